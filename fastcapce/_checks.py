@@ -1,0 +1,97 @@
+"""Checks of single arguments, and the limits on a model's size."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+MAX_DEGREE = 30
+MAX_TERMS = 5_000
+MAX_LEVELS = 1_000
+
+
+def unknown(what: str, name: object, valid: Iterable[object]) -> str:
+    """Say that `name` is not a known `what`, and offer the nearest valid names."""
+    names = list(valid)
+    folded = {str(candidate).casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name)[:200].casefold(), folded, n=3, cutoff=0.5)
+    if nearest:
+        offer = " or ".join(repr(folded[key]) for key in nearest)
+        return f"unknown {what} {name!r}. Did you mean {offer}?"
+    listed = ", ".join(map(repr, names[:12])) + (", …" if len(names) > 12 else "")
+    return f"unknown {what} {name!r}. Choose from {listed or 'none: there are none'}."
+
+
+def choice(name: str, value: object, valid: tuple[str | None, ...]) -> None:
+    """Require `value` to be one of `valid`."""
+    if not (value is None or isinstance(value, str)) or value not in valid:
+        raise ValueError(unknown(name, value, valid))
+
+
+def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Return `value` as an int, requiring it to lie in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not low <= value <= high:
+        span = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {span}, not {value}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = -math.inf, *, strict: bool = False) -> float:
+    """Return `value` as a finite float that is at least `low`, or above it if `strict`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    result = float(value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {value}.")
+    if result < low or (strict and result == low):
+        raise ValueError(
+            f"{name} must be {'above' if strict else 'at least'} {low:g}, not {value}."
+        )
+    return result
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return `value` as a float strictly between 0 and 1."""
+    result = number(name, value)
+    if not 0 < result < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}.")
+    return result
+
+
+def term_count(what: str, count: int, advice: str) -> None:
+    """Refuse a basis that is too large, before it is built."""
+    if count > MAX_TERMS:
+        raise ValueError(
+            f"{what} would have {count:,} terms, and each matrix of their sums would take "
+            f"{8e-9 * min(count, 10**30) ** 2:,.1f} GB; the limit is {MAX_TERMS:,} terms. {advice}"
+        )
+
+
+def memory(what: str, n_bytes: int, advice: str) -> None:
+    """Refuse an allocation that would take more than three quarters of the machine's memory."""
+    if n_bytes < 2**28:
+        return
+    available = 0.75 * _total_memory()
+    if n_bytes > available:
+        raise ValueError(
+            f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and at most "
+            f"{available / 1e9:,.1f} GB can be used here. {advice}"
+        )
+
+
+def _total_memory() -> int:
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        total = 16 * 2**30
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # Not in a container, or in one without a limit.
+        return total

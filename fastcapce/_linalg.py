@@ -1,0 +1,43 @@
+"""Rank-revealing factorisations of small Gram matrices, whatever the scale of their columns."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from fastcapce._types import Floats
+
+# A Gram matrix squares the condition number. A column with less than this share of its sum of
+# squares left would carry more rounding error than information.
+_NEGLIGIBLE = 1e-10
+
+
+def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
+    """Return W, shape (rank, k), with W gram Wᵀ = I. Then WᵀW is a generalised inverse.
+
+    `reference` holds the sums of squares that the columns had before any partialling out.
+    """
+    diagonal = gram.diagonal() if reference is None else reference
+    if not len(diagonal):
+        return np.zeros((0, 0))
+    scale = 1.0 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    factor, pivots, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=_NEGLIGIBLE, lower=1)
+    # LAPACK takes the first pivot without comparing it with the tolerance.
+    if rank == 0 or factor[0, 0] ** 2 <= _NEGLIGIBLE:
+        return np.zeros((0, len(gram)))
+    inverse, _ = lapack.dtrtrs(factor[:rank, :rank], np.eye(rank), lower=1)
+    result = np.zeros((rank, len(gram)))
+    result[:, pivots[:rank] - 1] = inverse
+    return result * scale
+
+
+def square_root(gram: Floats, tolerance: float = 1e-13) -> tuple[Floats, Floats]:
+    """Return square R and W with RᵀR = gram and W gram = R, for one matrix or a stack.
+
+    Both have a row of zeros for each direction that the matrix lacks.
+    """
+    diagonal = gram.diagonal(axis1=-2, axis2=-1)[..., None, :]
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    values, vectors = np.linalg.eigh(gram / scale / scale.mT)
+    present = values > tolerance * values[..., -1:]
+    roots = np.sqrt(np.where(present, values, 1.0))[..., None]
+    rows = vectors.mT * present[..., None]
+    return rows * roots * scale, rows / roots / scale

@@ -1,0 +1,191 @@
+"""Threads: an ordered parallel loop, and a guard that keeps BLAS from competing with it."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+import scipy.linalg  # noqa: F401  # Loads SciPy's BLAS, so that the controller finds it.
+from threadpoolctl import ThreadpoolController
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+_limit: ContextVar[int | None] = ContextVar("fastcapce_threads", default=None)
+
+
+class _Shared:
+    """What all the fits of one process share. A forked child starts with a new one."""
+
+    def __init__(self) -> None:
+        self.pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="fastcapce")
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.blas_counts: list[int] = []
+
+
+_shared = _Shared()
+
+
+def _after_fork() -> None:
+    global _shared
+    if _shared.holders:
+        _set_blas(_shared.blas_counts)
+    _shared = _Shared()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@cache
+def _blas() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_blas(counts: Sequence[int]) -> None:
+    for library, count in zip(_blas(), counts, strict=True):
+        library.set_num_threads(count)
+
+
+def thread_count() -> int:
+    """Return the innermost limit, or else the number of cores that the process may use."""
+    limit = _limit.get()
+    if limit is not None:
+        return limit
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def threads(count: int | None) -> Iterator[None]:
+    """Run our loops on `count` threads (None keeps the enclosing limit), and BLAS on one.
+
+    BLAS's setting belongs to the whole process, so overlapping fits share one change of it, and
+    the last to leave puts the user's setting back.
+    """
+    shared = _shared
+    with shared.lock:
+        if not shared.holders:
+            shared.blas_counts = [library.get_num_threads() for library in _blas()]
+            _set_blas([1] * len(shared.blas_counts))
+        shared.holders += 1
+    token = _limit.set(count or _limit.get())
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+        with shared.lock:
+            shared.holders -= 1
+            if not shared.holders:
+                _set_blas(shared.blas_counts)
+
+
+@contextmanager
+def blas_threads() -> Iterator[None]:
+    """Inside `threads`, hand the threads to BLAS, for work on large dense matrices."""
+    _set_blas([thread_count()] * len(_blas()))
+    try:
+        yield
+    finally:
+        _set_blas([1] * len(_blas()))
+
+
+class _Loop(Generic[_Item, _Result]):
+    """Hands items to whichever thread is free, and their results on in the items' order."""
+
+    def __init__(
+        self,
+        task: Callable[[_Item], _Result],
+        items: Sequence[_Item],
+        collect: Callable[[_Result], object],
+        window: int,
+    ) -> None:
+        self.task, self.items, self.collect, self.window = task, items, collect, window
+        self.turn = threading.Condition()
+        self.finished: dict[int, _Result] = {}
+        self.started = self.collected = 0
+        self.stopped = False
+
+    def work(self) -> None:
+        token = _limit.set(1)  # A loop inside a task runs serially.
+        try:
+            while (index := self._claim()) is not None:
+                self._deliver(index, self.task(self.items[index]))
+        except BaseException:
+            with self.turn:
+                self.stopped = True
+                self.turn.notify_all()
+            raise
+        finally:
+            _limit.reset(token)
+
+    def _claim(self) -> int | None:
+        with self.turn:
+            # The window bounds the memory held by results that wait for a slow thread.
+            while self.started - self.collected >= self.window and not self.stopped:
+                self.turn.wait()
+            if self.stopped or self.started == len(self.items):
+                return None
+            self.started += 1
+            return self.started - 1
+
+    def _deliver(self, index: int, result: _Result) -> None:
+        with self.turn:
+            self.finished[index] = result
+            while self.collected in self.finished:
+                self.collect(self.finished.pop(self.collected))
+                self.collected += 1
+            self.turn.notify_all()
+
+
+def for_each(
+    task: Callable[[_Item], _Result],
+    items: Sequence[_Item],
+    collect: Callable[[_Result], object] = lambda _: None,
+) -> None:
+    """Run `task` on every item, in threads, and `collect` the results in the items' order.
+
+    The calling thread works too, so Ctrl-C stops the loop after the items in hand.
+    """
+    count = min(thread_count(), len(items)) if len(items) > 1 else 1
+    if count == 1:
+        for item in items:
+            collect(task(item))
+        return
+    loop = _Loop(task, items, collect, window=3 * count)
+    helpers = [_shared.pool.submit(loop.work) for _ in range(count - 1)]
+    loop.work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+def total(task: Callable[[_Item], Any], items: Sequence[_Item]) -> Any:
+    """Add up the new arrays that `task` returns, in a fixed order."""
+    sums: list[Any] = []
+
+    def add(part: Any) -> None:
+        if sums:
+            sums[0] += part
+        else:
+            sums.append(part)
+
+    for_each(task, items, add)
+    return sums[0]
+
+
+def spans(n_rows: int, most: int) -> list[slice]:
+    """Cut rows into nearly equal spans of at most `most`: one, or an even number of them.
+
+    The cuts never depend on the thread count, so sums are the same on any number of threads.
+    """
+    if n_rows <= most:
+        return [slice(0, n_rows)]
+    count = min(2 * -(-n_rows // (2 * most)), n_rows)
+    return [slice(i * n_rows // count, (i + 1) * n_rows // count) for i in range(count)]

@@ -1,0 +1,34 @@
+"""The library's warnings, and the one way to raise them."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class CAPCEWarning(UserWarning):
+    """Base class of every warning that fastcapce raises."""
+
+
+class IdentificationWarning(CAPCEWarning):
+    """The data cannot tell some of the model's terms apart."""
+
+
+class WeakInstrumentWarning(IdentificationWarning):
+    """The instruments barely move the treatment."""
+
+
+class ExtrapolationWarning(CAPCEWarning):
+    """A query lies far outside the data that the model was fitted on."""
+
+
+class DataWarning(CAPCEWarning):
+    """A column or a resample was left out, or the data strain the method in another way."""
+
+
+def warn(message: str, category: type[CAPCEWarning]) -> None:
+    """Warn at the line that called into the library."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("fastcapce."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,285 @@
+"""Fused kernels: rows in, sums or linear combinations of features out.
+
+A *feature* is a scaled product of *atoms*, and an atom is one function of one column: a
+polynomial, a B-spline or the column itself. Features exist only for one block of rows at a time,
+rows innermost, so the work stays in cache and every inner loop vectorises.
+
+The kernels share this file because they call each other, and Numba's cache follows only the file
+that defines a kernel. They all take the same description of the features:
+
+families : (f, 6) int64
+    For each family of atoms: kind, column, first atom, number of atoms, order, first parameter.
+    Atom 0 is the constant one.
+parameters : float64
+    Polynomials: centre, inverse scale, lower and upper limit. Splines: the full knot vector.
+products : (k, width) int64
+    The atoms of each feature, padded with zeros. The width is at least two.
+scales : (k,) float64
+"""
+
+import numpy as np
+
+from fastcapce._types import Flags, Floats, Integers
+from fastcapce.kernels._jit import kernel
+
+COPY, POWER, HERMITE, SPLINE, SPLINE_INTEGRAL = range(5)
+
+BLOCK = 256
+# One cache line of padding keeps the rows of a table from competing for the same cache sets.
+_STRIDE = BLOCK + 8
+_TILE = 4
+
+
+@kernel
+def _table(rows: int) -> Floats:
+    """Allocate scratch rows that start on cache lines, so that no vector load spans two."""
+    raw = np.empty(rows * _STRIDE + 8)
+    skip = (8 - (np.int64(raw.ctypes.data) // 8) % 8) % 8
+    return raw[skip : skip + rows * _STRIDE].reshape((rows, _STRIDE))
+
+
+@kernel
+def _polynomials(
+    values: Floats, n: int, family: Integers, parameters: Floats, atoms: Floats, work: Floats
+) -> None:
+    """Fill powers or Hermite polynomials; past the limits, Taylor series of the family's order."""
+    first, size, order, at = family[2], family[3], family[4], family[5]
+    center, inverse_scale = parameters[at], parameters[at + 1]
+    lower, upper = parameters[at + 2], parameters[at + 3]
+    outside = 0
+    for i in range(n):
+        inside = min(max(values[i], lower), upper)
+        outside += inside != values[i]
+        work[0, i] = (values[i] - inside) * inverse_scale
+        atoms[first, i] = 1.0
+        atoms[first + 1, i] = (inside - center) * inverse_scale
+    for p in range(2, size):
+        step = p - 1.0 if family[0] == HERMITE else 0.0
+        row = first + p
+        for i in range(n):
+            work[1, i] = atoms[first + 1, i] * atoms[row - 1, i] - step * atoms[row - 2, i]
+        for i in range(n):
+            atoms[row, i] = work[1, i]
+    if outside == 0 or order == 0:
+        return
+    # Both families obey P_p' = p P_{p-1}.
+    for p in range(size - 1, 0, -1):
+        bend = 0.5 * p * (p - 1) if order == 2 else 0.0
+        row, second = first + p, first + max(p - 2, 0)
+        for i in range(n):
+            excess = work[0, i]
+            atoms[row, i] += excess * (p * atoms[row - 1, i] + bend * excess * atoms[second, i])
+
+
+@kernel
+def _splines(
+    values: Floats,
+    n: int,
+    family: Integers,
+    parameters: Floats,
+    atoms: Floats,
+    live: Flags,
+    work: Floats,
+) -> None:
+    """Fill B-splines, constant past the end knots, on only the spans that the block touches."""
+    first, size, degree = family[2], family[3], family[4]
+    t = parameters[family[5] :]
+    for i in range(n):
+        work[0, i] = min(max(values[i], t[0]), t[size])
+    low, high = degree, degree
+    for j in range(degree + 1, size):
+        above = 0
+        for i in range(n):
+            above += work[0, i] >= t[j]
+        if above == 0:
+            break
+        high = j
+        if above == n:
+            low = j
+    for j in range(low - degree, high + 2):
+        start = t[j] if low <= j <= high else np.inf
+        stop = t[j + 1] if j < high else np.inf
+        for i in range(n):
+            atoms[first + j, i] = 1.0 if (work[0, i] >= start) & (work[0, i] < stop) else 0.0
+    for k in range(1, degree + 1):
+        for j in range(low - k, high + 1):
+            start, stop = t[j], t[j + k + 1]
+            rise = 1.0 / (t[j + k] - start) if t[j + k] > start else 0.0
+            fall = 1.0 / (stop - t[j + 1]) if stop > t[j + 1] else 0.0
+            row = first + j
+            for i in range(n):
+                atoms[row, i] = (work[0, i] - start) * rise * atoms[row, i] + (
+                    stop - work[0, i]
+                ) * fall * atoms[row + 1, i]
+    for j in range(size):
+        live[first + j] = low - degree <= j <= high
+    if family[0] == SPLINE:
+        return
+    # Atom j becomes the sum of splines j and up, which is in proportion to the integral of spline
+    # j - 1 of one degree lower. The two end atoms carry on linearly past the end knots.
+    for j in range(size - 1, -1, -1):
+        row = first + j
+        if not live[row]:
+            for i in range(n):
+                atoms[row, i] = 0.0
+        if j < size - 1:
+            for i in range(n):
+                atoms[row, i] += atoms[row + 1, i]
+        live[row] = True
+    left, right = degree / (t[degree + 1] - t[0]), degree / (t[size] - t[size - 1])
+    for i in range(n):
+        atoms[first + 1, i] += left * min(values[i] - t[0], 0.0)
+    for i in range(n):
+        atoms[first + size - 1, i] += right * max(values[i] - t[size], 0.0)
+
+
+@kernel
+def _workspace(families: Integers, n_features: int) -> tuple[Floats, Flags, Floats, Integers]:
+    n_atoms = 1
+    for f in range(len(families)):
+        n_atoms = max(n_atoms, families[f, 2] + families[f, 3] + 1)
+    atoms = _table(n_atoms + 2)
+    for i in range(BLOCK):
+        atoms[0, i] = 1.0
+    live = np.empty(n_atoms, np.bool_)
+    for a in range(n_atoms):
+        live[a] = True
+    return atoms, live, _table(n_features + _TILE), np.empty(n_features + _TILE, np.int64)
+
+
+@kernel
+def _fill(
+    data: Floats,
+    start: int,
+    n: int,
+    families: Integers,
+    parameters: Floats,
+    products: Integers,
+    scales: Floats,
+    workspace: tuple[Floats, Flags, Floats, Integers],
+) -> int:
+    """Fill the features that are not zero throughout the block, list them, and count them."""
+    atoms, live, features, listed = workspace
+    work = atoms[len(live) :]
+    for f in range(len(families)):
+        family = families[f]
+        if family[0] == COPY:
+            for j in range(family[3]):
+                values, row = data[family[1] + j][start:], family[2] + j
+                for i in range(n):
+                    atoms[row, i] = values[i]
+        elif family[0] >= SPLINE:
+            _splines(data[family[1]][start:], n, family, parameters, atoms, live, work)
+        else:
+            _polynomials(data[family[1]][start:], n, family, parameters, atoms, work)
+    count = 0
+    for k in range(len(products)):
+        needed = True
+        for j in range(products.shape[1]):
+            needed &= live[products[k, j]]
+        if not needed:
+            continue
+        a, b, scale = products[k, 0], products[k, 1], scales[k]
+        for i in range(n):
+            features[count, i] = scale * atoms[a, i] * atoms[b, i]
+        for j in range(2, products.shape[1]):
+            a = products[k, j]
+            if a > 0:
+                for i in range(n):
+                    features[count, i] *= atoms[a, i]
+        listed[count] = k
+        count += 1
+    # Whole tiles need no edge cases: the padding is zero, and is listed as a real feature.
+    for k in range(count, count + _TILE):
+        listed[k] = 0
+        for i in range(n):
+            features[k, i] = 0.0
+    return count
+
+
+@kernel
+def _add_products(
+    left: Floats, right: Floats, top: int, count: int, n: int, listed: Integers, out: Floats
+) -> None:
+    """Add the products of four weighted features with every later feature.
+
+    Sixteen running sums stay in registers, so each pair of loads feeds four multiply-adds.
+    """
+    for b in range(top, count, _TILE):
+        s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
+        s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+        for i in range(n):
+            l0, l1, l2, l3 = left[0, i], left[1, i], left[2, i], left[3, i]
+            r0, r1, r2, r3 = right[b, i], right[b + 1, i], right[b + 2, i], right[b + 3, i]
+            s00, s01, s02, s03 = s00 + l0 * r0, s01 + l0 * r1, s02 + l0 * r2, s03 + l0 * r3
+            s10, s11, s12, s13 = s10 + l1 * r0, s11 + l1 * r1, s12 + l1 * r2, s13 + l1 * r3
+            s20, s21, s22, s23 = s20 + l2 * r0, s21 + l2 * r1, s22 + l2 * r2, s23 + l2 * r3
+            s30, s31, s32, s33 = s30 + l3 * r0, s31 + l3 * r1, s32 + l3 * r2, s33 + l3 * r3
+        sums = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
+        for j in range(_TILE):
+            row = np.uint64(listed[top + j])
+            for k in range(_TILE):
+                out[row, np.uint64(listed[b + k])] += sums[_TILE * j + k]
+
+
+@kernel
+def accumulate(
+    data: Floats,
+    weights: Floats,
+    families: Integers,
+    parameters: Floats,
+    products: Integers,
+    scales: Floats,
+    out: Floats,
+) -> None:
+    """Turn the zeros in `out[m]` into the features' Gram matrix under `weights[m]`."""
+    workspace = _workspace(families, len(products))
+    features, listed = workspace[2], workspace[3]
+    left = _table(_TILE)
+    for start in range(0, data.shape[1], BLOCK):
+        n = min(BLOCK, data.shape[1] - start)
+        count = _fill(data, start, n, families, parameters, products, scales, workspace)
+        for m in range(len(weights)):
+            weight = weights[m][start:]
+            for top in range(0, count, _TILE):
+                for j in range(_TILE):
+                    for i in range(n):
+                        left[j, i] = weight[i] * features[top + j, i]
+                _add_products(left, features, top, count, n, listed, out[m])
+    for m in range(len(weights)):
+        for j in range(len(products)):
+            for k in range(j):
+                out[m, j, k] = out[m, k, j]
+
+
+@kernel
+def combine(
+    data: Floats,
+    forms: Floats,
+    families: Integers,
+    parameters: Floats,
+    products: Integers,
+    scales: Floats,
+    out: Floats,
+    offset: int,
+) -> None:
+    """Add `forms @ features` to `out[:, offset:]`. With no forms, write the features there."""
+    workspace = _workspace(families, len(products))
+    features, listed = workspace[2], workspace[3]
+    for start in range(0, data.shape[1], BLOCK):
+        n = min(BLOCK, data.shape[1] - start)
+        count = _fill(data, start, n, families, parameters, products, scales, workspace)
+        if len(forms) == 0:
+            for k in range(count):
+                target = out[listed[k]][offset + start :]
+                for i in range(n):
+                    target[i] = features[k, i]
+        for m in range(len(forms)):
+            form, target = forms[m], out[m][offset + start :]
+            for k in range(0, count, _TILE):
+                c0, c1 = form[listed[k]], form[listed[k + 1]]
+                c2, c3 = form[listed[k + 2]], form[listed[k + 3]]
+                for i in range(n):
+                    target[i] += (c0 * features[k, i] + c1 * features[k + 1, i]) + (
+                        c2 * features[k + 2, i] + c3 * features[k + 3, i]
+                    )

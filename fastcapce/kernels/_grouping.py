@@ -1,0 +1,51 @@
+"""Kernels that group rows: by the span of a spline, and by cluster."""
+
+import numpy as np
+
+from fastcapce._types import Floats, Integers
+from fastcapce.kernels._jit import frozen, kernel
+
+
+@kernel
+def _counting_sort(data: Floats, key: int, edges: Floats, order: Integers, out: Floats) -> None:
+    n = data.shape[1]
+    values, spans = data[key], np.zeros(n, np.uint8)
+    for edge in edges:
+        for i in range(n):
+            spans[i] += np.uint8(values[i] >= edge)
+    starts = np.zeros(len(edges) + 2, np.uint64)
+    for i in range(n):
+        starts[np.uint64(spans[i]) + np.uint64(1)] += np.uint64(1)
+    for j in range(len(edges)):
+        starts[j + 1] += starts[j]
+    for i in range(n):
+        order[starts[spans[i]]] = i
+        starts[spans[i]] += np.uint64(1)
+    for column in range(len(data)):
+        source, target = data[column], out[column]
+        for i in range(n):
+            target[i] = source[np.uint64(order[i])]
+
+
+def group_rows(data: Floats, key: int, edges: Floats) -> tuple[Floats, Integers]:
+    """Sort rows, stably, by which of at most 255 `edges` column `key` has reached.
+
+    Returns the sorted data, shape (columns, rows), and the order.
+    """
+    order, out = np.empty(data.shape[1], np.int64), np.empty(data.shape)
+    _counting_sort(frozen(data), key, frozen(edges[:255]), order, out)
+    return out, order
+
+
+@kernel
+def _scatter(features: Floats, weights: Floats, groups: Integers, out: Floats) -> None:
+    for i in range(len(groups)):
+        for m in range(len(weights)):
+            target, weight = out[m, groups[i]], weights[m, i]
+            for k in range(len(features)):
+                target[k] += weight * features[k, i]
+
+
+def add_by_group(features: Floats, weights: Floats, groups: Integers, out: Floats) -> None:
+    """Add `weights[m, i] * features[:, i]` to `out[m, groups[i]]`, for every row i."""
+    _scatter(frozen(features), frozen(weights), np.array(groups, np.int64), out)
