@@ -1,0 +1,1 @@
+"""The one place where user data is checked, named and turned into numeric columns."""
