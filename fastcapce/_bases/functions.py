@@ -1,0 +1,174 @@
+"""Terms that the user supplies as functions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastcapce._bases.families import Computed
+from fastcapce._bases.integration import integrate
+from fastcapce._sample.sample import TREATMENT, Sample
+from fastcapce._types import Floats
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term of a parametric effect, given as a function.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(x, w)`` takes treatments, shape (n,), and covariates, shape (n, d), in the
+        user's units, and returns shape (n,). With one covariate it may treat `w` as shape (n,).
+        It may be called from several threads at once.
+    antiderivative : callable, optional
+        The integral of `function` in x, with the same signature. Without it the function is
+        integrated numerically, which is far slower.
+    name : str, optional
+        The term's name in results; by default, the function's.
+
+    Examples
+    --------
+    >>> Term(lambda x, w: np.cos(x), lambda x, w: np.sin(x), name="cos(x)").name
+    'cos(x)'
+    """
+
+    function: Callable[..., Any]
+    antiderivative: Callable[..., Any] | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(f"a Term's function must be callable, not {self.function!r}.")
+        if not (self.antiderivative is None or callable(self.antiderivative)):
+            raise TypeError(
+                f"a Term's antiderivative must be callable, not {self.antiderivative!r}."
+            )
+
+
+@dataclass(frozen=True)
+class _Bound:
+    """A user's function, with the shape of `w` that it expects, and checks on what it returns."""
+
+    function: Callable[..., Any]
+    label: str
+    flat: bool = False
+
+    def __call__(self, x: Floats, w: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            # Copies keep a function that writes to its arguments from changing the data.
+            values = np.asarray(self.function(x.copy(), (w[0] if self.flat else w.T).copy()))
+        if values.dtype.kind not in "biuf" or values.shape not in ((), x.shape, (len(x), 1)):
+            raise ValueError(
+                f"{self.label} returned {values.dtype} of shape {values.shape} for {len(x)} rows. "
+                "It must return one real number for each row."
+            )
+        values = np.broadcast_to(values.reshape(-1), x.shape).astype(np.float64)
+        if (bad := ~np.isfinite(values)).any():
+            raise ValueError(f"{self.label} is not finite at the treatment {x[bad][0]:g}.")
+        return values
+
+    def adapted(self, x: Floats, w: Floats) -> "_Bound":
+        """Try a few rows, to see whether the function takes a single covariate as a vector."""
+        if len(w) == 1:
+            flat = replace(self, flat=True)
+            try:
+                flat(x, w)
+            except (IndexError, TypeError, ValueError):
+                return self
+            try:
+                self(x, w)
+            except (IndexError, TypeError, ValueError):
+                return flat
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class UserFunction(Computed):
+    """One `Term`: its antiderivative, or with `integrated` off, the function itself."""
+
+    function: _Bound
+    antiderivative: _Bound | None
+    n_columns: int
+    anchor: float | None  # Where the antiderivative is zero; None leaves it as the user gave it.
+    integrated: bool = True
+
+    @classmethod
+    def for_sample(cls, term: Term, name: str, sample: Sample) -> "UserFunction":
+        """Bind a term to a sample's columns."""
+        data = sample.parts[0].thinned(7).read()[: sample.n_queried]
+        x, w, treatment = data[TREATMENT], data[1:], sample.columns[TREATMENT]
+        function = _Bound(term.function, f"term {name!r}").adapted(x, w)
+        antiderivative = None
+        if term.antiderivative is not None:
+            label = f"the antiderivative of term {name!r}"
+            antiderivative = _Bound(term.antiderivative, label).adapted(x, w)
+            _require_consistent(function, antiderivative, x, w, treatment.center)
+        # The constant of integration is a function of w. The conditional equation absorbs it, so
+        # any anchor serves; the marginal one does not, and follows the monomials in using zero.
+        anchor: float | None = treatment.center
+        if not sample.conditional:
+            anchor = None if antiderivative else _nearest_zero(function, x, w, sample)
+        return cls(function, antiderivative, sample.n_queried, anchor)
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return 1
+
+    def evaluate(self, data: Floats) -> Floats:
+        """Evaluate on `data` (columns, rows), giving (1, rows)."""
+        x, w = data[TREATMENT], data[1 : self.n_columns]
+        if not self.integrated:
+            return self.function(x, w)[None]
+        if self.antiderivative is None:
+            return _integral(self.function, self.anchor or 0.0, x, w)[None]
+        base = 0.0 if self.anchor is None else self.antiderivative(np.full_like(x, self.anchor), w)
+        return (self.antiderivative(x, w) - base)[None]
+
+    def differentiated(self) -> "UserFunction":
+        """Return the function itself."""
+        return replace(self, integrated=False)
+
+
+def variation(functions: Sequence[UserFunction], sample: Sample) -> tuple[int, int]:
+    """Return the degrees in x and in w of polynomials with as many shapes as the functions have."""
+    data = sample.parts[0].thinned(64).read()
+    degrees = []
+    for held in (slice(1, None), slice(0, 1)):
+        ranks = []
+        for row in (0, data.shape[1] // 2, -1):
+            points = data.copy()
+            points[held] = data[held, row, None]
+            values = np.concatenate([f.differentiated().evaluate(points) for f in functions])
+            values /= np.maximum(abs(values).max(axis=1, keepdims=True), 1e-300)
+            ranks.append(np.linalg.matrix_rank(values - values[:, :1], tol=1e-9))
+        degrees.append(int(max(ranks)))
+    return degrees[0], degrees[1]
+
+
+def _integral(function: _Bound, start: float, x: Floats, w: Floats) -> Floats:
+    return integrate(lambda at, rows: function(at, w[:, rows]), start, x, function.label)
+
+
+def _nearest_zero(function: _Bound, x: Floats, w: Floats, sample: Sample) -> float:
+    """Return zero, or the nearest end of the data if the function cannot be integrated from it."""
+    try:
+        _integral(function, 0.0, x, w)
+    except ValueError:
+        return min(max(0.0, sample.columns[TREATMENT].low), sample.columns[TREATMENT].high)
+    return 0.0
+
+
+def _require_consistent(
+    function: _Bound, antiderivative: _Bound, x: Floats, w: Floats, start: float
+) -> None:
+    try:
+        expected = _integral(function, start, x, w)
+    except ValueError:  # Being too rough to integrate is a good reason to give an antiderivative.
+        return
+    ends = antiderivative(x, w)
+    gap = abs(ends - antiderivative(np.full_like(x, start), w) - expected).max()
+    if gap > 1e-4 * abs(expected).max() + 1e-9 * abs(ends).max():
+        raise ValueError(f"{antiderivative.label} does not have the term as its derivative in x.")

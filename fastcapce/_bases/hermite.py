@@ -1,0 +1,100 @@
+"""Hermite products: which to use, and the paper's basis of them on raw columns."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastcapce import _checks
+from fastcapce._bases import monomials as mono
+from fastcapce._bases.basis import Basis
+from fastcapce._bases.features import Features
+from fastcapce._bases.monomials import Monomial
+from fastcapce._sample.sample import TREATMENT, Sample
+
+
+def read_degrees(degree: Any, sample: Sample) -> dict[int, int]:
+    """Check the `degree` argument: one number, or one for the treatment and each covariate."""
+    listed = list(degree) if isinstance(degree, list | tuple | np.ndarray) else None
+    if listed is not None and len(listed) != len(sample.variables):
+        raise ValueError(
+            f"degree has {len(listed)} entries, but needs {len(sample.variables)}: one for each "
+            f"of {[variable.name for variable in sample.variables]}."
+        )
+    by_column = [
+        _checks.whole("degree", degree if listed is None else listed[i], 0, _checks.MAX_DEGREE)
+        for i, variable in enumerate(sample.variables)
+        for _ in variable.column_names
+    ]
+    return {j: by_column[j] for j in sample.arguments}
+
+
+def capped(degrees: Mapping[int, int], sample: Sample, *, levels: bool = False) -> dict[int, int]:
+    """Lower degrees to what the columns' values can carry. Unless `levels`, x gains one in Φ."""
+    gain = {j: int(j == TREATMENT and not levels) for j in degrees}
+    return {j: sample.cap(j, degree + gain[j]) - gain[j] for j, degree in degrees.items()}
+
+
+def all_products(degrees: Mapping[int, int]) -> list[Monomial]:
+    """List every product of the given degrees, if they are not too many."""
+    count = math.prod(degree + 1 for degree in degrees.values())
+    _checks.term_count("the sieve", count, "Lower degree, or leave it at None.")
+    return mono.grid(degrees)
+
+
+def main_effects_and_pairs(degrees: Mapping[int, int]) -> list[Monomial]:
+    """List every product for up to two covariates; for more, only pairs of the lowest order."""
+    covariates = [j for j in degrees if j != TREATMENT]
+    if len(covariates) <= 2:
+        return all_products(degrees)
+    count = (degrees[TREATMENT] + 1) * sum(degrees.values()) + math.comb(len(covariates), 2)
+    _checks.term_count("the sieve", count, "Lower degree, or leave it at None.")
+    found = [
+        m for j in covariates for m in mono.grid({TREATMENT: degrees[TREATMENT], j: degrees[j]})
+    ]
+    pairs = itertools.combinations((j for j in covariates if degrees[j]), 2)
+    return [*dict.fromkeys(found), *(((j, 1), (k, 1)) for j, k in pairs)]
+
+
+def paper_terms(sample: Sample, *, levels: bool = False) -> list[Monomial]:
+    """List the paper's products of degree 2 in each variable; in many, of total degree 2."""
+    degrees = capped(dict.fromkeys(sample.arguments, 2), sample, levels=levels)
+    _checks.term_count("the sieve", math.comb(len(degrees) + 2, 2), "Use fewer covariates.")
+    return mono.grid(degrees) if len(degrees) <= 4 else mono.up_to(degrees, 2)
+
+
+def graded(degrees: Mapping[int, int]) -> list[Monomial]:
+    """List products from the simplest up, in whole groups, within a budget linear in d."""
+    caps = {j: degree for j, degree in degrees.items() if j != TREATMENT}
+    top, budget = max(degrees.values()), 45 + 15 * max(len(caps) - 1, 0)
+    groups: dict[float, list[Monomial]] = {}
+    for rest in mono.up_to(caps, top if len(caps) < 4 else min(top, 4), 1 + (len(caps) < 30)):
+        total = mono.degree_of(rest)
+        for power in range(min(degrees[TREATMENT], top - total) + 1):
+            # Among many covariates, the treatment's own powers come early, and pairs late.
+            cost = power + total if rest or len(caps) < 2 else power / 2
+            cost += (power + 0.5) * (len(rest) == 2 and len(caps) > 2)
+            groups.setdefault(cost, []).append(((TREATMENT, power),) * (power > 0) + rest)
+    found: list[Monomial] = []
+    for cost in sorted(groups):
+        if cost <= 1 or len(found) + len(groups[cost]) <= budget:
+            found += groups[cost]
+    return found
+
+
+def hermite_basis(sample: Sample, terms: list[Monomial], *, levels: bool = False) -> Basis:
+    """Return Hermite products of the effect, or with `levels`, of the outcome itself.
+
+    The marginal equation takes the columns raw, as the paper does, and must identify every term.
+    """
+    raw = not sample.conditional
+    families = mono.polynomials(sample, sample.arguments, hermite=True, raw=raw)
+    build = mono.level if levels else mono.antiderivative
+    return Basis(
+        Features(tuple(build(term, families) for term in terms)),
+        tuple(mono.name_of(term, sample.columns, hermite=True) for term in terms),
+        curved=any(mono.split(term)[0] > levels for term in terms),
+        directions=np.eye(len(terms))[:, [bool(t) or not levels for t in terms]] if raw else None,
+    )
