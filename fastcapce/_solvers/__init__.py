@@ -1,0 +1,1 @@
+"""The two equations, solved from sums over rows with NumPy and SciPy."""

@@ -1,0 +1,104 @@
+"""Ways to set the penalty of the conditional equation: as given, or by marginal likelihood."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fastcapce._bases.basis import Model
+from fastcapce._solvers.evidence import Evidence, maximise
+from fastcapce._solvers.ridge import Ridge
+from fastcapce._types import Floats
+
+_HOPELESS = 25.0  # A model this far behind in log odds is not tuned again.
+_NEGLIGIBLE = 0.01
+
+
+class Component(NamedTuple):
+    """One penalised fit: its share in the estimate, and its share in the uncertainty."""
+
+    ridge: Ridge
+    weight: float = 1.0
+    doubt: float = 1.0
+
+
+class Choice(NamedTuple):
+    """A mixture of penalised fits, the coefficients that it gives, and a record of it."""
+
+    components: list[Component]
+    coef: Floats
+    settings: dict[str, object]
+
+
+class Chooser(Protocol):
+    """Picks the penalty for moments `c ≈ dβ` whose noise, once `variance`, is now of size one."""
+
+    def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
+        """Return the choice."""
+
+
+class FixedPenalty(NamedTuple):
+    """β = (DᵀD + Ω)⁻¹Dᵀc for a given Ω. With none, that is two-stage least squares."""
+
+    ridge: Ridge
+
+    def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
+        """Solve, with the penalty put on the scale of the whitened moments."""
+        ridge = self.ridge._replace(strength=self.ridge.strength / variance)
+        return Choice([Component(ridge)], ridge.gain(d) @ c, {"penalty": self.ridge.strength})
+
+
+class ModelAverage:
+    """Tunes each model's prior, and weights the models by their posterior odds.
+
+    Unlike picking the best, averaging does not jump when a chance correlation tips the odds.
+    """
+
+    def __init__(self, models: Sequence[Model]) -> None:
+        self.starts: list[tuple[Model, Floats | None]] = [(model, None) for model in models]
+
+    def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
+        """Tune each model from where it last ended, and average."""
+        fits: list[tuple[Model, Evidence]] = [
+            (model, maximise(d @ model.prior.root, c, model.prior, start))
+            for model, start in self.starts
+        ]
+        loss = np.array([fit.loss for _, fit in fits])
+        costs = np.array([model.cost for model, _ in fits])
+        sizes = np.array([len(fit.spread) for _, fit in fits])
+        # More rows or better weights can vindicate a larger model, but hardly a smaller one.
+        alive = (loss - loss.min() < _HOPELESS) | (sizes >= sizes[loss.argmin()] / 2)
+        self.starts = [(m, fit.theta) for (m, fit), kept in zip(fits, alive, strict=True) if kept]
+        weights = _odds(loss + costs)
+        # Intervals must allow for a model that is merely not ruled out, so they take flatter odds.
+        doubts = _odds(loss / 2)
+        components, coef, shares = [], np.zeros(d.shape[1]), {}
+        for (model, fit), weight, doubt in zip(fits, weights, doubts, strict=True):
+            if weight or doubt:
+                components.append(
+                    Component(Ridge(model.prior.root * fit.spread, 1.0), weight, doubt)
+                )
+            if weight:
+                coef += weight * (model.prior.root @ fit.mean)
+                shares[model.name] = weight
+        return Choice(
+            components, coef, {"models": dict(sorted(shares.items(), key=lambda s: -s[1]))}
+        )
+
+
+def chooser_for(models: Sequence[Model], penalty: float | None) -> Chooser:
+    """Average over `models`; or for a fixed `penalty`, take the first one's untuned shape.
+
+    The shape is scaled so that its least penalised direction has the penalty itself.
+    """
+    if penalty is None:
+        return ModelAverage(models)
+    prior = models[0].prior
+    root = prior.root * np.exp(0.5 * prior.traits @ prior.mean)
+    return FixedPenalty(Ridge(root / abs(root).max(), penalty))
+
+
+def _odds(loss: Floats) -> list[float]:
+    # Subtracting the threshold, and not cutting at it, keeps the weights continuous in the data.
+    weights = np.maximum(np.exp(loss.min() - loss) - _NEGLIGIBLE, 0.0)
+    return list(map(float, weights / weights.sum()))

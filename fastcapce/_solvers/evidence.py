@@ -1,0 +1,86 @@
+"""Choosing a prior's parameters by marginal likelihood, which needs no held-out rows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from fastcapce._bases.basis import Prior
+from fastcapce._types import Floats
+
+_MOST_STEPS = 50
+_LONGEST_STEP = 6.0  # In any term's log variance.
+_SETTLED = 0.02  # In log likelihood: far below what could change an estimate.
+
+
+class Evidence(NamedTuple):
+    """A prior's parameters θ, and what follows from them."""
+
+    theta: Floats
+    loss: float  # Minus the log evidence, up to a constant that depends on the target alone.
+    spread: Floats  # The prior standard deviation of each u_j.
+    whitened: Floats  # [design × spread, target], whitened by the target's covariance.
+
+    @property
+    def scores(self) -> Floats:
+        """The posterior mean of u, in prior standard deviations."""
+        return self.whitened[:, -1] @ self.whitened[:, :-1]
+
+    @property
+    def mean(self) -> Floats:
+        """The posterior mean of u."""
+        return self.spread * self.scores
+
+
+def maximise(design: Floats, target: Floats, prior: Prior, start: Floats | None = None) -> Evidence:
+    """Fit θ in target ~ N(0, design · diag(exp(traits θ)) · designᵀ + I), by damped Newton steps.
+
+    `design` is in the coordinates u: it already includes the prior's root.
+    """
+    stacked = np.asfortranarray(np.column_stack([design, target]))
+    rest = 0.0
+    if len(stacked) > stacked.shape[1]:  # Rotate away the moments that no term reaches.
+        triangle = np.triu(lapack.dgeqrf(stacked)[0][: stacked.shape[1]])
+        stacked, rest = np.asfortranarray(triangle[:-1]), triangle[-1, -1] ** 2
+    identity = np.eye(len(stacked), order="F")
+    traits, precision = prior.traits, prior.spread**-2
+
+    def evaluate(theta: Floats) -> Evidence:
+        spread = np.exp(np.minimum(0.5 * (traits @ theta), 100.0))
+        scaled = stacked.copy(order="F")
+        scaled[:, :-1] *= spread
+        covariance = blas.dsyrk(1.0, scaled[:, :-1], beta=1.0, c=identity, lower=1)
+        factor, failed = lapack.dpotrf(covariance, lower=1, overwrite_a=1)
+        if failed:  # The prior is so wide that the noise is lost in rounding.
+            return Evidence(theta, math.inf, spread, scaled)
+        whitened = blas.dtrsm(1.0, factor, scaled, lower=1, overwrite_b=1)
+        fit, gap = whitened[:, -1], theta - prior.mean
+        loss = np.log(factor.diagonal()).sum() + 0.5 * (rest + fit @ fit + gap @ (precision * gap))
+        return Evidence(theta, float(loss), spread, whitened)
+
+    best = evaluate(prior.mean if start is None else start)
+    overall = np.eye(len(prior.mean))[0]  # The first trait scales every term.
+    while best.loss == math.inf:
+        best = evaluate(best.theta - _LONGEST_STEP * overall)
+    for _ in range(_MOST_STEPS):
+        overlap, scores = best.whitened[:, :-1].T @ best.whitened[:, :-1], best.scores
+        gradient = 0.5 * (overlap.diagonal() - scores**2) @ traits
+        gradient += precision * (best.theta - prior.mean)
+        # The mean of the expected and the observed information, which is never indefinite.
+        information = traits.T @ (overlap * (overlap + scores * scores[:, None])) @ traits / 4
+        information.flat[:: len(precision) + 1] += precision
+        factor, step, _ = lapack.dposv(information, gradient)
+        if gradient @ step < _SETTLED:
+            break
+        step *= _LONGEST_STEP / max(abs(traits @ step).max(), _LONGEST_STEP)
+        for _ in range(8):
+            if (trial := evaluate(best.theta - step)).loss < best.loss:
+                break
+            step /= 3
+        else:
+            break
+        best = trial
+    # Laplace's approximation integrates θ out, so that a prior pays for each parameter it tunes.
+    occam = np.log(factor.diagonal() * prior.spread).sum()
+    return best._replace(loss=best.loss + float(occam))

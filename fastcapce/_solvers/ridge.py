@@ -1,0 +1,40 @@
+"""Penalised least squares on a small system: the last step of every estimator."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcapce._types import Floats
+
+
+class Ridge(NamedTuple):
+    """Coefficients `root @ u + free @ v`, with the penalty `strength` × ‖u‖².
+
+    A penalty matrix Ω = strength × (root rootᵀ)⁻¹ is never formed: in raw units its entries, and
+    those of DᵀD, span more digits than a float has.
+    """
+
+    root: Floats
+    strength: float
+    free: Floats | None = None
+
+    def gain(self, design: Floats) -> Floats:
+        """Return the matrix that takes a target to its coefficients, for a design or a stack."""
+        if self.free is None or not self.free.shape[1]:
+            return self.root @ _inverse(design @ self.root, self.strength)
+        absorb = self.free @ _inverse(design @ self.free, 0.0)
+        rest = self.root - absorb @ (design @ self.root)
+        return absorb + rest @ _inverse(design @ rest, self.strength)
+
+
+def _inverse(matrix: Floats, strength: float) -> Floats:
+    """Return (MᵀM + strength·I)⁻¹Mᵀ by an SVD; with no penalty, a generalised inverse."""
+    scale: Floats | float = 1.0
+    if not strength:  # Only then is the solution free of the columns' scales.
+        norms = np.sqrt((matrix * matrix).sum(axis=-2, keepdims=True))
+        scale = np.where(norms > 0, norms, 1.0).mT
+        matrix = matrix / scale.mT
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    present = values > (1e-15 if strength else 1e-9) * values[..., :1]
+    shrunk = present / np.where(present, values + strength / np.where(present, values, 1.0), 1.0)
+    return np.asarray((right.mT * shrunk[..., None, :]) @ left.mT / scale)

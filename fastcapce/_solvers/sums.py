@@ -1,0 +1,196 @@
+"""Passes over the rows. Everything else in a solver works on the small matrices that they give."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fastcapce import _checks
+from fastcapce._bases.families import Polynomials
+from fastcapce._bases.features import Features, members
+from fastcapce._bases.instruments import FirstStage
+from fastcapce._sample.rows import Rows
+from fastcapce._sample.sample import TREATMENT, Sample
+from fastcapce._threads import for_each, total
+from fastcapce._types import Floats, Integers
+from fastcapce.kernels._grouping import add_by_group, group_rows
+
+# Sorting rows by spline span leaves most features zero in each block, which pays above this many.
+_WORTH_GROUPING = 20
+
+
+class Precision(Protocol):
+    """Further weights, as a function of a chunk of rows."""
+
+    def __call__(self, data: Floats) -> Floats:
+        """Return a weight for each row of `data` (columns, rows)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The features of a fit, in order: nuisance B, instruments A, terms Φ, x and y.
+
+    B and A together are the *regressors*; Φ, x and y are the *targets*.
+    """
+
+    sample: Sample
+    stage: FirstStage
+    terms: Features
+    centered: bool = True  # Whether y is taken less its mean.
+
+    def __post_init__(self) -> None:
+        size = self.n_regressors + len(self.terms)
+        _checks.term_count("the model, with its instruments,", size, "Lower the degrees.")
+
+    def on(self, sample: Sample) -> "Layout":
+        """Return the layout for other rows of the same sample, without compiling it again."""
+        other = replace(self, sample=sample)
+        other.__dict__["features"] = self.features
+        return other
+
+    @property
+    def n_nuisance(self) -> int:
+        """The number of features in B."""
+        return len(self.stage.nuisance)
+
+    @property
+    def n_regressors(self) -> int:
+        """The number of features in B and A."""
+        return self.n_nuisance + len(self.stage.excluded)
+
+    @cached_property
+    def regressors(self) -> Features:
+        """B and A."""
+        return Features((*self.stage.nuisance, *self.stage.excluded))
+
+    @cached_property
+    def features(self) -> Features:
+        """All of them."""
+        x, y = self.sample.columns[TREATMENT], self.sample.columns[-1]
+        treatment = members(Polynomials(TREATMENT, x.center), [1])
+        outcome = members(Polynomials(self.sample.outcome, y.center * self.centered), [1])
+        return Features((*self.regressors, *self.terms, *treatment, *outcome))
+
+
+class Score(NamedTuple):
+    """One sample's share in an estimate's error: `effect @ Σ weight × residual × regressors`."""
+
+    part: int
+    residual: Floats  # A linear form in the layout's features.
+    effect: Floats
+
+
+def grams(
+    layout: Layout,
+    rows: Rows,
+    precision: Precision | None = None,
+    multipliers: Callable[[slice], Floats] | None = None,
+) -> Floats:
+    """Return Gram matrices (m, k, k) of the features: one, or one for each row of multipliers."""
+
+    def add(span: slice) -> Floats:
+        data, weights, order = _read(layout, rows, span, precision)
+        if multipliers is None:
+            return layout.features.gram(data, weights[None])
+        return layout.features.gram(data, multipliers(span)[:, order] * weights)
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums: Floats = total(add, layout.features.chunks(rows.count))
+    return _finite(sums)
+
+
+def covariances(
+    layout: Layout, precision: Precision | None, errors: Sequence[Sequence[Score]]
+) -> list[Floats]:
+    """Return the robust or clustered covariance of each sum of scores, in one pass per sample."""
+    results = [np.zeros((len(error[0].effect),) * 2) for error in errors]
+    for part, rows in enumerate(layout.sample.parts):
+        own = [[score for score in error if score.part == part] for error in errors]
+        forms = {id(score.residual): score.residual for error in own for score in error}
+        index = {key: position for position, key in enumerate(forms)}
+        cells = [
+            (result, a, b, tuple(sorted((index[id(a.residual)], index[id(b.residual)]))))
+            for result, error in zip(results, own, strict=True)
+            for a in error
+            for b in error
+        ]
+        if not cells:
+            continue
+        stacked = np.array(list(forms.values()))
+        if rows.clusters is None:
+            pairs = sorted({cell[3] for cell in cells})
+            meats = _robust_meats(layout, rows, precision, stacked, np.array(pairs))
+            for result, a, b, pair in cells:
+                result += a.effect @ meats[pairs.index(pair)] @ b.effect.T
+        else:
+            sums = _cluster_sums(layout, rows, rows.clusters, precision, stacked)
+            for result, a, b, _ in cells:
+                meat = sums[index[id(a.residual)]].T @ sums[index[id(b.residual)]]
+                result += a.effect @ meat @ b.effect.T
+    return [_finite((result + result.T) / 2) for result in results]
+
+
+def residuals(layout: Layout, rows: Rows, form: Floats) -> Floats:
+    """Evaluate one linear form in the features, on rows that fit in memory."""
+    parts: list[Floats] = []
+    for_each(
+        lambda span: layout.features.combine(rows.read(span), form[None])[0],
+        layout.features.chunks(rows.count),
+        parts.append,
+    )
+    return np.concatenate(parts)
+
+
+def _read(
+    layout: Layout, rows: Rows, span: slice, precision: Precision | None
+) -> tuple[Floats, Floats, Integers | slice]:
+    data, weights = rows.read(span), rows.read_weights(span)
+    order: Integers | slice = slice(None)
+    splines = layout.stage.grouping
+    if splines and len(splines.knots) > 5 and len(layout.features) > _WORTH_GROUPING:
+        data, order = group_rows(data, splines.column, np.array(splines.knots[1:-1]))
+        weights = weights if rows.weights is None else weights[order]
+    if precision is not None:
+        weights *= precision(data)
+    return data, weights, order
+
+
+def _robust_meats(
+    layout: Layout, rows: Rows, precision: Precision | None, forms: Floats, pairs: Integers
+) -> Floats:
+    def add(span: slice) -> Floats:
+        data, weights, _ = _read(layout, rows, span, precision)
+        weighted = layout.features.combine(data, forms)
+        weighted *= weights
+        products = np.empty((len(pairs), len(weights)))
+        with np.errstate(over="ignore"):
+            for product, (a, b) in zip(products, pairs, strict=True):
+                np.multiply(weighted[a], weighted[b], out=product)
+        return layout.regressors.gram(data, products)
+
+    return np.asarray(total(add, layout.features.chunks(rows.count)))
+
+
+def _cluster_sums(
+    layout: Layout, rows: Rows, clusters: Integers, precision: Precision | None, forms: Floats
+) -> Floats:
+    shape = (len(forms), rows.n_clusters, layout.n_regressors)
+    _checks.memory("the clustered covariance", 8 * int(np.prod(shape)), "Use a smaller model.")
+    sums = np.zeros(shape)
+
+    def scores(span: slice) -> tuple[Floats, Floats, Integers]:
+        data, weights, order = _read(layout, rows, span, precision)
+        weighted = layout.features.combine(data, forms) * weights
+        return layout.regressors.evaluate(data), weighted, clusters[span][order]
+
+    chunks = layout.features.chunks(rows.count, stored=2 * layout.n_regressors)
+    for_each(scores, chunks, lambda part: add_by_group(*part, sums))
+    return sums
+
+
+def _finite(sums: Floats) -> Floats:
+    if not np.isfinite(sums).all():
+        raise ValueError("the model's terms overflow on these data. Rescale the largest columns.")
+    return sums

@@ -1,0 +1,122 @@
+"""Efficient weights: a guarded model of how the errors' variance depends on the covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from fastcapce._bases.basis import Prior
+from fastcapce._bases.columns import knots
+from fastcapce._bases.families import Splines, frequency_modes
+from fastcapce._bases.features import Features, spline_features
+from fastcapce._linalg import square_root
+from fastcapce._sample.sample import Sample
+from fastcapce._solvers.evidence import maximise
+from fastcapce._solvers.ridge import Ridge
+from fastcapce._types import Floats
+
+# Splines stop this many rows short of each end. Rows out there have high leverage, hence small
+# residuals, and must not be able to vote themselves large weights.
+_EDGE_ROWS = 10
+_LOWEST = 8.0  # No log variance lies further than this below their mean.
+_LARGEST_RATIO = 25.0  # Caps one squared residual's pull, for errors with heavy tails.
+_NEEDED_EVIDENCE = 3.0  # In log likelihood, against constant variance.
+_GAMMA_NOISE = 4 / np.pi**2  # Var(χ²₁) over Var(log χ²₁).
+_SCORING_STEPS = 2
+
+
+@dataclass(frozen=True)
+class VarianceModel:
+    """Weights exp(−s(w)), for an additive spline s with a floor."""
+
+    features: Features
+    coef: Floats
+    floor: float
+
+    def __call__(self, data: Floats) -> Floats:
+        """Return the weight of each row."""
+        exponent = self.features.combine(data, -self.coef[None])[0]
+        return np.exp(np.minimum(exponent, -self.floor, out=exponent), out=exponent)
+
+
+class VarianceFitter:
+    """Fits `VarianceModel`s to residuals on the pilot rows of one sample or two."""
+
+    def __init__(self, sample: Sample, splines: Sequence[Splines]) -> None:
+        self.size = sum(part.pilot.distinct for part in sample.parts)
+        self.features = Features(tuple(f for s in splines for f in spline_features(s)))
+        pilots = [part.pilot for part in sample.parts]
+        data = np.concatenate([pilot.read() for pilot in pilots], axis=1)
+        weights = np.concatenate([pilot.read_weights() / pilot.mass for pilot in pilots])
+        self.weights = weights / weights.sum()
+        # Each sample's errors enter the estimate divided by its size.
+        self.shares = [1 / part.count for part in sample.parts]
+        self.values = self.features.evaluate(data)
+        self.means = self.values @ self.weights
+        gram = self.features.gram(data, self.weights[None])[0]
+        self.root, self.whiten = square_root(gram - np.outer(self.means, self.means), 1e-10)
+        self.prior = _prior(splines)
+        self.theta: Floats | None = None
+
+    @classmethod
+    def for_sample(cls, sample: Sample) -> "VarianceFitter | None":
+        """Return a fitter, or None if no covariate varies over enough rows."""
+        trim = max(_EDGE_ROWS / sample.size, 0.0005)
+        if not sample.covariates or trim > 0.15:
+            return None
+        count = len(sample.covariates)
+        spans = max(min(sample.size // (60 * count), 16 // min(count, 4)), 1)
+        splines = []
+        for j in sample.covariates:
+            levels = sample.levels(j)
+            placed = knots(sample, j, spans if levels is None else min(spans, len(levels)), trim)
+            if levels is None and spans >= 8:  # Variances change fastest in the tails.
+                tails = sample.quantiles(j, np.array([4 * trim, 1 - 4 * trim]))
+                placed = tuple(sorted({*placed, *tails.tolist()}))
+            if len(placed) > 1:
+                splines.append(Splines(j, placed, 2 if levels is None else 1))
+        return cls(sample, splines) if splines else None
+
+    def fit(self, residuals: Sequence[Floats]) -> VarianceModel | None:
+        """Return a model, or None where the residuals give no clear sign that weights would help."""
+        squares = np.concatenate([r * r * s for r, s in zip(residuals, self.shares, strict=True)])
+        squares /= max(self.weights @ squares, 1e-300)
+        # The logarithms, which heavy tails cannot sway, decide how smooth the model is.
+        logs = np.log(squares + 1e-4 * np.exp(self.weights @ np.log(squares + 1e-12)))
+        level = float(self.weights @ logs)
+        target = self._project(logs - level)
+        variance = self.weights @ (logs - level) ** 2 - target @ target
+        noise = np.sqrt(max(variance, 1.0) / max(self.size - len(target), 1))
+        evidence = maximise(
+            self.root @ self.prior.root / noise, target / noise, self.prior, self.theta
+        )
+        if 0.5 * (target @ target) / noise**2 - evidence.loss < _NEEDED_EVIDENCE:
+            return None
+        self.theta = evidence.theta
+        smoother = Ridge(self.prior.root * evidence.spread, _GAMMA_NOISE * noise**2).gain(self.root)
+
+        # Fisher scoring of a gamma regression then turns mean logarithms into mean squares.
+        coef = smoother @ target
+        for _ in range(_SCORING_STEPS):
+            ratios = squares * np.exp(-np.maximum(coef @ self.values - coef @ self.means, -_LOWEST))
+            ratios = np.minimum(ratios / (self.weights @ ratios), _LARGEST_RATIO)
+            working = self.root @ coef + self._project(ratios - self.weights @ ratios)
+            coef = coef + np.clip(smoother @ working - coef, -2, 2)
+        floor = float(coef @ self.means) - _LOWEST
+        # Scale the weights to a mean of one, so that a fixed penalty keeps its meaning.
+        shift = np.log(self.weights @ np.exp(-np.maximum(coef @ self.values, floor)))
+        return VarianceModel(self.features, coef + shift / self.means.sum(), floor + shift)
+
+    def _project(self, centered: Floats) -> Floats:
+        return self.whiten @ (self.values @ (self.weights * centered))
+
+
+def _prior(splines: Sequence[Splines]) -> Prior:
+    """Give each covariate its own size, and all of them one rate of decay with frequency."""
+    root = block_diag(*(frequency_modes(s.size)[:, 1:] for s in splines))
+    frequency = np.concatenate([np.arange(1, s.size) for s in splines])
+    owner = np.repeat(np.eye(len(splines)), [s.size - 1 for s in splines], axis=0)
+    traits = np.column_stack([np.ones(len(frequency)), np.log(frequency), owner])
+    mean = np.array([-2.0, -2.5] + [0.0] * len(splines))
+    return Prior(root, traits, mean, np.array([3.0, 1.0] + [3.0] * len(splines)))
