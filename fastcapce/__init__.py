@@ -1,0 +1,44 @@
+"""Instrumental-variable estimates of how a treatment's effect varies with its level and covariates.
+
+The target is the conditional average partial causal effect (CAPCE) of Kawakami, Kuroki and Tian
+(UAI 2024): E[∂Y_x/∂x | W = w].
+"""
+
+from fastcapce._bases.functions import Term
+from fastcapce._bases.kernel_functions import GaussianKernel, PolynomialKernel
+from fastcapce._estimators.base import Estimator
+from fastcapce._estimators.baselines import NTSLS, PTSLS, KernelIV
+from fastcapce._estimators.parametric import ParametricCAPCE
+from fastcapce._estimators.results import NotFittedError
+from fastcapce._estimators.rkhs import RKHSCAPCE
+from fastcapce._estimators.sieve import SieveCAPCE
+from fastcapce._estimators.storage import load
+from fastcapce._version import __version__
+from fastcapce._warnings import (
+    CAPCEWarning,
+    DataWarning,
+    ExtrapolationWarning,
+    IdentificationWarning,
+    WeakInstrumentWarning,
+)
+
+__all__ = [
+    "NTSLS",
+    "PTSLS",
+    "RKHSCAPCE",
+    "CAPCEWarning",
+    "DataWarning",
+    "Estimator",
+    "ExtrapolationWarning",
+    "GaussianKernel",
+    "IdentificationWarning",
+    "KernelIV",
+    "NotFittedError",
+    "ParametricCAPCE",
+    "PolynomialKernel",
+    "SieveCAPCE",
+    "Term",
+    "WeakInstrumentWarning",
+    "__version__",
+    "load",
+]

@@ -1,0 +1,1 @@
+"""Thin classes that hold parameters, choose a basis and call a solver."""

@@ -1,0 +1,179 @@
+"""The arguments and the `fit` that all estimators share."""
+
+import os
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from fastcapce import _checks
+from fastcapce._estimators.fitted import Fitted
+from fastcapce._estimators.parameters import Parameters, suggests_keywords
+from fastcapce._estimators.results import Results
+from fastcapce._estimators.support import Sketch
+from fastcapce._inference.assess import assess
+from fastcapce._sample.build import build_sample
+from fastcapce._sample.roles import Roles
+from fastcapce._sample.sample import Sample
+from fastcapce._solvers.solution import Solution
+from fastcapce._threads import threads
+from fastcapce._types import Floats
+
+
+@dataclass(eq=False, repr=False)
+class Estimator(Parameters, Results, ABC):
+    """The base of every estimator.
+
+    Parameters
+    ----------
+    equation : {"auto", "conditional", "marginal"}
+        "marginal" is the paper's form, whose first stage uses the instruments alone. "auto" is
+        conditional unless `outcome_data` lacks the covariates.
+    instrument_degree : int, optional
+        The degree of the first stage in the instruments. None chooses.
+    penalty : "auto", float or dict
+        A number fixes the penalty. The marginal kernel estimators also take a dict.
+    weighting : {"auto", "none"}
+        "auto" gives a conditional CAPCE fit efficient weights where the errors' variance depends
+        on the covariates. If the terms are wrong, weights change which average is estimated.
+    z0 : float or sequence of float, optional
+        The marginal equation's reference instrument; by default the smallest value.
+    inference : {"analytic", "bootstrap", None}
+    n_bootstrap : int
+    missing : {"raise", "drop"}
+    random_state : int or None
+        Seeds all randomness. None draws a fresh seed.
+    n_threads : int, optional
+        By default, every core that the process may use. Results do not depend on it.
+    """
+
+    _: KW_ONLY
+    equation: Literal["auto", "conditional", "marginal"] = "auto"
+    instrument_degree: int | None = None
+    penalty: Literal["auto"] | float | dict[str, float] = "auto"
+    weighting: Literal["auto", "none"] = "auto"
+    z0: Any = None
+    inference: Literal["analytic", "bootstrap"] | None = "analytic"
+    n_bootstrap: int = 1000
+    missing: Literal["raise", "drop"] = "raise"
+    random_state: int | None = 0
+    n_threads: int | None = None
+
+    @suggests_keywords
+    def fit(
+        self,
+        data: Any = None,
+        *,
+        outcome: Any,
+        treatment: Any,
+        instrument: Any,
+        covariates: Any = None,
+        controls: Any = None,
+        weights: Any = None,
+        clusters: Any = None,
+        outcome_data: Any = None,
+    ) -> Self:
+        """Fit the effect. Each role is an array, or column names in `data`.
+
+        Parameters
+        ----------
+        data : pandas, Polars or Arrow table, or dict of arrays, optional
+        outcome, treatment : str or array_like, shape (n,)
+        instrument : str, list of str or array_like, shape (n,) or (n, k)
+        covariates : str, list of str or array_like, shape (n,) or (n, d), optional
+            Variables that may modify the effect. Text and categories become indicators.
+        controls : str, list of str or array_like, optional
+            Variables that are only adjusted for, linearly.
+        weights, clusters : str or array_like, shape (n,), optional
+            Observation weights, and the labels of groups whose errors are dependent. With two
+            samples, a name that both tables have, or a pair with one entry for each.
+        outcome_data : table, optional
+            A second sample, with the outcome, the instruments and the controls, and for the
+            conditional equation, the covariates.
+
+        Returns
+        -------
+        self
+        """
+        self._state = None
+        seed = self._check_options()
+        roles = Roles(
+            data,
+            outcome,
+            treatment,
+            instrument,
+            covariates,
+            controls,
+            weights,
+            clusters,
+            outcome_data,
+        )
+        with threads(self.n_threads):
+            sample = build_sample(roles, self.equation, self.missing == "drop")
+            solution = self._solve(sample, seed)
+            if not np.isfinite(solution.coef).all():
+                raise ValueError("the estimate overflows in these units. Rescale the columns.")
+            uncertainty, report = assess(solution, self.inference, self.n_bootstrap, seed)
+            sketch = Sketch.of(solution.system)
+        settings = {
+            "equation": "conditional" if sample.conditional else "marginal",
+            **solution.settings,
+        }
+        if uncertainty is not None:
+            clustered = any(rows.clusters is not None for rows in sample.parts)
+            settings["covariance"] = f"{self.inference}, {'clustered' if clustered else 'robust'}"
+        counts = tuple(rows.count for rows in sample.parts)
+        self._state = Fitted(
+            solution.basis, solution.coef, uncertainty, report, sketch, counts, settings
+        )
+        return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model atomically, to a file without pickle that `load` reads."""
+        from fastcapce._estimators.storage import save
+
+        save(self, Path(path))
+
+    @abstractmethod
+    def _solve(self, sample: Sample, seed: int) -> Solution:
+        """Choose a basis and call a solver."""
+
+    def _check_options(self) -> int:
+        """Check the shared arguments, and return the seed."""
+        _checks.choice("equation", self.equation, ("auto", "conditional", "marginal"))
+        _checks.choice("weighting", self.weighting, ("auto", "none"))
+        _checks.choice("inference", self.inference, ("analytic", "bootstrap", None))
+        _checks.choice("missing", self.missing, ("raise", "drop"))
+        _checks.whole("n_bootstrap", self.n_bootstrap, 2 * (self.inference == "bootstrap"))
+        if self.instrument_degree is not None:
+            _checks.whole("instrument_degree", self.instrument_degree, 1, _checks.MAX_DEGREE)
+        if self.n_threads is not None:
+            _checks.whole("n_threads", self.n_threads, 1)
+        if self.random_state is None:
+            return int(np.random.default_rng().integers(2**63))
+        return _checks.whole("random_state", self.random_state, 0)
+
+    def _fixed_penalty(self) -> float | None:
+        """Return the penalty as a number, or None if it is to be chosen."""
+        if isinstance(self.penalty, str):
+            _checks.choice("penalty", self.penalty, ("auto",))
+            return None
+        if isinstance(self.penalty, dict):
+            raise TypeError(
+                'penalty must be "auto" or a number here. A dict is for KernelIV, and for '
+                'RKHSCAPCE(equation="marginal").'
+            )
+        return _checks.number("penalty", self.penalty, 0)
+
+    def _reference(self, sample: Sample) -> Floats:
+        """Return z₀, with one value for each instrument."""
+        if self.z0 is None:
+            return np.array([sample.columns[j].low for j in sample.instruments])
+        values = [_checks.number("z0", value) for value in np.ravel(self.z0).tolist()]
+        if len(values) not in (1, len(sample.instruments)):
+            raise ValueError(
+                f"z0 has {len(values)} values for {len(sample.instruments)} instruments."
+            )
+        return np.array(values) * np.ones(len(sample.instruments))

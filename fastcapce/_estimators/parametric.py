@@ -1,0 +1,63 @@
+"""The parametric CAPCE estimator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastcapce._bases.functions import Term
+from fastcapce._bases.instruments import instrument_powers, parametric_stage
+from fastcapce._bases.named import Terms, default_terms, raw_basis, read_terms, standardised_basis
+from fastcapce._estimators.base import Estimator
+from fastcapce._sample.sample import Sample
+from fastcapce._solvers.choosers import FixedPenalty
+from fastcapce._solvers.conditional import solve_conditional
+from fastcapce._solvers.marginal import marginal_plan, penalty_grid, solve_ridge
+from fastcapce._solvers.ridge import Ridge
+from fastcapce._solvers.solution import Solution
+
+
+@dataclass(eq=False, repr=False)
+class ParametricCAPCE(Estimator):
+    """The effect as a combination of terms that you name: g(x, w) = Σ β_j φ_j(x, w).
+
+    Under the conditional equation this is two-stage least squares on the terms' antiderivatives,
+    with a flexible function of the covariates partialled out. Under the marginal one it is the
+    paper's P-CAPCE, (DᵀD + ζI)⁻¹Dᵀc. For the other arguments, see `Estimator`.
+
+    Parameters
+    ----------
+    terms : list of str or Term, optional
+        Monomials such as ``["1", "IQ", "educ*IQ^2"]``, or functions. With arrays, the names are
+        `x` and `w`, or `w1`, `w2`, …. By default: 1, the treatment and each covariate.
+
+    Examples
+    --------
+    >>> z, w, u = np.random.default_rng(0).normal(size=(3, 50_000))
+    >>> x = z + u
+    >>> y = x + x**2 + 3 * x * w + u
+    >>> model = ParametricCAPCE().fit(outcome=y, treatment=x, instrument=z, covariates=w)
+    >>> model.term_names_.tolist(), model.coef_.round(1)
+    (['1', 'x', 'w'], array([1., 2., 3.]))
+    """
+
+    terms: Sequence[str | Term] | None = None
+
+    def _solve(self, sample: Sample, seed: int) -> Solution:
+        terms = read_terms(self.terms, sample, default_terms)
+        if not sample.conditional:
+            return self._solve_marginal(sample, terms, seed)
+        basis, root = standardised_basis(terms, sample)
+        stage = parametric_stage(sample, terms.monomials, terms.degrees, self.instrument_degree)
+        penalty = self._fixed_penalty() or 0.0
+        chooser = FixedPenalty(Ridge(root if penalty else np.asarray(basis.directions), penalty))
+        return solve_conditional(sample, stage, basis, chooser, weighted=self.weighting == "auto")
+
+    def _solve_marginal(self, sample: Sample, terms: Terms, seed: int) -> Solution:
+        basis, z0 = raw_basis(terms, sample), self._reference(sample)
+        powers = instrument_powers(sample, self.instrument_degree, max(2, terms.degrees[0] + 1))
+        plan, ridge = marginal_plan(sample, basis, powers, z0), Ridge(np.eye(len(basis.names)), 1.0)
+        penalties = penalty_grid(self._fixed_penalty())
+        return solve_ridge(
+            plan, basis, lambda _: ridge, penalties, seed, {"z0": tuple(z0.tolist())}
+        )

@@ -1,0 +1,67 @@
+"""The bootstrap: a replicate is the same pass over the rows, with other weights."""
+
+import numpy as np
+
+from fastcapce import _checks
+from fastcapce._progress import progress
+from fastcapce._sample.rows import Rows
+from fastcapce._solvers.solution import Solution
+from fastcapce._threads import for_each, spans
+from fastcapce._types import Floats
+from fastcapce._warnings import DataWarning, warn
+
+_BATCH_CELLS = 2**17
+
+
+def bootstrap(solution: Solution, count: int, seed: int) -> tuple[Floats, int]:
+    """Resample rows or clusters, each sample on its own. Return the draws and the failures."""
+    layout, size = solution.system.layout, len(solution.coef)
+    parts, dense = layout.sample.parts, solution.errors is None
+    _checks.memory(f"{count:,} bootstrap draws", 24 * count * size, "Lower n_bootstrap.")
+    cells = max(len(layout.features) ** 2, *(rows.count for rows in parts))
+
+    def replicate(batch: slice) -> Floats:
+        generator = np.random.default_rng([seed, batch.start, 1])
+        number = batch.stop - batch.start
+        draws = solution.refit([_counts(rows, number, generator) for rows in parts])
+        if solution.bias_root is not None:
+            # Every resample shares the estimate's shrinkage bias, so that is drawn from the prior.
+            root = solution.bias_root
+            draws += generator.standard_normal((number, root.shape[1])) @ root.T
+        return draws
+
+    done: list[Floats] = []
+    with progress("bootstrap", count, "resample") as advance:
+
+        def collect(draws: Floats) -> None:
+            done.append(draws)
+            advance(len(draws))
+
+        batches = spans(count, 1 if dense else max(_BATCH_CELLS // cells, 1))
+        # Large replicates go one at a time, and use the threads within: memory stays flat, and
+        # Ctrl-C never waits for a whole one.
+        for group in [[batch] for batch in batches] if dense or cells > _BATCH_CELLS else [batches]:
+            for_each(replicate, group, collect)
+    draws = np.concatenate(done)
+    sound = np.isfinite(draws).all(axis=1)
+    failed = count - int(sound.sum())
+    message = (
+        f"{failed} of {count} bootstrap resamples failed, because they lost a rare value of an "
+        "instrument or a covariate."
+    )
+    if sound.sum() < 2:
+        raise ValueError(f'{message} Raise n_bootstrap, or use inference="analytic".')
+    if failed:
+        warn(f"{message} Intervals rest on the others.", DataWarning)
+    return draws[sound], failed
+
+
+def _counts(rows: Rows, number: int, generator: np.random.Generator) -> Floats:
+    """Return how often each row occurs in each of `number` resamples."""
+    units = rows.n_clusters
+    picks = generator.integers(units, size=(number, units))
+    picks += units * np.arange(number)[:, None]
+    counts = (
+        np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape).astype(np.float64)
+    )
+    return counts if rows.clusters is None else counts[:, rows.clusters]
