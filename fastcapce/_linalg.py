@@ -1,5 +1,7 @@
 """Rank-revealing factorisations of small Gram matrices, whatever the scale of their columns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -27,6 +29,18 @@ def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
     result = np.zeros((rank, len(gram)))
     result[:, pivots[:rank] - 1] = inverse
     return result * scale
+
+
+def block_diagonal(blocks: Sequence[Floats]) -> Floats:
+    """Join matrices along the diagonal; SciPy's version costs a tenth of a small fit."""
+    result = np.zeros(
+        (sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks))
+    )
+    row = column = 0
+    for block in blocks:
+        result[row : row + len(block), column : column + block.shape[1]] = block
+        row, column = row + len(block), column + block.shape[1]
+    return result
 
 
 def square_root(gram: Floats, tolerance: float = 1e-13) -> tuple[Floats, Floats]:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -120,6 +120,7 @@ class Computed(ABC):
 Family: TypeAlias = Polynomials | Splines | Computed
 
 
+@cache
 def frequency_modes(size: int) -> Floats:
     """Return cosines over the index of `size` splines, shape (size, size), smoothest first.
 
@@ -128,4 +129,5 @@ def frequency_modes(size: int) -> Floats:
     """
     modes = np.sqrt(2) * np.cos(np.outer((np.arange(size) + 0.5) * np.pi / size, np.arange(size)))
     modes[:, 0] = 1.0
+    modes.flags.writeable = False
     return modes

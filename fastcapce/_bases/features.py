@@ -86,9 +86,9 @@ class Features:
         """Return `forms @ features`, shape (m, rows), without forming the features."""
         return self._compiled[0].combine(self._extended(data), forms)
 
-    def gram(self, data: Floats, weights: Floats) -> Floats:
-        """Return one Gram matrix for each row of `weights`, shape (m, k, k)."""
-        return self._compiled[0].gram(self._extended(data), weights)
+    def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
+        """Return one Gram matrix for each row of `weights`, shape (m, k, k); see `Program.gram`."""
+        return self._compiled[0].gram(self._extended(data), weights, skip)
 
     def chunks(self, n_rows: int, *, stored: int = 0) -> list[slice]:
         """Cut rows into chunks, for a caller that keeps `stored` more numbers for each row."""

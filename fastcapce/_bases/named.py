@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import solve_triangular
 
 from fastcapce import _checks
 from fastcapce._bases import monomials as mono
@@ -15,6 +15,7 @@ from fastcapce._bases.features import Features, members
 from fastcapce._bases.functions import Term, UserFunction, variation
 from fastcapce._bases.monomials import Monomial
 from fastcapce._bases.parsing import parse_term
+from fastcapce._linalg import block_diagonal
 from fastcapce._sample.sample import TREATMENT, Sample
 from fastcapce._types import Floats
 
@@ -106,7 +107,8 @@ def standardised_basis(
     if functions:
         features += [members(function, [0])[0] for function in functions]
         root, directions, report = (
-            block_diag(matrix, np.eye(len(functions))) for matrix in (root, directions, report)
+            block_diagonal([matrix, np.eye(len(functions))])
+            for matrix in (root, directions, report)
         )
         order = [[*named, *functions].index(item) for item in terms.items]
         root, report = root[:, order], report[order]

@@ -17,6 +17,7 @@ from fastcapce._bases.families import Splines, frequency_modes
 from fastcapce._bases.features import Feature, Features, spline_features, tensor
 from fastcapce._bases.monomials import Monomial
 from fastcapce._bases.priors import restricted, sieve_prior
+from fastcapce._linalg import block_diagonal
 from fastcapce._sample.sample import TREATMENT, Sample
 from fastcapce._types import Floats
 
@@ -49,11 +50,7 @@ def sieve_models(
     blocks = [builder.polynomials(terms)]
     if kind == "bspline" or (kind == "auto" and degrees is None):
         blocks += builder.splines()
-    root = np.zeros((sum(len(b.root) for b in blocks), sum(len(b.degrees) for b in blocks)))
-    row = column = 0
-    for block in blocks:
-        root[row : row + len(block.root), column : column + len(block.degrees)] = block.root
-        row, column = row + len(block.root), column + len(block.degrees)
+    root = block_diagonal([block.root for block in blocks])
     powers = np.concatenate([block.degrees for block in blocks])
     frequencies = np.concatenate([block.frequencies for block in blocks])
     unit = sample.columns[-1].scale / sample.columns[TREATMENT].scale

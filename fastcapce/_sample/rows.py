@@ -21,6 +21,7 @@ class Rows:
     count: int
     weights: NDArray[Any] | None = None
     clusters: Integers | None = None  # Numbered from 0, with none skipped in a whole sample.
+    grouped: bool = False  # Already in an order that suits the kernels.
 
     def read(self, span: slice = slice(None)) -> Floats:
         """Copy some rows as float64, shape (columns, rows)."""

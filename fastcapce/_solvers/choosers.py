@@ -1,5 +1,6 @@
 """Ways to set the penalty of the conditional equation: as given, or by marginal likelihood."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -10,7 +11,7 @@ from fastcapce._solvers.evidence import Evidence, maximise
 from fastcapce._solvers.ridge import Ridge
 from fastcapce._types import Floats
 
-_HOPELESS = 25.0  # A model this far behind in log odds is not tuned again.
+_HOPELESS = 25.0  # A model this far behind in log odds can have no weight.
 _NEGLIGIBLE = 0.01
 
 
@@ -55,20 +56,19 @@ class ModelAverage:
     """
 
     def __init__(self, models: Sequence[Model]) -> None:
-        self.starts: list[tuple[Model, Floats | None]] = [(model, None) for model in models]
+        self.starts: dict[str, tuple[Model, Floats | None]] = {m.name: (m, None) for m in models}
 
     def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
         """Tune each model from where it last ended, and average."""
-        fits: list[tuple[Model, Evidence]] = [
-            (model, maximise(d @ model.prior.root, c, model.prior, start))
-            for model, start in self.starts
-        ]
+        fits: list[tuple[Model, Evidence]] = []
+        ceiling = math.inf
+        for model, start in self.starts.values():
+            if fit := maximise(d @ model.prior.root, c, model.prior, start, ceiling):
+                fits.append((model, fit))
+                self.starts[model.name] = model, fit.theta
+                ceiling = min(ceiling, fit.loss + _HOPELESS)
         loss = np.array([fit.loss for _, fit in fits])
         costs = np.array([model.cost for model, _ in fits])
-        sizes = np.array([len(fit.spread) for _, fit in fits])
-        # More rows or better weights can vindicate a larger model, but hardly a smaller one.
-        alive = (loss - loss.min() < _HOPELESS) | (sizes >= sizes[loss.argmin()] / 2)
-        self.starts = [(m, fit.theta) for (m, fit), kept in zip(fits, alive, strict=True) if kept]
         weights = _odds(loss + costs)
         # Intervals must allow for a model that is merely not ruled out, so they take flatter odds.
         doubts = _odds(loss / 2)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from fastcapce._solvers.choosers import Choice, Chooser, Component
 from fastcapce._solvers.solution import Solution, keeps_instruments, resampled_grams
 from fastcapce._solvers.sums import Layout, Precision, Score
 from fastcapce._solvers.system import System
-from fastcapce._solvers.variance import VarianceFitter
+from fastcapce._solvers.variance import VarianceFitter, VarianceModel
 from fastcapce._types import Floats
 
 _NOISE_UPDATES = 8
@@ -30,40 +31,52 @@ def solve_conditional(
     layout = Layout(sample, stage, basis.features)
     for rows in sample.parts:
         require_rows(rows, layout.n_regressors + 2)
-    system, coef = _pilot_fit(layout, chooser) if weighted else (None, None)
-    if system is None or any(rows.pilot is not rows for rows in sample.parts):
-        system = _system(layout, system.precision if system else None)
-    choice, whiten = _settle(system, chooser, coef)
+    pilot, settled = _pilot_fit(layout, chooser, weighted)
+    system = pilot
+    if any(rows.pilot is not rows for rows in sample.parts):
+        # The pilot rows give the size of the noise, which leaves the whole sample less to add up.
+        system = _system(layout, pilot.precision, moments_only=basis.directions is None)
+        settled = _settle(system, chooser, settled.choice.coef, pilot)
+    choice, whiten = settled
     if system.two_samples:
-        whiten = _minimum_distance(system, choice.coef, whiten)
+        whiten = _minimum_distance(system, choice.coef, whiten, sample.size)
         choice = _choose(system, chooser, whiten)
     return _solution(system, basis, choice, whiten)
 
 
-def _system(layout: Layout, precision: Precision | None) -> System:
-    grams = [sums.grams(layout, rows, precision)[0] for rows in layout.sample.parts]
+class _Settled(NamedTuple):
+    choice: Choice
+    whiten: Floats  # Gives the moments' noise a variance of one.
+
+
+def _system(layout: Layout, precision: Precision | None, *, moments_only: bool = False) -> System:
+    parts = layout.sample.parts
+    grams = [sums.grams(layout, rows, precision, moments_only=moments_only)[0] for rows in parts]
     return System(layout, grams, precision).checked()
 
 
-def _pilot_fit(layout: Layout, chooser: Chooser) -> tuple[System | None, Floats | None]:
+def _pilot_fit(whole: Layout, chooser: Chooser, weighted: bool) -> tuple[System, _Settled]:
     """Fit the variance model to the residuals of least squares, then to those of the method."""
-    fitter = VarianceFitter.for_sample(layout.sample)
-    if fitter is None:
-        return None, None
-    pilots = tuple(rows.pilot for rows in layout.sample.parts)
-    layout = layout.on(replace(layout.sample, parts=pilots))
-    unweighted = _system(layout, None)
+    layout = whole.pilot()
+    fitter = VarianceFitter.for_sample(whole.sample, layout.sample.parts) if weighted else None
+    system = unweighted = _system(layout, None)
 
-    def reweighted(system: System, coef: Floats) -> System:
-        if unweighted.noise(coef).max() <= unweighted.rounding:
-            return unweighted
-        forms = zip(pilots, system.residuals(coef), strict=True)
-        model = fitter.fit([sums.residuals(layout, rows, form) for rows, form in forms])
-        return unweighted if model is None else _system(layout, model)
+    def variance_model(coef: Floats) -> VarianceModel | None:
+        if fitter is None or max(unweighted.error_variances(coef)) <= unweighted.rounding:
+            return None
+        forms = zip(layout.sample.parts, system.residuals(coef), strict=True)
+        return fitter.fit([sums.residuals(layout, rows, form) for rows, form in forms])
 
-    system = reweighted(unweighted, unweighted.least_squares())
-    coef = _settle(system, chooser, None)[0].coef
-    return reweighted(system, coef), coef
+    start = system.least_squares()
+    if first := variance_model(start):
+        system = _system(layout, first)
+        start = system.least_squares()
+    settled = _settle(system, chooser, start, system)
+    second = variance_model(settled.choice.coef)
+    if fitter is None or fitter.interchangeable(first, second):
+        return system, settled
+    system = _system(layout, second) if second else unweighted
+    return system, _settle(system, chooser, settled.choice.coef, system)
 
 
 def _choose(system: System, chooser: Chooser, whiten: Floats) -> Choice:
@@ -71,26 +84,26 @@ def _choose(system: System, chooser: Chooser, whiten: Floats) -> Choice:
     return chooser(whiten @ system.d, whiten @ system.c, variance)
 
 
-def _settle(system: System, chooser: Chooser, coef: Floats | None) -> tuple[Choice, Floats]:
-    """Alternate between the fit and the size of its noise, until they agree."""
-    noise = system.noise(system.least_squares() if coef is None else coef)
+def _settle(system: System, chooser: Chooser, coef: Floats, pilot: System) -> _Settled:
+    """Alternate between the fit and the size of its noise on the pilot rows, until they agree."""
+    noise = system.noise(pilot.error_variances(coef))
     for _ in range(_NOISE_UPDATES):
         whiten = np.diag(noise**-0.5)
         choice = _choose(system, chooser, whiten)
-        used, noise = noise, system.noise(choice.coef)
+        used, noise = noise, system.noise(pilot.error_variances(choice.coef))
         if abs(np.log(noise / used)).max() < _NOISE_SETTLED:
             break
-    return choice, whiten
+    return _Settled(choice, whiten)
 
 
-def _minimum_distance(system: System, coef: Floats, plain: Floats) -> Floats:
+def _minimum_distance(system: System, coef: Floats, plain: Floats, n_rows: int) -> Floats:
     """Whiten by the robust covariance of both samples' coefficients.
 
     It is shrunk toward the plain one: the inverse of a noisy estimate would trust its own errors.
     """
     [robust] = sums.covariances(system.layout, system.precision, [system.scores(coef)])
     robust, size = plain @ robust @ plain.T, len(plain)
-    units = min(min(rows.n_clusters, rows.distinct) for rows in system.layout.sample.parts)
+    units = min(n_rows, *(rows.n_clusters for rows in system.layout.sample.parts))
     share = size / (size + units / 10)
     average = max(robust.trace() / size, 1e-6)
     return whitener((1 - share) * robust + share * average * np.eye(size)) @ plain

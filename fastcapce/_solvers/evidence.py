@@ -33,16 +33,21 @@ class Evidence(NamedTuple):
         return self.spread * self.scores
 
 
-def maximise(design: Floats, target: Floats, prior: Prior, start: Floats | None = None) -> Evidence:
+def maximise(
+    design: Floats, target: Floats, prior: Prior, start: Floats | None, ceiling: float
+) -> Evidence | None:
     """Fit θ in target ~ N(0, design · diag(exp(traits θ)) · designᵀ + I), by damped Newton steps.
 
-    `design` is in the coordinates u: it already includes the prior's root.
+    `design` is in the coordinates u: it already includes the prior's root. Returns None, untuned,
+    if no θ could bring the loss under `ceiling`.
     """
     stacked = np.asfortranarray(np.column_stack([design, target]))
     rest = 0.0
     if len(stacked) > stacked.shape[1]:  # Rotate away the moments that no term reaches.
         triangle = np.triu(lapack.dgeqrf(stacked)[0][: stacked.shape[1]])
         stacked, rest = np.asfortranarray(triangle[:-1]), triangle[-1, -1] ** 2
+        if rest / 2 > ceiling:
+            return None
     identity = np.eye(len(stacked), order="F")
     traits, precision = prior.traits, prior.spread**-2
 

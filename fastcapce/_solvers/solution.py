@@ -8,6 +8,7 @@ import numpy as np
 
 from fastcapce._bases.basis import Basis
 from fastcapce._linalg import whitener
+from fastcapce._sample.rows import Rows
 from fastcapce._solvers.sums import Score, grams
 from fastcapce._solvers.system import System
 from fastcapce._types import Flags, Floats
@@ -60,7 +61,10 @@ def keeps_instruments(system: System, resampled: Sequence[Floats]) -> Flags:
 
 def resampled_grams(system: System, multipliers: Sequence[Floats]) -> list[Floats]:
     """Return each sample's Gram matrices under its rows of multipliers."""
-    return [
-        grams(system.layout, rows, system.precision, lambda span, c=counts: c[:, span])  # type: ignore[misc]
-        for rows, counts in zip(system.layout.sample.parts, multipliers, strict=True)
-    ]
+
+    def resample(rows: Rows, counts: Floats) -> Floats:
+        return grams(
+            system.layout, rows, system.precision, lambda span: counts[:, span], moments_only=True
+        )
+
+    return list(map(resample, system.layout.sample.parts, multipliers))

@@ -44,10 +44,16 @@ class Layout:
         size = self.n_regressors + len(self.terms)
         _checks.term_count("the model, with its instruments,", size, "Lower the degrees.")
 
-    def on(self, sample: Sample) -> "Layout":
-        """Return the layout for other rows of the same sample, without compiling it again."""
-        other = replace(self, sample=sample)
-        other.__dict__["features"] = self.features
+    def pilot(self) -> "Layout":
+        """Return the layout on the pilot rows, sorted once for the several passes over them."""
+        parts = [rows.pilot for rows in self.sample.parts]
+        if self.grouping:
+            for i, rows in enumerate(parts):
+                data, order = group_rows(rows.read(), *self.grouping)
+                labels = replace(rows, columns=()).take(order)
+                parts[i] = replace(labels, columns=tuple(data), grouped=True)
+        other = replace(self, sample=replace(self.sample, parts=tuple(parts)))
+        other.__dict__["features"] = self.features  # Spares compiling them again.
         return other
 
     @property
@@ -59,6 +65,14 @@ class Layout:
     def n_regressors(self) -> int:
         """The number of features in B and A."""
         return self.n_nuisance + len(self.stage.excluded)
+
+    @cached_property
+    def grouping(self) -> tuple[int, Floats] | None:
+        """The column and the edges by which it pays to sort rows, if it does."""
+        splines = self.stage.grouping
+        if splines is None or len(splines.knots) <= 5 or len(self.features) <= _WORTH_GROUPING:
+            return None
+        return splines.column, np.array(splines.knots[1:-1])
 
     @cached_property
     def regressors(self) -> Features:
@@ -87,14 +101,21 @@ def grams(
     rows: Rows,
     precision: Precision | None = None,
     multipliers: Callable[[slice], Floats] | None = None,
+    *,
+    moments_only: bool = False,
 ) -> Floats:
-    """Return Gram matrices (m, k, k) of the features: one, or one for each row of multipliers."""
+    """Return Gram matrices (m, k, k) of the features: one, or one for each row of multipliers.
+
+    With `moments_only`, the terms meet only the regressors. That halves the work of a sieve, and
+    loses just the means to compute sums of squared residuals.
+    """
+    skip = (layout.n_regressors, layout.n_regressors + len(layout.terms) * moments_only)
 
     def add(span: slice) -> Floats:
         data, weights, order = _read(layout, rows, span, precision)
         if multipliers is None:
-            return layout.features.gram(data, weights[None])
-        return layout.features.gram(data, multipliers(span)[:, order] * weights)
+            return layout.features.gram(data, weights[None], skip)
+        return layout.features.gram(data, multipliers(span)[:, order] * weights, skip)
 
     with np.errstate(over="ignore", invalid="ignore"):
         sums: Floats = total(add, layout.features.chunks(rows.count))
@@ -148,9 +169,8 @@ def _read(
 ) -> tuple[Floats, Floats, Integers | slice]:
     data, weights = rows.read(span), rows.read_weights(span)
     order: Integers | slice = slice(None)
-    splines = layout.stage.grouping
-    if splines and len(splines.knots) > 5 and len(layout.features) > _WORTH_GROUPING:
-        data, order = group_rows(data, splines.column, np.array(splines.knots[1:-1]))
+    if layout.grouping and not rows.grouped:
+        data, order = group_rows(data, *layout.grouping)
         weights = weights if rows.weights is None else weights[order]
     if precision is not None:
         weights *= precision(data)

@@ -150,9 +150,9 @@ class System:
         pairs = zip(self.residuals(coef), effects, strict=True)
         return [Score(part, form, effect) for part, (form, effect) in enumerate(pairs)]
 
-    def noise(self, coef: Floats) -> Floats:
-        """Return the variance of each entry of c − Dβ if the errors have constant variance."""
-        variances = [
+    def error_variances(self, coef: Floats) -> list[float]:
+        """Return each sample's mean squared residual, scaled to the variance that it gives to c."""
+        return [
             regression.unexplained(target, reduced=self.two_samples)
             * rows.design_effect
             / max(rows.count - regression.n_absorbed, 1)
@@ -160,6 +160,9 @@ class System:
                 self.regressions, self.targets(coef), self.layout.sample.parts, strict=True
             )
         ]
+
+    def noise(self, variances: Sequence[float]) -> Floats:
+        """Return the variance of each entry of c − Dβ, if the errors have constant `variances`."""
         result = np.full(len(self.c), variances[-1])
         if self.two_samples:
             result += variances[0] * (self._rotations[0] ** 2).sum(axis=1)

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from fastcapce._bases.basis import Prior
 from fastcapce._bases.columns import knots
 from fastcapce._bases.families import Splines, frequency_modes
 from fastcapce._bases.features import Features, spline_features
-from fastcapce._linalg import square_root
+from fastcapce._linalg import block_diagonal, square_root
+from fastcapce._sample.rows import Rows
 from fastcapce._sample.sample import Sample
 from fastcapce._solvers.evidence import maximise
 from fastcapce._solvers.ridge import Ridge
@@ -24,6 +24,7 @@ _LARGEST_RATIO = 25.0  # Caps one squared residual's pull, for errors with heavy
 _NEEDED_EVIDENCE = 3.0  # In log likelihood, against constant variance.
 _GAMMA_NOISE = 4 / np.pi**2  # Var(χ²₁) over Var(log χ²₁).
 _SCORING_STEPS = 2
+_TOLERATED_LOSS = 0.02
 
 
 @dataclass(frozen=True)
@@ -43,24 +44,23 @@ class VarianceModel:
 class VarianceFitter:
     """Fits `VarianceModel`s to residuals on the pilot rows of one sample or two."""
 
-    def __init__(self, sample: Sample, splines: Sequence[Splines]) -> None:
+    def __init__(self, sample: Sample, pilots: Sequence[Rows], splines: Sequence[Splines]) -> None:
         self.size = sum(part.pilot.distinct for part in sample.parts)
         self.features = Features(tuple(f for s in splines for f in spline_features(s)))
-        pilots = [part.pilot for part in sample.parts]
-        data = np.concatenate([pilot.read() for pilot in pilots], axis=1)
+        self.data = np.concatenate([pilot.read() for pilot in pilots], axis=1)
         weights = np.concatenate([pilot.read_weights() / pilot.mass for pilot in pilots])
-        self.weights = weights / weights.sum()
+        self.weights = weights / len(pilots)
         # Each sample's errors enter the estimate divided by its size.
         self.shares = [1 / part.count for part in sample.parts]
-        self.values = self.features.evaluate(data)
-        self.means = self.values @ self.weights
-        gram = self.features.gram(data, self.weights[None])[0]
-        self.root, self.whiten = square_root(gram - np.outer(self.means, self.means), 1e-10)
+        self.n_first = splines[0].size
+        gram = self.features.gram(self.data, self.weights[None])[0]
+        self.means = gram[: self.n_first].sum(axis=0)
+        self.root, self.whiten = square_root(gram - self.means * self.means[:, None], 1e-10)
         self.prior = _prior(splines)
         self.theta: Floats | None = None
 
     @classmethod
-    def for_sample(cls, sample: Sample) -> "VarianceFitter | None":
+    def for_sample(cls, sample: Sample, pilots: Sequence[Rows]) -> "VarianceFitter | None":
         """Return a fitter, or None if no covariate varies over enough rows."""
         trim = max(_EDGE_ROWS / sample.size, 0.0005)
         if not sample.covariates or trim > 0.15:
@@ -76,7 +76,7 @@ class VarianceFitter:
                 placed = tuple(sorted({*placed, *tails.tolist()}))
             if len(placed) > 1:
                 splines.append(Splines(j, placed, 2 if levels is None else 1))
-        return cls(sample, splines) if splines else None
+        return cls(sample, pilots, splines) if splines else None
 
     def fit(self, residuals: Sequence[Floats]) -> VarianceModel | None:
         """Return a model, or None where the residuals give no clear sign that weights would help."""
@@ -88,10 +88,10 @@ class VarianceFitter:
         target = self._project(logs - level)
         variance = self.weights @ (logs - level) ** 2 - target @ target
         noise = np.sqrt(max(variance, 1.0) / max(self.size - len(target), 1))
-        evidence = maximise(
-            self.root @ self.prior.root / noise, target / noise, self.prior, self.theta
-        )
-        if 0.5 * (target @ target) / noise**2 - evidence.loss < _NEEDED_EVIDENCE:
+        ceiling = 0.5 * (target @ target) / noise**2 - _NEEDED_EVIDENCE
+        design = self.root @ self.prior.root / noise
+        evidence = maximise(design, target / noise, self.prior, self.theta, ceiling)
+        if evidence is None or evidence.loss > ceiling:
             return None
         self.theta = evidence.theta
         smoother = Ridge(self.prior.root * evidence.spread, _GAMMA_NOISE * noise**2).gain(self.root)
@@ -99,22 +99,34 @@ class VarianceFitter:
         # Fisher scoring of a gamma regression then turns mean logarithms into mean squares.
         coef = smoother @ target
         for _ in range(_SCORING_STEPS):
-            ratios = squares * np.exp(-np.maximum(coef @ self.values - coef @ self.means, -_LOWEST))
+            ratios = squares * self._model(coef)(self.data)
             ratios = np.minimum(ratios / (self.weights @ ratios), _LARGEST_RATIO)
             working = self.root @ coef + self._project(ratios - self.weights @ ratios)
             coef = coef + np.clip(smoother @ working - coef, -2, 2)
-        floor = float(coef @ self.means) - _LOWEST
         # Scale the weights to a mean of one, so that a fixed penalty keeps its meaning.
-        shift = np.log(self.weights @ np.exp(-np.maximum(coef @ self.values, floor)))
-        return VarianceModel(self.features, coef + shift / self.means.sum(), floor + shift)
+        shift = np.log(self.weights @ self._model(coef)(self.data))
+        return self._model(coef + shift / self.means.sum())
+
+    def interchangeable(self, first: VarianceModel | None, second: VarianceModel | None) -> bool:
+        """Tell whether `first` loses next to no precision if `second` is right."""
+        if first is None or second is None:
+            return first is second
+        used, right = first(self.data), second(self.data)
+        return bool(self.weights @ (used * used / right) < 1 + _TOLERATED_LOSS)
+
+    def _model(self, coef: Floats) -> VarianceModel:
+        return VarianceModel(self.features, coef, float(coef @ self.means) - _LOWEST)
 
     def _project(self, centered: Floats) -> Floats:
-        return self.whiten @ (self.values @ (self.weights * centered))
+        # The first covariate's splines add up to one, so their rows add up to Σ weight × feature.
+        skip = (self.n_first, len(self.features))
+        gram = self.features.gram(self.data, (self.weights * centered)[None], skip)[0]
+        return self.whiten @ gram[: self.n_first].sum(axis=0)
 
 
 def _prior(splines: Sequence[Splines]) -> Prior:
     """Give each covariate its own size, and all of them one rate of decay with frequency."""
-    root = block_diag(*(frequency_modes(s.size)[:, 1:] for s in splines))
+    root = block_diagonal([frequency_modes(s.size)[:, 1:] for s in splines])
     frequency = np.concatenate([np.arange(1, s.size) for s in splines])
     owner = np.repeat(np.eye(len(splines)), [s.size - 1 for s in splines], axis=0)
     traits = np.column_stack([np.ones(len(frequency)), np.log(frequency), owner])

@@ -134,32 +134,30 @@ def _splines(
 
 
 @kernel
-def _workspace(families: Integers, n_features: int) -> tuple[Floats, Flags, Floats, Integers]:
+def _workspace(families: Integers) -> tuple[Floats, Flags]:
+    """Allocate the atoms, with two rows to work in after them, and a flag for each atom."""
     n_atoms = 1
     for f in range(len(families)):
         n_atoms = max(n_atoms, families[f, 2] + families[f, 3] + 1)
-    atoms = _table(n_atoms + 2)
+    atoms, live = _table(n_atoms + 2), np.empty(n_atoms, np.bool_)
     for i in range(BLOCK):
         atoms[0, i] = 1.0
-    live = np.empty(n_atoms, np.bool_)
     for a in range(n_atoms):
         live[a] = True
-    return atoms, live, _table(n_features + _TILE), np.empty(n_features + _TILE, np.int64)
+    return atoms, live
 
 
 @kernel
-def _fill(
+def _fill_atoms(
     data: Floats,
     start: int,
     n: int,
     families: Integers,
     parameters: Floats,
-    products: Integers,
-    scales: Floats,
-    workspace: tuple[Floats, Flags, Floats, Integers],
-) -> int:
-    """Fill the features that are not zero throughout the block, list them, and count them."""
-    atoms, live, features, listed = workspace
+    atoms: Floats,
+    live: Flags,
+) -> None:
+    """Fill the atoms for a block of rows. Those not `live` are zero in it, and are left unset."""
     work = atoms[len(live) :]
     for f in range(len(families)):
         family = families[f]
@@ -172,29 +170,23 @@ def _fill(
             _splines(data[family[1]][start:], n, family, parameters, atoms, live, work)
         else:
             _polynomials(data[family[1]][start:], n, family, parameters, atoms, work)
-    count = 0
-    for k in range(len(products)):
-        needed = True
-        for j in range(products.shape[1]):
-            needed &= live[products[k, j]]
-        if not needed:
-            continue
-        a, b, scale = products[k, 0], products[k, 1], scales[k]
-        for i in range(n):
-            features[count, i] = scale * atoms[a, i] * atoms[b, i]
-        for j in range(2, products.shape[1]):
-            a = products[k, j]
-            if a > 0:
-                for i in range(n):
-                    features[count, i] *= atoms[a, i]
-        listed[count] = k
-        count += 1
-    # Whole tiles need no edge cases: the padding is zero, and is listed as a real feature.
-    for k in range(count, count + _TILE):
-        listed[k] = 0
-        for i in range(n):
-            features[k, i] = 0.0
-    return count
+
+
+@kernel
+def _cofactor(products: Integers, k: int, n: int, atoms: Floats, live: Flags) -> int:
+    """Return the row that holds the product of all but a feature's first atom, or -1 for zero."""
+    for j in range(products.shape[1]):
+        if not live[products[k, j]]:
+            return -1
+    row = products[k, 1]
+    for j in range(2, products.shape[1]):
+        atom = products[k, j]
+        if atom > 0:
+            spare = len(live) + (row == len(live))
+            for i in range(n):
+                atoms[spare, i] = atoms[row, i] * atoms[atom, i]
+            row = spare
+    return int(row)
 
 
 @kernel
@@ -230,26 +222,47 @@ def accumulate(
     parameters: Floats,
     products: Integers,
     scales: Floats,
+    skip_from: int,
+    skip_to: int,
     out: Floats,
 ) -> None:
-    """Turn the zeros in `out[m]` into the features' Gram matrix under `weights[m]`."""
-    workspace = _workspace(families, len(products))
-    features, listed = workspace[2], workspace[3]
-    left = _table(_TILE)
+    """Turn the zeros in `out[m]` into the features' Gram matrix under `weights[m]`.
+
+    Features from `skip_from` up to `skip_to` get only their products with the ones before those.
+    """
+    size = len(products)
+    atoms, live = _workspace(families)
+    features, left = _table(size + _TILE), _table(np.int64(_TILE))
+    listed = np.empty(size + _TILE, np.int64)
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
-        count = _fill(data, start, n, families, parameters, products, scales, workspace)
+        _fill_atoms(data, start, n, families, parameters, atoms, live)
+        count = np.int64(0)
+        for k in range(size):
+            a, b, scale = products[k, 0], _cofactor(products, k, n, atoms, live), scales[k]
+            if b >= 0:
+                for i in range(n):
+                    features[count, i] = scale * atoms[a, i] * atoms[b, i]
+                listed[count] = k
+                count += 1
+        # Whole tiles need no edge cases: the padding is zero, and is listed as the last feature.
+        for k in range(count, count + _TILE - 1):
+            listed[k] = size - 1
+            for i in range(n):
+                features[k, i] = 0.0
         for m in range(len(weights)):
-            weight = weights[m][start:]
+            weight, gram = weights[m][start:], out[m]
             for top in range(0, count, _TILE):
+                if skip_from <= listed[top] and listed[top + _TILE - 1] < skip_to:
+                    continue
                 for j in range(_TILE):
                     for i in range(n):
                         left[j, i] = weight[i] * features[top + j, i]
-                _add_products(left, features, top, count, n, listed, out[m])
+                _add_products(left, features, top, count, n, listed, gram)
     for m in range(len(weights)):
-        for j in range(len(products)):
-            for k in range(j):
-                out[m, j, k] = out[m, k, j]
+        for j in range(size):
+            for k in range(j, size):
+                out[m, k, j] = out[m, j, k] = 0.0 if skip_from <= j < skip_to else out[m, j, k]
 
 
 @kernel
@@ -264,22 +277,21 @@ def combine(
     offset: int,
 ) -> None:
     """Add `forms @ features` to `out[:, offset:]`. With no forms, write the features there."""
-    workspace = _workspace(families, len(products))
-    features, listed = workspace[2], workspace[3]
+    atoms, live = _workspace(families)
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
-        count = _fill(data, start, n, families, parameters, products, scales, workspace)
-        if len(forms) == 0:
-            for k in range(count):
-                target = out[listed[k]][offset + start :]
+        _fill_atoms(data, start, n, families, parameters, atoms, live)
+        at = np.uint64(offset + start)
+        for k in range(len(products)):
+            a, b = products[k, 0], _cofactor(products, k, n, atoms, live)
+            if b < 0:
+                continue
+            if len(forms) == 0:
+                scale = scales[k]
                 for i in range(n):
-                    target[i] = features[k, i]
-        for m in range(len(forms)):
-            form, target = forms[m], out[m][offset + start :]
-            for k in range(0, count, _TILE):
-                c0, c1 = form[listed[k]], form[listed[k + 1]]
-                c2, c3 = form[listed[k + 2]], form[listed[k + 3]]
-                for i in range(n):
-                    target[i] += (c0 * features[k, i] + c1 * features[k + 1, i]) + (
-                        c2 * features[k + 2, i] + c3 * features[k + 3, i]
-                    )
+                    out[k, at + np.uint64(i)] = scale * atoms[a, i] * atoms[b, i]
+            for m in range(len(forms)):
+                scale = scales[k] * forms[m, k]
+                if scale != 0:
+                    for i in range(n):
+                        out[m, at + np.uint64(i)] += scale * atoms[a, i] * atoms[b, i]

@@ -30,11 +30,14 @@ class Program(NamedTuple):
         unbounded = np.array([0.0, 1.0, -np.inf, np.inf])
         return cls(np.array(families, np.int64), unbounded, products, np.array(scales, np.float64))
 
-    def gram(self, data: Floats, weights: Floats) -> Floats:
-        """Return one Gram matrix of the features for each row of `weights`, shape (m, k, k)."""
+    def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
+        """Return one Gram matrix of the features for each row of `weights`, shape (m, k, k).
+
+        The features in the range `skip` get zeros for their products with each other and later ones.
+        """
         size = len(self.scales)
         out = np.zeros((len(weights), size, size))
-        _fused.accumulate(frozen(data), frozen(weights), *self, out)
+        _fused.accumulate(frozen(data), frozen(weights), *self, *skip, out)
         return out
 
     def combine(self, data: Floats, forms: Floats) -> Floats:
