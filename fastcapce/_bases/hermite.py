@@ -3,9 +3,11 @@
 import itertools
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.hermite_e import poly2herme
 
 from fastcapce import _checks
 from fastcapce._bases import monomials as mono
@@ -13,6 +15,7 @@ from fastcapce._bases.basis import Basis
 from fastcapce._bases.features import Features
 from fastcapce._bases.monomials import Monomial
 from fastcapce._sample.sample import TREATMENT, Sample
+from fastcapce._types import Floats
 
 
 def read_degrees(degree: Any, sample: Sample) -> dict[int, int]:
@@ -82,6 +85,16 @@ def graded(degrees: Mapping[int, int]) -> list[Monomial]:
         if cost <= 1 or len(found) + len(groups[cost]) <= budget:
             found += groups[cost]
     return found
+
+
+@cache
+def power_expansions(top: int) -> Floats:
+    """Return the matrix whose column p holds the coefficients of x^p on He_0 … He_top."""
+    matrix = np.zeros((top + 1, top + 1))
+    for power in range(top + 1):
+        matrix[: power + 1, power] = poly2herme([0] * power + [1])
+    matrix.flags.writeable = False
+    return matrix
 
 
 def hermite_basis(sample: Sample, terms: list[Monomial], *, levels: bool = False) -> Basis:

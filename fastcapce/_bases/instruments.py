@@ -2,23 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastcapce import _checks
 from fastcapce._bases import monomials as mono
-from fastcapce._bases.columns import CovariateFunctions, knots
+from fastcapce._bases.columns import CovariateFunctions
 from fastcapce._bases.families import Splines
-from fastcapce._bases.features import ONE, Feature, Features, members, tensor
+from fastcapce._bases.features import ONE, Feature, Features, tensor
 from fastcapce._bases.monomials import Monomial
 from fastcapce._linalg import whitener
 from fastcapce._sample.sample import Sample
 
 _MOST_DEFAULT_POWERS = 30
-_INTERACTING_DEGREE = 4
-# Polynomials in z go on linearly past these quantiles, so that no outlier gets a leverage of one.
-_TAILS = np.array([0.005, 0.995])
 
 
 @dataclass(frozen=True)
@@ -88,7 +85,7 @@ def parametric_stage(
         if few or mono.degree_of(power) <= needed.get(monomial, 1)
     ]
     unspanned = [m for m in interactions if len(m) > 1 or mono.degree_of(m) > 3]
-    return _flexible(
+    return with_flexible_nuisance(
         functions, main, products, [mono.level(m, functions.families) for m in unspanned]
     )
 
@@ -116,44 +113,7 @@ def _squares_matter(sample: Sample) -> bool:
     return bool(both - linear > (linear - none) / 2)
 
 
-def flexible_stage(
-    functions: CovariateFunctions, degree: int | None, extra: Sequence[Feature] = ()
-) -> FirstStage:
-    """Return instruments for a sieve or a kernel: as many as the sample can bear.
-
-    The lowest powers of z are the strongest, so they get the finest functions of w. `extra`
-    stands in for the powers above the first, as the features of an instrument kernel do.
-    """
-    sample = functions.sample
-    powers = instrument_powers(sample, 1 if extra else degree, _INTERACTING_DEGREE)
-    families = mono.polynomials(sample, sample.instruments, hermite=True)
-    continuous = [j for j in sample.instruments if sample.levels(j) is None]
-    for j in continuous:
-        low, high = sample.quantiles(j, _TAILS).tolist()
-        if low < high:
-            families[j] = replace(families[j], low=low, high=high)
-    main = factors = [*(mono.level(power, families) for power in powers), *extra]
-    orders = [*map(mono.degree_of, powers), *range(2, len(extra) + 2)]
-    if degree is None and not extra and continuous and len(sample.instruments) == 1:
-        spans = int(functions.budget / (12 if sample.covariates else 4))
-        splines = Splines(continuous[0], knots(sample, continuous[0], max(spans, 1)), 3)
-        main = factors[:1] + members(splines, range(1, splines.size - 1))
-
-    pairs = functions.pairs()
-    products = tensor(factors[: len(sample.instruments)], pairs)
-    shares = [1 / order for order in orders if order <= _INTERACTING_DEGREE]
-    for factor, order, share in zip(factors, orders, shares, strict=False):
-        for j in sample.covariates:
-            count = max(
-                int(functions.budget * share / sum(shares) / len(sample.covariates)), order == 1
-            )
-            products += tensor(
-                [factor], functions.up_to(j, min(count, functions.spans // order + 2))
-            )
-    return _flexible(functions, main, products, pairs)
-
-
-def _flexible(
+def with_flexible_nuisance(
     functions: CovariateFunctions,
     main: list[Feature],
     products: list[Feature],

@@ -1,8 +1,8 @@
 """Bases of terms that the user names."""
 
 import math
-from dataclasses import replace
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np

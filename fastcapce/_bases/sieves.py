@@ -1,13 +1,14 @@
 """The sieve of the conditional equation: Hermite products, B-splines, and priors over them."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+from scipy.special import gamma
 
 from fastcapce._bases import hermite
 from fastcapce._bases import monomials as mono
@@ -18,10 +19,11 @@ from fastcapce._bases.features import Feature, Features, spline_features, tensor
 from fastcapce._bases.monomials import Monomial
 from fastcapce._bases.priors import restricted, sieve_prior
 from fastcapce._linalg import block_diagonal
-from fastcapce._sample.sample import TREATMENT, Sample
+from fastcapce._sample.sample import TREATMENT
 from fastcapce._types import Floats
 
 _HIGHEST_DEGREE = 8
+_PROBABILITIES = np.linspace(0.0, 1.0, 201)
 _TREND_DEGREE = 3  # Splines are deviations from a polynomial of this total degree.
 # Costs in log odds. Chance correlations are dear in an ill-posed problem, so flexible models start
 # behind, and far behind if they let the effect bend in x where the instrument cannot show it.
@@ -99,18 +101,31 @@ class _Builder:
         self.terms = listing(self.degrees)
 
     def polynomials(self, terms: Sequence[Monomial]) -> _Block:
-        """Return Hermite products, each scaled to a mean square of one under a normal law."""
-        degrees = np.zeros((len(terms), len(self.place)))
+        """Return Hermite products, whose independent directions are the terms of a Taylor series.
+
+        Hermite products keep the sums well conditioned. Monomials, unlike them, are small in the
+        bulk of the data and large in its tails, as a smooth function's departures are.
+        """
+        degrees = np.zeros((len(terms), len(self.place)), np.int64)
         for row, term in enumerate(terms):
             for j, power in term:
                 degrees[row, self.place[j]] = power
-        norms = [math.prod(math.factorial(power) for _, power in term) ** -0.5 for term in terms]
+        top = int(degrees.max())
+        factorials, conversion = gamma(np.arange(top + 1) + 1), hermite.power_expansions(top)
+        root = np.tile(gamma(degrees.sum(axis=1) + 1) ** -0.25, (len(terms), 1))
+        for j, own in zip(self.place, degrees.T, strict=True):
+            # In a heavy tail a high power is far larger than under a normal law, so gets less room.
+            family = self.families[j]
+            values = (self.sample.quantiles(j, _PROBABILITIES) - family.center) / family.scale
+            squares = np.maximum((hermevander(values, top) ** 2).mean(axis=0), factorials)
+            squares[:2] = 1.0
+            root *= (conversion / np.sqrt(squares))[own[:, None], own]
         return _Block(
             [mono.antiderivative(term, self.families) for term in terms],
             [mono.name_of(term, self.sample.columns, hermite=True) for term in terms],
-            np.diag(norms),
-            degrees,
-            np.zeros_like(degrees),
+            root,
+            degrees.astype(np.float64),
+            np.zeros(degrees.shape),
         )
 
     def splines(self) -> list[_Block]:

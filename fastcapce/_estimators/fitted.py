@@ -1,6 +1,6 @@
 """What a fit leaves behind: a basis, its coefficients, and a sketch of the data, but no rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple

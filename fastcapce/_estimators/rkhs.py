@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 from fastcapce._bases.columns import CovariateFunctions
 from fastcapce._bases.features import members
-from fastcapce._bases.instruments import FirstStage, flexible_stage
+from fastcapce._bases.flexible import flexible_stage
+from fastcapce._bases.instruments import FirstStage
 from fastcapce._bases.kernel_features import Rank, nystrom
 from fastcapce._bases.kernel_functions import GaussianKernel, PolynomialKernel, with_bandwidths
 from fastcapce._bases.kernel_models import default_kernels, kernel_models

@@ -9,7 +9,8 @@ import numpy as np
 from fastcapce import _checks
 from fastcapce._bases import hermite
 from fastcapce._bases.columns import CovariateFunctions
-from fastcapce._bases.instruments import flexible_stage, instrument_powers
+from fastcapce._bases.flexible import flexible_stage
+from fastcapce._bases.instruments import instrument_powers
 from fastcapce._bases.monomials import Monomial
 from fastcapce._bases.sieves import sieve_models
 from fastcapce._estimators.base import Estimator

@@ -67,13 +67,16 @@ def _pilot_fit(whole: Layout, chooser: Chooser, weighted: bool) -> tuple[System,
         forms = zip(layout.sample.parts, system.residuals(coef), strict=True)
         return fitter.fit([sums.residuals(layout, rows, form) for rows, form in forms])
 
-    start = system.least_squares()
-    if first := variance_model(start):
-        system = _system(layout, first)
-        start = system.least_squares()
-    settled = _settle(system, chooser, start, system)
+    # With more terms, rows in the tails would be fitted exactly, and look free of noise.
+    leading = max(10, whole.sample.size // 60)
+    first = variance_model(system.least_squares(leading))
+    system = _system(layout, first) if first else unweighted
+    settled = _settle(system, chooser, system.least_squares(leading), system)
+    # The method's own errors can pass for unequal variance, so they only refine a model.
+    if fitter is None or first is None:
+        return system, settled
     second = variance_model(settled.choice.coef)
-    if fitter is None or fitter.interchangeable(first, second):
+    if second and fitter.interchangeable(first, second):
         return system, settled
     system = _system(layout, second) if second else unweighted
     return system, _settle(system, chooser, settled.choice.coef, system)

@@ -10,10 +10,10 @@ from fastcapce._bases.monomials import Monomial
 from fastcapce._sample.build import require_rows
 from fastcapce._sample.sample import Sample
 from fastcapce._solvers import sums
-from fastcapce._solvers.sums import Layout
 from fastcapce._solvers.held_out import second_stage_errors, split_grams, stacked
 from fastcapce._solvers.ridge import Ridge
 from fastcapce._solvers.solution import Solution
+from fastcapce._solvers.sums import Layout
 from fastcapce._solvers.two_stage import TwoStage, reference_features
 from fastcapce._types import Floats
 

@@ -111,13 +111,15 @@ class System:
         """The least noise that is believed: even exact data have the sums' rounding error."""
         return 1e-13 * float(self.regressions[-1].squares[-1])
 
-    def least_squares(self) -> Floats:
-        """Regress y on Φ. That is biased, but its residuals are a steady guess at the errors."""
-        if self.two_samples:
-            return np.zeros(self.d.shape[1])
-        targets, squares = self.regressions[0].targets, self.regressions[0].squares
-        whiten = whitener(targets[:-2, :-2], squares[-len(targets) : -2])
-        return whiten.T @ (whiten @ targets[:-2, -1])
+    def least_squares(self, count: int) -> Floats:
+        """Regress y on the first terms: biased, but its residuals are a steady guess at ε."""
+        coef = np.zeros(self.d.shape[1])
+        if not self.two_samples:
+            targets, squares = self.regressions[0].targets, self.regressions[0].squares
+            used = slice(min(count, len(coef)))
+            whiten = whitener(targets[used, used], squares[-len(targets) :][used])
+            coef[used] = whiten.T @ (whiten @ targets[used, -1])
+        return coef
 
     def with_terms(self, index: Integers) -> "System":
         """Return the system for some of the terms."""

@@ -107,10 +107,8 @@ class VarianceFitter:
         shift = np.log(self.weights @ self._model(coef)(self.data))
         return self._model(coef + shift / self.means.sum())
 
-    def interchangeable(self, first: VarianceModel | None, second: VarianceModel | None) -> bool:
+    def interchangeable(self, first: VarianceModel, second: VarianceModel) -> bool:
         """Tell whether `first` loses next to no precision if `second` is right."""
-        if first is None or second is None:
-            return first is second
         used, right = first(self.data), second(self.data)
         return bool(self.weights @ (used * used / right) < 1 + _TOLERATED_LOSS)
 
