@@ -49,7 +49,12 @@ def _blas() -> list[Any]:
 
 def _set_blas(counts: Sequence[int]) -> None:
     for library, count in zip(_blas(), counts, strict=True):
+        # From version 3.8, threadpoolctl lets the first thread that sets OpenBLAS's limit own it,
+        # and ignores the others. Fits come and go on any thread, so none may keep that hold.
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
         library.set_num_threads(count)
+        release(force=True)
 
 
 def thread_count() -> int:

@@ -127,7 +127,9 @@ def frequency_modes(size: int) -> Floats:
     The first is constant, and the rest have a mean square of one. A prior that is independent
     across these is a stationary process in the splines' own coordinate.
     """
-    modes = np.sqrt(2) * np.cos(np.outer((np.arange(size) + 0.5) * np.pi / size, np.arange(size)))
+    modes: Floats = np.sqrt(2) * np.cos(
+        np.outer((np.arange(size) + 0.5) * np.pi / size, np.arange(size))
+    )
     modes[:, 0] = 1.0
     modes.flags.writeable = False
     return modes

@@ -30,6 +30,7 @@ class Term:
 
     Examples
     --------
+    >>> import numpy as np
     >>> Term(lambda x, w: np.cos(x), lambda x, w: np.sin(x), name="cos(x)").name
     'cos(x)'
     """

@@ -118,8 +118,8 @@ def nystrom(kernel: GaussianKernel, sample: Sample, columns: Sequence[int], rank
             break
     if rank.warns and left.mean() > max(rank.tolerance, _POOR_APPROXIMATION):
         warn(
-            f"{len(pivots)} features miss {left.mean():.0%} of the Gaussian kernel. Raise max_rank, "
-            "or widen the bandwidth.",
+            f"{len(pivots)} features miss {left.mean():.0%} of the Gaussian kernel. Raise "
+            "max_rank, or widen the bandwidth.",
             DataWarning,
         )
     inverse = solve_triangular(factor[: len(pivots), pivots], np.eye(len(pivots)), trans="T")

@@ -1,5 +1,6 @@
 """The polynomial and Gaussian kernels, and their sections as a family of functions."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -99,7 +100,7 @@ def median_bandwidths(sample: Sample, columns: Sequence[int]) -> Floats:
         gaps = values[:, None] - values
         known = sample.columns[j]
         widths.append(np.median(gaps[gaps > 0]) if gaps.any() else known.high - known.low)
-    return np.array(widths) * max(len(columns) / 2, 1) ** 0.5
+    return np.array(widths, np.float64) * math.sqrt(max(len(columns) / 2, 1))
 
 
 def with_bandwidths(kernel: Kernel, sample: Sample, columns: Sequence[int]) -> Kernel:

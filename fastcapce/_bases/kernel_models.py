@@ -20,7 +20,11 @@ from fastcapce._sample.sample import TREATMENT, Sample
 _DEGREES = (9, 6, 4, 3, 2, 1)
 _OFFSET = 10.0
 _MOST_FEATURES = 400
-_BANDWIDTH_FACTORS = ((1.5, 1.0), (3.0, 0.3))  # For the treatment, and for the covariates.
+_BANDWIDTH_FACTORS = (
+    (4.0, 4.0),
+    (1.5, 1.0),
+    (3.0, 0.3),
+)  # For the treatment, and for the covariates.
 _GAUSSIAN_COST = 2.0
 
 
@@ -33,7 +37,9 @@ def default_kernels(sample: Sample, solver: str) -> list[Kernel]:
         kernels += [k for k in ladder if k.degree <= 2 or feature_count(k, count) <= _MOST_FEATURES]
     if solver != "features":
         median = median_bandwidths(sample, sample.arguments)
-        for in_x, in_w in _BANDWIDTH_FACTORS if sample.covariates else ((1.5, 0), (0.5, 0)):
+        for in_x, in_w in (
+            _BANDWIDTH_FACTORS if sample.covariates else ((4.0, 0), (1.5, 0), (0.5, 0))
+        ):
             kernels.append(GaussianKernel(tuple(median * ([in_x] + [in_w] * (count - 1)))))
     return kernels
 

@@ -18,7 +18,7 @@ def sieve_prior(root: Floats, degrees: Floats, frequencies: Floats) -> Prior:
     trait has a normal coefficient, wide enough for the data to overrule, so the sieve learns how
     fast terms decay and which variables matter.
     """
-    rough = frequencies.any(axis=1)
+    rough = frequencies.sum(axis=1) > 0
     powers = degrees * ~rough[:, None]
     total, logs = powers.sum(axis=1), np.log(np.maximum(frequencies, 1))
     active = (degrees + frequencies) > 0

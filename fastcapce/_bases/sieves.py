@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -140,7 +139,7 @@ class _Builder:
             if self.degrees[TREATMENT] and len(covariates) <= 3:
                 blocks.append(self._product(1, [fine]))
             if bends and len(covariates) <= 2:
-                blocks.append(self._product(0, [self._treatment(2), self._covariate(j, 2)]))
+                blocks.append(self._product(0, [self._treatment(3), self._covariate(j, 4)]))
         if functions.pair_count > 3:
             for pair in itertools.combinations(covariates, 2):
                 factors = [self._covariate(j, functions.pair_count - 2) for j in pair]
@@ -158,7 +157,7 @@ class _Builder:
         return cubic if self.default else replace(cubic, degree=self.degrees[column])
 
     def _product(self, power: int, factors: Sequence[Splines]) -> _Block:
-        """Return He_power(x) times the products of some splines, less their constant modes."""
+        """Return He_power(x) times one or two splines' products, less their constant modes."""
         linear = ((TREATMENT, power),) * power
         features = [Feature() if factors[0].summed else mono.antiderivative(linear, self.families)]
         names = [[mono.name_of(linear, self.sample.columns, hermite=True)] * power]
@@ -173,5 +172,6 @@ class _Builder:
         degrees, frequencies = np.zeros((2, len(modes), len(self.place)))
         degrees[:, 0] = power
         frequencies[:, [self.place[family.column] for family in factors]] = modes
-        root = reduce(np.kron, (frequency_modes(size)[:, 1:] for size in sizes))
+        roots = [frequency_modes(size)[:, 1:] for size in sizes]
+        root = np.asarray(np.kron(*roots)) if len(roots) == 2 else roots[0]
         return _Block(features, ["*".join(name) for name in names], root, degrees, frequencies)

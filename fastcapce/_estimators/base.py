@@ -176,4 +176,4 @@ class Estimator(Parameters, Results, ABC):
             raise ValueError(
                 f"z0 has {len(values)} values for {len(sample.instruments)} instruments."
             )
-        return np.array(values) * np.ones(len(sample.instruments))
+        return np.full(len(sample.instruments), values)

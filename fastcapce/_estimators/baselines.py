@@ -75,6 +75,7 @@ class PTSLS(_SeriesBaseline):
 
     Examples
     --------
+    >>> import numpy as np
     >>> z, u = np.random.default_rng(0).normal(size=(2, 50_000))
     >>> x = z + u
     >>> PTSLS(["1", "x"]).fit(outcome=1 + 2 * x + u, treatment=x, instrument=z).coef_.round(1)
@@ -104,6 +105,7 @@ class NTSLS(_SeriesBaseline):
 
     Examples
     --------
+    >>> import numpy as np
     >>> z, u = np.random.default_rng(0).normal(size=(2, 50_000))
     >>> x = z + u
     >>> NTSLS(2).fit(outcome=x**2 + u, treatment=x, instrument=z).marginal_effect(1.0).round(1)
@@ -141,6 +143,7 @@ class KernelIV(KernelEstimator):
 
     Examples
     --------
+    >>> import numpy as np
     >>> z, u = np.random.default_rng(0).normal(size=(2, 50_000))
     >>> x = z + u
     >>> KernelIV().fit(outcome=x**2 + u, treatment=x, instrument=z).marginal_effect(1.0).round(1)

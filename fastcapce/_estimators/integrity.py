@@ -19,7 +19,8 @@ _Record = TypeVar("_Record")
 
 def check_record(record: _Record) -> _Record:
     """Require each field to have its annotated type."""
-    for name, hint in _hints(type(record)).items():
+    cls: Any = type(record)
+    for name, hint in _hints(cls).items():
         _require(_conforms(getattr(record, name), hint), f"the field {name!r}")
     return record
 

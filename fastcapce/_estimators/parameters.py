@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, fields
-from functools import cache, wraps
+from functools import wraps
 from typing import Any, ParamSpec, Self, TypeVar
 
 from fastcapce import _checks
@@ -65,7 +65,6 @@ class _InitSignature:
         return inspect.Signature(list(inspect.signature(owner.__init__).parameters.values())[1:])
 
 
-@cache
 def _defaults(cls: Any) -> dict[str, Any]:
     return {
         field.name: field.default for field in sorted(fields(cls), key=lambda f: bool(f.kw_only))

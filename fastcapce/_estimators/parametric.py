@@ -33,6 +33,7 @@ class ParametricCAPCE(Estimator):
 
     Examples
     --------
+    >>> import numpy as np
     >>> z, w, u = np.random.default_rng(0).normal(size=(3, 50_000))
     >>> x = z + u
     >>> y = x + x**2 + 3 * x * w + u

@@ -51,6 +51,7 @@ class RKHSCAPCE(KernelEstimator):
 
     Examples
     --------
+    >>> import numpy as np
     >>> z, u = np.random.default_rng(0).normal(size=(2, 50_000))
     >>> x = z + u
     >>> model = RKHSCAPCE().fit(outcome=x**2 + u, treatment=x, instrument=z)
@@ -75,7 +76,7 @@ class RKHSCAPCE(KernelEstimator):
         return replace(solution, settings={**given, **solution.settings})
 
     def _stage(self, sample: Sample) -> FirstStage:
-        """Let an instrument kernel's features be the functions of z that instruments are made of."""
+        """Build the instruments, from an instrument kernel's features if there is one."""
         functions, kernel = CovariateFunctions(sample), self.instrument_kernel
         if kernel is not None:
             kernel = with_bandwidths(kernel, sample, sample.instruments)

@@ -54,6 +54,7 @@ class SieveCAPCE(Estimator):
 
     Examples
     --------
+    >>> import numpy as np
     >>> z, u = np.random.default_rng(0).normal(size=(2, 50_000))
     >>> x = 2 * z + u
     >>> model = SieveCAPCE().fit(outcome=np.exp(x / 2) + u, treatment=x, instrument=z)

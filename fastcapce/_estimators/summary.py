@@ -50,7 +50,8 @@ class _Table(NamedTuple):
 
         head = f"<thead>{row(self.header, 'th')}</thead>" if self.header else ""
         body = "".join(row(cells, "td") for cells in self.rows)
-        return f"<table><caption>{html.escape(self.title)}</caption>{head}<tbody>{body}</tbody></table>"
+        caption = f"<caption>{html.escape(self.title)}</caption>"
+        return f"<table>{caption}{head}<tbody>{body}</tbody></table>"
 
 
 class Summary(str):

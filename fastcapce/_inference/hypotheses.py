@@ -24,12 +24,12 @@ def overidentification(solution: Solution, noise: Floats) -> ChiSquaredTest | No
     d, c = whiten @ system.d, whiten @ system.c
     if directions is not None and directions.shape[1] < len(c):
         rest = np.linalg.qr(d @ directions, mode="complete")[0][:, directions.shape[1] :].T @ c
-        return chi_squared(rest @ rest, len(rest))
+        return chi_squared(float(rest @ rest), len(rest))
     df = len(c) - (solution.effective_df or 0.0)
     if directions is not None or solution.bias_root is None or df < 1:
         return None
     rest = c - d @ solution.coef
-    return chi_squared(rest @ rest, df)
+    return chi_squared(float(rest @ rest), df)
 
 
 def anderson_rubin(strength: Strength) -> tuple[tuple[float, float], ...] | None:

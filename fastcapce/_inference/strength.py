@@ -85,23 +85,24 @@ class Strength:
             found.append((message, WeakInstrumentWarning))
         if self.basis.curved and sample.binary_instrument:
             message = (
-                f"instrument {names} takes two values, so it cannot show how the effect varies with "
-                f"{treatment}; that part of the answer rests on the model's form. Use terms "
+                f"instrument {names} takes two values, so it cannot show how the effect varies "
+                f"with {treatment}; that part of the answer rests on the model's form. Use terms "
                 "without the treatment, or a sieve of degree 0 in it."
             )
             found.append((message, IdentificationWarning))
         if self.basis.directions is None:
             if sample.covariates and not sample.conditional:
                 message = (
-                    f"the first stage gives at most {self.n_instruments} directions, and in general "
-                    "cannot identify how the effect varies with the covariates; the penalty picks "
-                    f"the answer. {self._remedy()}"
+                    f"the first stage gives at most {self.n_instruments} directions, and in "
+                    "general cannot identify how the effect varies with the covariates; the "
+                    f"penalty picks the answer. {self._remedy()}"
                 )
                 found.append((message, IdentificationWarning))
         elif self.rank < self.n_terms and not (found and self.full_rank):
             message = (
                 f"the data identify only {self.rank} of the model's {self.n_terms} directions, so "
-                f"its terms cannot be told apart, and their coefficients are arbitrary. {self._remedy()}"
+                "its terms cannot be told apart, and their coefficients are not to be trusted. "
+                f"{self._remedy()}"
             )
             found.append(
                 (message, WeakInstrumentWarning if self.full_rank else IdentificationWarning)

@@ -30,7 +30,7 @@ class Uncertainty:
     def root(self) -> Floats:
         """R with RᵀR equal to the covariance."""
         if self.draws is not None:
-            return np.asarray(self.draws - self.draws.mean(axis=0)) / (len(self.draws) - 1) ** 0.5
+            return np.asarray((self.draws - self.draws.mean(axis=0)) / (len(self.draws) - 1) ** 0.5)
         root = square_root(np.asarray(self.covariance), 1e-16)[0]
         return root[root.any(axis=1)]
 

@@ -118,7 +118,7 @@ def _zero_weights(label: str, weights: Values) -> Flags | None:
 
 
 def _cluster_codes(label: str, values: Values) -> Integers:
-    """Number clusters by first appearance, so that a bootstrap ignores how they are spelled."""
+    """Code clusters by first appearance, so that a bootstrap ignores how they are spelled."""
     keys = values.codes if isinstance(values, Labels) else values
     _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
     if len(first) < 2:

@@ -79,13 +79,18 @@ def _variables(roles: Roles) -> list[tuple[Variable, Any]]:
 
     # A series keeps its name through arithmetic, so a name that two values share means nothing.
     counts = Counter(source.name or alias for _, alias, source in found)
+    name: str | None
     variables, taken = [], set()
-    for role, alias, source in found:
-        name = source.name if alias is None or (source.name and counts[source.name] == 1) else alias
+    for role, default, source in found:
+        name = (
+            source.name
+            if default is None or (source.name and counts[source.name] == 1)
+            else default
+        )
         while (role, name) in taken:
             name = f"{name} (again)"
         taken.add((role, name))
-        variables.append((Variable(role, str(name), alias), source.column))
+        variables.append((Variable(role, str(name), default), source.column))
     return variables
 
 

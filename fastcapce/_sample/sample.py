@@ -94,7 +94,7 @@ class Sample:
         # The margin settles exact ties the same way for weights as for repeated rows.
         targets = np.maximum(probabilities - 1e-10, 0)
         if mass is None:
-            return values[(targets * len(values)).astype(np.int64)]
+            return np.asarray(values[(targets * len(values)).astype(np.int64)])
         return values[np.searchsorted(mass, targets * mass[-1], side="right")]
 
     def _find_levels(self, column: int) -> Floats | None:

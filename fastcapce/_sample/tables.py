@@ -38,7 +38,8 @@ def require_table(argument: str, table: Any) -> None:
     if table is not None and column_names(table) is None:
         raise TypeError(
             f"{argument} must be a pandas, Polars or Arrow table or a dict of arrays, not "
-            f"{type(table).__name__}. Pass arrays by role: fit(outcome=y, treatment=x, instrument=z)."
+            f"{type(table).__name__}. Pass arrays by role, as in "
+            "fit(outcome=y, treatment=x, instrument=z)."
         )
 
 

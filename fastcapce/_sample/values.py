@@ -101,7 +101,7 @@ def _from_series(column: Any, identifiers: bool) -> tuple[Any, bool]:
     if isinstance(dtype, np.dtype) or np.isscalar(column):
         return np.asarray(column), False
     if hasattr(column, "to_pylist") and not hasattr(column, "chunks"):
-        import pyarrow  # type: ignore[import-untyped]  # An Arrow array proves that it is there.
+        import pyarrow  # An Arrow array proves that it is there.
 
         column = pyarrow.chunked_array([column])
     import narwhals

@@ -83,10 +83,11 @@ class Variable:
 
     def _refuse_disguised(self, values: Labels) -> None:
         if found := values.disguised():
-            categories = self.role not in ("treatment", "outcome")
+            way = ", or to a categorical type if they are labels"
+            way *= self.role not in ("treatment", "outcome")
             raise ValueError(
-                f"{self.label} holds {found[0]} stored as text, such as {found[1]!r}. Convert it to "
-                f"numbers{', or to a categorical type if they are labels' if categories else ''}."
+                f"{self.label} holds {found[0]} stored as text, such as {found[1]!r}. "
+                f"Convert it to numbers{way}."
             )
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._bases.basis import Basis
+from fastcapce._bases.features import Features
 from fastcapce._bases.instruments import FirstStage
 from fastcapce._linalg import whitener
 from fastcapce._sample.build import require_rows
@@ -59,26 +60,29 @@ def _pilot_fit(whole: Layout, chooser: Chooser, weighted: bool) -> tuple[System,
     """Fit the variance model to the residuals of least squares, then to those of the method."""
     layout = whole.pilot()
     fitter = VarianceFitter.for_sample(whole.sample, layout.sample.parts) if weighted else None
-    system = unweighted = _system(layout, None)
+    # With more terms, rows in the tails would be fitted exactly, and look free of noise.
+    leading = min(max(10, whole.sample.size // 60), 28)
 
-    def variance_model(coef: Floats) -> VarianceModel | None:
-        if fitter is None or max(unweighted.error_variances(coef)) <= unweighted.rounding:
+    def variance_model(system: System, coef: Floats) -> VarianceModel | None:
+        if fitter is None or max(system.error_variances(coef)) <= system.rounding:
             return None
         forms = zip(layout.sample.parts, system.residuals(coef), strict=True)
-        return fitter.fit([sums.residuals(layout, rows, form) for rows, form in forms])
+        return fitter.fit([sums.residuals(system.layout, rows, form) for rows, form in forms])
 
-    # With more terms, rows in the tails would be fitted exactly, and look free of noise.
-    leading = max(10, whole.sample.size // 60)
-    first = variance_model(system.least_squares(leading))
-    system = _system(layout, first) if first else unweighted
+    few = fitter is not None and leading < len(layout.terms)
+    system = _system(
+        replace(layout, terms=Features(layout.terms.items[:leading])) if few else layout, None
+    )
+    first = variance_model(system, system.least_squares(leading))
+    system = _system(layout, first) if first or few else system
     settled = _settle(system, chooser, system.least_squares(leading), system)
     # The method's own errors can pass for unequal variance, so they only refine a model.
     if fitter is None or first is None:
         return system, settled
-    second = variance_model(settled.choice.coef)
+    second = variance_model(system, settled.choice.coef)
     if second and fitter.interchangeable(first, second):
         return system, settled
-    system = _system(layout, second) if second else unweighted
+    system = _system(layout, second)
     return system, _settle(system, chooser, settled.choice.coef, system)
 
 
@@ -112,20 +116,20 @@ def _minimum_distance(system: System, coef: Floats, plain: Floats, n_rows: int) 
     return whitener((1 - share) * robust + share * average * np.eye(size)) @ plain
 
 
-def _gain(components: Sequence[Component], d: Floats) -> Floats:
-    return np.sum([c.weight * c.ridge.gain(d) for c in components if c.weight], axis=0)
+def _average(components: Sequence[Component], gains: Sequence[Floats]) -> Floats:
+    return np.asarray(sum(c.weight * gain for c, gain in zip(components, gains, strict=True)))
 
 
 def _solution(system: System, basis: Basis, choice: Choice, whiten: Floats) -> Solution:
     d, c = whiten @ system.d, whiten @ system.c
     gains = [component.ridge.gain(d) for component in choice.components]
-    gain = sum(component.weight * g for component, g in zip(choice.components, gains, strict=True))
+    gain = _average(choice.components, gains)
     effective_df = float(np.sum(gain.T * d))
     # Each model's shrinkage bias under its own prior, and its disagreement with the average.
     biases = []
     for (ridge, _, doubt), own in zip(choice.components, gains, strict=True):
         if ridge.strength and doubt:
-            shrunk = (ridge.root - own @ (d @ ridge.root)) / math.sqrt(ridge.strength)
+            shrunk = ridge.shrinkage(own, d)
             biases.append(math.sqrt(doubt) * np.column_stack([shrunk, (own - gain) @ c]))
     bias_root = np.concatenate(biases, axis=1) if biases else None
 
@@ -137,7 +141,9 @@ def _solution(system: System, basis: Basis, choice: Choice, whiten: Floats) -> S
         basis = replace(basis, features=system.layout.terms, names=names)
     coef, effect = gain[used] @ c, gain[used] @ whiten
     components = [
-        k._replace(ridge=k.ridge._replace(root=k.ridge.root[used])) for k in choice.components
+        k._replace(ridge=k.ridge._replace(root=k.ridge.root[used]))
+        for k in choice.components
+        if k.weight
     ]
 
     def errors() -> tuple[list[Score], list[Score]]:
@@ -150,7 +156,7 @@ def _solution(system: System, basis: Basis, choice: Choice, whiten: Floats) -> S
         for i in np.flatnonzero(keeps_instruments(system, stacks)):
             again = System(system.layout, [stack[i] for stack in stacks])
             turn = whiten @ system.coordinates_of(again)
-            rule = _gain(components, turn @ again.d) @ turn
+            rule = _average(components, [k.ridge.gain(turn @ again.d) for k in components]) @ turn
             if bias_root is not None or np.sum(rule.T * again.d) > effective_df - 0.5:
                 draws[i] = rule @ again.c
         return draws

@@ -12,7 +12,7 @@ from fastcapce._solvers import sums
 from fastcapce._solvers.ridge import Ridge
 from fastcapce._solvers.sums import Layout
 from fastcapce._solvers.two_stage import Reduced, TwoStage, smoother
-from fastcapce._types import Floats
+from fastcapce._types import Flags, Floats
 
 _HELD_OUT = 4  # One row or cluster in this many.
 
@@ -25,8 +25,8 @@ def split_grams(layout: Layout, seed: int) -> list[Floats]:
 def _split(layout: Layout, part: int, seed: int) -> Floats:
     rows = layout.sample.parts[part]
 
-    def draw(count: int, start: int) -> Floats:
-        return np.random.default_rng([seed, part, start]).permutation(count) % _HELD_OUT == 0
+    def draw(count: int, start: int) -> Flags:
+        return np.random.default_rng([seed, part, start]).permutation(count) < count / _HELD_OUT
 
     by_cluster = None if rows.clusters is None else draw(rows.n_clusters, 0)
 
@@ -128,7 +128,7 @@ class KernelSearch(NamedTuple):
             list(itertools.product(self.grids.get("lambda3", [0.0]), self.grids["xi"]))
         )
         reduced: dict[float, Reduced] = {}
-        results = []
+        results: list[tuple[float, dict[str, float]]] = []
         for root in self.term_roots:
             # With covariates in the first stage, a kernel richer than the instruments' is never
             # identified, and its held-out error can win only by chance.

@@ -1,5 +1,6 @@
 """Penalised least squares on a small system: the last step of every estimator."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,10 @@ class Ridge(NamedTuple):
         absorb = self.free @ _inverse(design @ self.free, 0.0)
         rest = self.root - absorb @ (design @ self.root)
         return absorb + rest @ _inverse(design @ rest, self.strength)
+
+    def shrinkage(self, gain: Floats, design: Floats) -> Floats:
+        """Return a root of H⁻¹ΩH⁻¹, with H = DᵀD + Ω: the bias's covariance if Ω is a prior."""
+        return (self.root - gain @ (design @ self.root)) / math.sqrt(self.strength)
 
 
 def _inverse(matrix: Floats, strength: float) -> Floats:

@@ -1,5 +1,7 @@
 """Passes over the rows. Everything else in a solver works on the small matrices that they give."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -89,11 +91,11 @@ class Layout:
 
 
 class Score(NamedTuple):
-    """One sample's share in an estimate's error: `effect @ Σ weight × residual × regressors`."""
+    """One sample's share in an estimate's error: `effect @ Σ weight × residual × features`."""
 
     part: int
     residual: Floats  # A linear form in the layout's features.
-    effect: Floats
+    effect: Floats  # Over as many of the leading features as it has columns.
 
 
 def grams(
@@ -128,28 +130,18 @@ def covariances(
     """Return the robust or clustered covariance of each sum of scores, in one pass per sample."""
     results = [np.zeros((len(error[0].effect),) * 2) for error in errors]
     for part, rows in enumerate(layout.sample.parts):
-        own = [[score for score in error if score.part == part] for error in errors]
-        forms = {id(score.residual): score.residual for error in own for score in error}
-        index = {key: position for position, key in enumerate(forms)}
         cells = [
-            (result, a, b, tuple(sorted((index[id(a.residual)], index[id(b.residual)]))))
-            for result, error in zip(results, own, strict=True)
-            for a in error
-            for b in error
+            (result, a, b)
+            for result, error in zip(results, errors, strict=True)
+            for a, b in itertools.product(error, repeat=2)
+            if a.part == b.part == part
         ]
-        if not cells:
-            continue
-        stacked = np.array(list(forms.values()))
-        if rows.clusters is None:
-            pairs = sorted({cell[3] for cell in cells})
-            meats = _robust_meats(layout, rows, precision, stacked, np.array(pairs))
-            for result, a, b, pair in cells:
-                result += a.effect @ meats[pairs.index(pair)] @ b.effect.T
-        else:
-            sums = _cluster_sums(layout, rows, rows.clusters, precision, stacked)
-            for result, a, b, _ in cells:
-                meat = sums[index[id(a.residual)]].T @ sums[index[id(b.residual)]]
-                result += a.effect @ meat @ b.effect.T
+        if cells:
+            meat = _meats(layout, rows, precision, [cell[1:] for cell in cells])
+            for result, a, b in cells:
+                result += (
+                    a.effect @ meat(a, b)[: a.effect.shape[1], : b.effect.shape[1]] @ b.effect.T
+                )
     return [_finite((result + result.T) / 2) for result in results]
 
 
@@ -177,37 +169,50 @@ def _read(
     return data, weights, order
 
 
-def _robust_meats(
-    layout: Layout, rows: Rows, precision: Precision | None, forms: Floats, pairs: Integers
-) -> Floats:
-    def add(span: slice) -> Floats:
-        data, weights, _ = _read(layout, rows, span, precision)
-        weighted = layout.features.combine(data, forms)
-        weighted *= weights
-        products = np.empty((len(pairs), len(weights)))
-        with np.errstate(over="ignore"):
-            for product, (a, b) in zip(products, pairs, strict=True):
-                np.multiply(weighted[a], weighted[b], out=product)
-        return layout.regressors.gram(data, products)
+def _meats(
+    layout: Layout, rows: Rows, precision: Precision | None, needed: Sequence[tuple[Score, Score]]
+) -> Callable[[Score, Score], Floats]:
+    """Return a function that gives, for two scores, the sum of their features' outer products."""
+    distinct = {id(score.residual): score.residual for score, _ in needed}
+    index = {key: position for position, key in enumerate(distinct)}
+    forms = np.array(list(distinct.values()))
+    wide = any(score.effect.shape[1] > layout.n_regressors for score, _ in needed)
+    features = layout.features if wide else layout.regressors
 
-    return np.asarray(total(add, layout.features.chunks(rows.count)))
+    def places(a: Score, b: Score) -> tuple[int, int]:
+        return index[id(a.residual)], index[id(b.residual)]
 
-
-def _cluster_sums(
-    layout: Layout, rows: Rows, clusters: Integers, precision: Precision | None, forms: Floats
-) -> Floats:
-    shape = (len(forms), rows.n_clusters, layout.n_regressors)
-    _checks.memory("the clustered covariance", 8 * int(np.prod(shape)), "Use a smaller model.")
-    sums = np.zeros(shape)
-
-    def scores(span: slice) -> tuple[Floats, Floats, Integers]:
+    def weighted_residuals(span: slice) -> tuple[Floats, Floats, Integers | slice]:
         data, weights, order = _read(layout, rows, span, precision)
-        weighted = layout.features.combine(data, forms) * weights
-        return layout.regressors.evaluate(data), weighted, clusters[span][order]
+        values = layout.features.combine(data, forms)
+        values *= weights
+        return data, values, order
 
-    chunks = layout.features.chunks(rows.count, stored=2 * layout.n_regressors)
-    for_each(scores, chunks, lambda part: add_by_group(*part, sums))
-    return sums
+    if (clusters := rows.clusters) is not None:
+        shape = (len(forms), rows.n_clusters, len(features))
+        _checks.memory("the clustered covariance", 8 * math.prod(shape), "Use a smaller model.")
+        sums = np.zeros(shape)
+
+        def scores(span: slice) -> tuple[Floats, Floats, Integers]:
+            data, values, order = weighted_residuals(span)
+            return features.evaluate(data), values, clusters[span][order]
+
+        chunks = layout.features.chunks(rows.count, stored=2 * len(features))
+        for_each(scores, chunks, lambda chunk: add_by_group(*chunk, sums))
+        return lambda a, b: sums[places(a, b)[0]].T @ sums[places(a, b)[1]]
+
+    pairs = sorted({tuple(sorted(places(a, b))) for a, b in needed})
+
+    def add(span: slice) -> Floats:
+        data, values, _ = weighted_residuals(span)
+        products = np.empty((len(pairs), values.shape[1]))
+        with np.errstate(over="ignore"):
+            for product, (i, j) in zip(products, pairs, strict=True):
+                np.multiply(values[i], values[j], out=product)
+        return features.gram(data, products)
+
+    meats = total(add, layout.features.chunks(rows.count, stored=len(pairs)))
+    return lambda a, b: meats[pairs.index(tuple(sorted(places(a, b))))]
 
 
 def _finite(sums: Floats) -> Floats:

@@ -104,7 +104,8 @@ class System:
         if not self.two_samples:
             return np.eye(max(len(self.c), len(other.c)))[: len(self.c), : len(other.c)]
         own, its = (s._rotations[1] @ s.regressions[1].whiten for s in (self, other))
-        return own @ self.regressions[1].partialled[: own.shape[1], : own.shape[1]] @ its.T
+        gram = self.regressions[1].partialled[: own.shape[1], : own.shape[1]]
+        return np.asarray(own @ gram @ its.T)
 
     @property
     def rounding(self) -> float:
@@ -168,4 +169,4 @@ class System:
         result = np.full(len(self.c), variances[-1])
         if self.two_samples:
             result += variances[0] * (self._rotations[0] ** 2).sum(axis=1)
-        return np.maximum(result, self.rounding)
+        return result.clip(min=self.rounding)

@@ -53,18 +53,23 @@ class TwoStage:
 
     def reduce(self, grams: Sequence[Floats]) -> Reduced:
         """Form the second stage from each sample's Gram matrix, or stack of them."""
-        q, b = self.layout.n_regressors, self.layout.n_nuisance
+        q = self.layout.n_regressors
         roots = [square_root(gram[..., :q, :q]) for gram in grams]
-        for_terms = smoother(*roots[0], self.for_terms)
+
+        def inverse(part: int, ridge: Ridge | None) -> Floats:
+            if ridge is None:
+                return smoother(*roots[part], None)
+            # Regressors outside the kernel can be nearly collinear with it, and would cost digits.
+            used = ridge.root.any(axis=1) | np.asarray(ridge.free).any(axis=1)
+            return smoother(*square_root(grams[part][..., :q, :q] * np.outer(used, used)), ridge)
+
+        for_terms = inverse(0, self.for_terms)
         same = len(grams) == 1 and self.for_outcome is self.for_terms
-        for_outcome = for_terms if same else smoother(*roots[-1], self.for_outcome)
+        for_outcome = for_terms if same else inverse(-1, self.for_outcome)
         factor = roots[-1][0]
         if self.pooled:
             factor = np.concatenate([roots[0][0], factor], axis=-2)
-        if self.reference is not None:
-            constant, factor = factor[..., :1], factor.copy()
-            factor[..., :b] = 0.0
-            factor[..., b:] -= constant * self.reference
+        factor = self._contrast(factor)
         terms, outcome = for_terms @ grams[0][..., :q, q:-2], for_outcome @ grams[-1][..., :q, -1:]
         return Reduced(
             factor @ terms, factor @ outcome, factor, (for_terms, for_outcome), terms, outcome
@@ -81,7 +86,10 @@ class TwoStage:
         effective_df = float((gain.T * reduced.design).sum())
 
         def errors() -> tuple[list[Score], list[Score]]:
-            return system.scores(coef), self._scores(reduced, gain, coef, len(grams))
+            scores = self._scores(reduced, gain, coef, bool(ridge.strength))
+            if ridge.strength:
+                scores = _centered(scores + self._penalty_scores(reduced, gain, coef, ridge), grams)
+            return system.scores(coef), scores
 
         def refit(multipliers: Sequence[Floats]) -> Floats:
             stacks = resampled_grams(system, multipliers)
@@ -94,17 +102,61 @@ class TwoStage:
 
         return Solution(basis, coef, system, errors, refit, effective_df, None, settings)
 
-    def _scores(self, reduced: Reduced, gain: Floats, coef: Floats, n_samples: int) -> list[Score]:
-        """Carry both first stages' errors to β, with the second stage's weights held fixed."""
+    def _contrast(self, values: Floats) -> Floats:
+        """Take rows of regressors to rows of the second stage: less those at z₀, if there is one."""
+        if self.reference is None:
+            return values
+        result = np.zeros_like(values)
+        start = self.layout.n_nuisance
+        result[..., start:] = values[..., start:] - values[..., :1] * self.reference
+        return result
+
+    def _scores(self, reduced: Reduced, gain: Floats, coef: Floats, penalised: bool) -> list[Score]:
+        """Carry both first stages' errors to β."""
         terms, outcome = (gain @ reduced.factor @ inverse for inverse in reduced.smoothers)
         of_terms = np.concatenate([reduced.fitted_terms @ coef, -coef, [0.0, 0.0]])
         of_outcome = np.concatenate([-reduced.fitted_outcome[:, 0], 0 * coef, [0.0, 1.0]])
-        if n_samples == 2 or self.for_outcome is not self.for_terms:
-            return [Score(0, of_terms, terms), Score(n_samples - 1, of_outcome, outcome)]
+        last = len(self.layout.sample.parts) - 1
+        if last or self.for_outcome is not self.for_terms:
+            return [Score(0, of_terms, terms), Score(last, of_outcome, outcome)]
         residual = of_terms + of_outcome
-        if self.reference is None:  # The structural residual, as in two-stage least squares.
+        if self.reference is None and not penalised:  # The structural residual of textbook 2SLS.
             residual[: self.layout.n_regressors] = 0.0
         return [Score(0, residual, outcome)]
+
+    def _penalty_scores(
+        self, reduced: Reduced, gain: Floats, coef: Floats, ridge: Ridge
+    ) -> list[Score]:
+        """Return the rest of the delta method.
+
+        A penalty leaves the second stage with a residual, through which the sampling error of its
+        design and of its rows moves β too.
+        """
+        layout = self.layout
+        q, size, last = layout.n_regressors, len(layout.features), len(layout.sample.parts) - 1
+        shrunk = ridge.shrinkage(gain, reduced.design)
+        inverse = gain @ gain.T + shrunk @ shrunk.T  # (DᵀD + Ω)⁻¹
+        gap = reduced.fitted_outcome[:, 0] - reduced.fitted_terms @ coef
+        pull = reduced.smoothers[0] @ (reduced.factor.T @ (reduced.factor @ gap))
+        unfitted = np.column_stack([-reduced.fitted_terms.T, np.eye(len(coef), len(coef) + 2)])
+        scores = [Score(0, np.pad(pull, (0, size - q)), inverse @ unfitted)]
+        contrast = self._contrast(np.eye(q))
+        residual, effect = (
+            np.pad(contrast @ gap, (0, size - q)),
+            inverse @ (contrast @ reduced.fitted_terms).T,
+        )
+        return scores + [Score(part, residual, effect) for part in [0] * self.pooled + [last]]
+
+
+def _centered(scores: list[Score], grams: Sequence[Floats]) -> list[Score]:
+    """Add scores that take off each sample's mean, which a penalty moves away from zero."""
+    constant = np.eye(1, len(grams[0]))[0]
+    means = [np.zeros((len(scores[0].effect), 1)) for _ in grams]
+    for part, residual, effect in scores:
+        means[part][:, 0] += (
+            effect @ (grams[part][: effect.shape[1]] @ residual) / grams[part][0, 0]
+        )
+    return scores + [Score(part, constant, -mean) for part, mean in enumerate(means)]
 
 
 def smoother(root: Floats, whiten: Floats, ridge: Ridge | None) -> Floats:

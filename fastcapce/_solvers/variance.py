@@ -38,7 +38,7 @@ class VarianceModel:
     def __call__(self, data: Floats) -> Floats:
         """Return the weight of each row."""
         exponent = self.features.combine(data, -self.coef[None])[0]
-        return np.exp(np.minimum(exponent, -self.floor, out=exponent), out=exponent)
+        return np.asarray(np.exp(np.minimum(exponent, -self.floor, out=exponent), out=exponent))
 
 
 class VarianceFitter:
@@ -79,7 +79,7 @@ class VarianceFitter:
         return cls(sample, pilots, splines) if splines else None
 
     def fit(self, residuals: Sequence[Floats]) -> VarianceModel | None:
-        """Return a model, or None where the residuals give no clear sign that weights would help."""
+        """Return a model, or None unless the residuals show clearly that weights would help."""
         squares = np.concatenate([r * r * s for r, s in zip(residuals, self.shares, strict=True)])
         squares /= max(self.weights @ squares, 1e-300)
         # The logarithms, which heavy tails cannot sway, decide how smooth the model is.
@@ -119,7 +119,7 @@ class VarianceFitter:
         # The first covariate's splines add up to one, so their rows add up to Σ weight × feature.
         skip = (self.n_first, len(self.features))
         gram = self.features.gram(self.data, (self.weights * centered)[None], skip)[0]
-        return self.whiten @ gram[: self.n_first].sum(axis=0)
+        return np.asarray(self.whiten @ gram[: self.n_first].sum(axis=0))
 
 
 def _prior(splines: Sequence[Splines]) -> Prior:

@@ -232,12 +232,12 @@ def accumulate(
     """
     size = len(products)
     atoms, live = _workspace(families)
-    features, left = _table(size + _TILE), _table(np.int64(_TILE))
+    features, left = _table(size + _TILE), _table(int(np.int64(_TILE)))
     listed = np.empty(size + _TILE, np.int64)
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
         _fill_atoms(data, start, n, families, parameters, atoms, live)
-        count = np.int64(0)
+        count = int(np.int64(0))  # A literal zero would compile its callee a second time.
         for k in range(size):
             a, b, scale = products[k, 0], _cofactor(products, k, n, atoms, live), scales[k]
             if b >= 0:

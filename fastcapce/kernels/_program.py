@@ -33,7 +33,7 @@ class Program(NamedTuple):
     def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
         """Return one Gram matrix of the features for each row of `weights`, shape (m, k, k).
 
-        The features in the range `skip` get zeros for their products with each other and later ones.
+        The features in the range `skip` get zeros, except against the features before them.
         """
         size = len(self.scales)
         out = np.zeros((len(weights), size, size))
