@@ -1,0 +1,1 @@
+"""Benchmarks: the asv suite in `tracked`, and the reports that the docs show."""

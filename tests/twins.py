@@ -1,0 +1,186 @@
+"""Slow, obvious twins of the kernels. `CASES` pairs each with its kernel, for tests and timing."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import hermite_e
+from scipy.interpolate import BSpline
+from scipy.spatial.distance import cdist
+
+from fastcapce import kernels
+from fastcapce._bases.families import Polynomials, Splines
+from fastcapce._bases.features import Features, members, tensor
+from fastcapce.kernels._grouping import add_by_group, group_rows
+
+
+def hermite_antiderivative(x, degree):
+    return hermite_e.hermevander(x, degree + 1)[:, 1:] / np.arange(1, degree + 2)
+
+
+def polynomial_gram(a, b, *, degree, offset):
+    return (a @ b.T + offset) ** degree
+
+
+def gaussian_gram(a, b, *, bandwidth):
+    return np.exp(-0.5 * cdist(a / bandwidth, b / bandwidth, "sqeuclidean"))
+
+
+def sobolev_sum(degrees, points, weights, order, kappa, center):
+    """Add up the integrand of Λ over weighted points (n, 1 + d)."""
+    weights = weights * (1 + (points**2).sum(axis=1)) ** kappa
+    total = 0
+    for orders in itertools.product(range(order + 1), repeat=len(degrees)):
+        if sum(orders) > order:
+            continue
+        values = np.ones((len(points), 1))
+        for j, (degree, k) in enumerate(zip(degrees, orders, strict=True)):
+            series = (
+                np.eye(degree + 2)[:, 1:] / np.arange(1, degree + 2)
+                if j == 0
+                else np.eye(degree + 1)
+            )
+            series = hermite_e.hermeder(series, k)
+            factor = hermite_e.hermevander(points[:, j], len(series) - 1) @ series
+            values = (values[:, :, None] * factor[:, None, :]).reshape(len(points), -1)
+        if sum(orders) == 0:
+            values = values - center
+        total = total + values.T @ (weights[:, None] * values)
+    return total
+
+
+def sobolev_quadrature(degrees, bounds, *, order=1, kappa=2, center=0.0):
+    nodes, weights = np.polynomial.legendre.leggauss(max(degrees) + kappa + 3)
+    points = itertools.product(*(a + (nodes + 1) * (b - a) / 2 for a, b in bounds))
+    masses = itertools.product(*(weights * (b - a) / 2 for a, b in bounds))
+    masses = np.array([math.prod(mass) for mass in masses])
+    return sobolev_sum(degrees, np.array(list(points)), masses, order, kappa, center)
+
+
+def sobolev_monte_carlo(degrees, bounds, *, order=1, kappa=2, center=0.0, draws=100_000):
+    lower, upper = np.transpose(bounds)
+    points = np.random.default_rng(0).uniform(lower, upper, (draws, len(bounds)))
+    return sobolev_sum(degrees, points, np.prod(upper - lower) / draws, order, kappa, center)
+
+
+def atom(family, index, data):
+    """Evaluate one member of a family with NumPy's and SciPy's own classes."""
+    values = data[family.column]
+    if isinstance(family, Polynomials):
+        series = (hermite_e.HermiteE if family.hermite else np.polynomial.Polynomial).basis(index)
+        inside = np.clip(values, family.low, family.high)
+        u, excess = (inside - family.center) / family.scale, (values - inside) / family.scale
+        return sum(
+            series.deriv(k)(u) * excess**k / math.factorial(k) for k in range(family.tail + 1)
+        )
+    low, high, degree = family.knots[0], family.knots[-1], family.degree
+    index = np.arange(family.size) >= index if family.summed else np.arange(family.size) == index
+    spline = BSpline(np.r_[[low] * degree, family.knots, [high] * degree], 1.0 * index, degree)
+    inside = np.clip(values, low, high)
+    return spline(inside) + (spline(inside, 1) * (values - inside) if family.summed else 0)
+
+
+def feature_matrix(features, data):
+    one = np.ones(data.shape[1])
+    return np.array(
+        [f.scale * math.prod((atom(*a, data) for a in f.atoms), start=one) for f in features]
+    )
+
+
+def fused_gram(features, data, weights):
+    matrix = feature_matrix(features, data)
+    return np.array([(matrix * row) @ matrix.T for row in weights])
+
+
+def fused_combine(features, data, forms):
+    return forms @ feature_matrix(features, data)
+
+
+def sort_by_span(data, key, edges):
+    return data[:, np.argsort(np.searchsorted(edges, data[key], side="right"), kind="stable")]
+
+
+def group_sums(add, features, weights, groups):
+    out = np.zeros((len(weights), groups.max() + 1, len(features)))
+    add(features, weights, groups, out)
+    return out
+
+
+def add_at(features, weights, groups, out):
+    for row, target in zip(weights, out, strict=True):
+        np.add.at(target, groups, (features * row).T)
+
+
+def sieve_features():
+    x = members(Polynomials(0, hermite=True), range(1, 5))
+    w = members(Splines(1, tuple(np.linspace(-2, 2, 9)), 3), range(11))
+    return Features((*x, *w, *tensor(x[:2], w)))
+
+
+class Case(NamedTuple):
+    """A kernel, its twin, and a function from a size and a generator to their arguments."""
+
+    kernel: Callable
+    twin: Callable
+    arguments: Callable
+    tolerance: float = 1e-10
+
+
+def _series(n, rng):
+    return (rng.normal(size=n), int(rng.integers(6, 10))), {}
+
+
+def _points(n, rng):
+    return tuple(rng.normal(size=(math.isqrt(n) + extra, 3)) for extra in (0, 3))
+
+
+def _box(n, rng):
+    return ((2, 2), [(-4, 4), (-2, 2)]), {"center": rng.normal(size=9)}
+
+
+CASES = {
+    "hermite": Case(kernels.hermite, hermite_e.hermevander, _series),
+    "hermite_antiderivative": Case(kernels.hermite_antiderivative, hermite_antiderivative, _series),
+    "polynomial_gram": Case(
+        kernels.polynomial_gram,
+        polynomial_gram,
+        lambda n, rng: (_points(n, rng), {"degree": int(rng.integers(8)), "offset": rng.normal()}),
+    ),
+    "gaussian_gram": Case(
+        kernels.gaussian_gram,
+        gaussian_gram,
+        lambda n, rng: (_points(n, rng), {"bandwidth": rng.uniform(0.5, 2, 3)}),
+    ),
+    "sobolev_quadrature": Case(
+        lambda *args, **kwargs: kernels.sobolev_matrix(*args, **kwargs, method="quadrature"),
+        sobolev_quadrature,
+        _box,
+    ),
+    # The two draw different points, so they agree only to Monte Carlo error: 2% at this size.
+    "sobolev_monte_carlo": Case(kernels.sobolev_matrix, sobolev_monte_carlo, _box, tolerance=0.1),
+    "fused_gram": Case(
+        Features.gram,
+        fused_gram,
+        lambda n, rng: ((sieve_features(), rng.normal(size=(2, n)), rng.normal(size=(2, n))), {}),
+    ),
+    "fused_combine": Case(
+        Features.combine,
+        fused_combine,
+        lambda n, rng: ((sieve_features(), rng.normal(size=(2, n)), rng.normal(size=(2, 37))), {}),
+    ),
+    "group_rows": Case(
+        lambda *args: group_rows(*args)[0],
+        sort_by_span,
+        lambda n, rng: ((rng.normal(size=(4, n)).round(1), 1, np.linspace(-1, 1, 11)), {}),
+    ),
+    "add_by_group": Case(
+        lambda *args: group_sums(add_by_group, *args),
+        lambda *args: group_sums(add_at, *args),
+        lambda n, rng: (
+            (rng.normal(size=(9, n)), rng.normal(size=(2, n)), rng.integers(0, 50, n)),
+            {},
+        ),
+    ),
+}
