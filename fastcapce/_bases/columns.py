@@ -45,6 +45,7 @@ class CovariateFunctions:
         self.continuous = continuous
         # Each further instrument adds finite-sample bias, so their number grows slowly with size.
         self.budget = 3.2 * min(sample.size, 40_000) ** 0.3 * max(len(sample.covariates), 1) ** 0.5
+        self.budget /= len(sample.parts)  # With two samples the bias is attenuation, and larger.
         products = math.comb(len(sample.covariates), 2) * len(sample.instruments)
         self.pair_count = math.isqrt(int(self.budget) // products) if products else 0
         self._splines: dict[tuple[int, int], Splines] = {}
