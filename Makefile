@@ -1,0 +1,80 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+BASE ?= HEAD~1
+TARGET ?= HEAD
+PROFILE ?= quick
+export FASTCAPCE_PROFILE = $(PROFILE)
+
+.PHONY: demo test test-install lint format bench bench-scaling bench-study bench-kernels \
+	bench-quick bench-track bench-compare bench-publish accuracy paper figures
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+DEV := $(VENV)/.has-dev
+
+demo: $(VENV)/.has-examples
+	@$(BIN)/python examples/wage.py
+
+test: $(DEV)
+	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q -n auto -m quick
+	$(BIN)/pytest -q -n auto
+
+test-install: $(DEV)
+	$(BIN)/python -m tests.installs
+
+lint: $(DEV)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(DEV)
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+# Each report prints its tables. With WRITE=1 it also rewrites them in docs/.
+REPORT = FASTCAPCE_WRITE=$(WRITE) $(BIN)/python -m benchmarks.
+
+bench: $(DEV)
+	@$(REPORT)speed
+
+bench-scaling: $(DEV)
+	@$(REPORT)scaling
+	@$(REPORT)cubic
+
+bench-study: $(DEV)
+	@$(REPORT)studies
+
+accuracy: $(DEV)
+	@$(REPORT)accuracy
+
+paper: WRITE = 1
+paper: $(DEV)
+	@$(REPORT)paper
+
+figures: $(DEV)
+	$(BIN)/python examples/figures.py docs/figures
+
+bench-kernels: $(DEV)
+	$(BIN)/pytest -q tests/test_kernels.py -o addopts= --benchmark-only --benchmark-columns=min,median
+
+ASV = $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
+
+bench-quick: $(DEV)
+	$(BIN)/asv check --python=same
+	$(ASV) run --python=same --quick --dry-run --show-stderr
+
+bench-track: $(DEV)
+	$(ASV) run --show-stderr '$(TARGET)^!'
+
+bench-compare: $(DEV)
+	$(ASV) continuous --factor 1.5 --interleave-rounds --attribute rounds=3 --show-stderr \
+		--bench '\.(time|peakmem|track)_' $(BASE) $(TARGET)
+
+bench-publish: $(DEV)
+	$(BIN)/asv publish

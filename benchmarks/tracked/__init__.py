@@ -1,0 +1,1 @@
+"""The asv suite. FASTCAPCE_PROFILE is "quick", the default, or "full"."""
