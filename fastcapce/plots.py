@@ -52,7 +52,7 @@ def plot_effect(
             band = model.marginal_effect_interval(x, point, alpha=alpha, uniform=uniform)
             ax.fill_between(x, *band, color=line.get_color(), alpha=0.18, linewidth=0)
     if chosen:
-        ax.legend(frameon=False)
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
         ax.axhline(0, color="0.5", linewidth=0.8, zorder=0)
     _strip(ax, percentiles)

@@ -123,7 +123,8 @@ def test_the_sieve_chooses_its_basis(name, winner):
     assert next(iter(model.settings_["models"])).startswith(winner)
 
 
-def test_evidence_is_maximised():
+def test_evidence_is_maximised(monkeypatch):
+    monkeypatch.setattr("fastcapce._solvers.evidence._SETTLED", 1e-8)
     rng = np.random.default_rng(0)
     design, traits = rng.normal(size=(30, 8)), np.column_stack([np.ones(8), np.arange(8)])
     target = design @ (3 * 0.5 ** np.arange(8)) + rng.normal(size=30)
@@ -136,7 +137,7 @@ def test_evidence_is_maximised():
 
     best = maximise(design, target, prior, None, np.inf)
     grid = [loss(np.array([a, b])) for a in np.linspace(-2, 5, 50) for b in np.linspace(-3, 1, 50)]
-    assert loss(best.theta) < min(grid) + 0.05
+    assert loss(best.theta) <= min(grid)
     ridge = np.diag(np.exp(-traits @ best.theta))
     assert_close(best.mean, np.linalg.solve(design.T @ design + ridge, design.T @ target))
 

@@ -21,7 +21,7 @@ def knots(sample: Sample, column: int, spans: int, trim: float = 0.0) -> tuple[f
     widths, which leave spans with no rows. Knots for `spans` include those for its divisors.
     """
     grid = sample.quantiles(column, trim + (1 - 2 * trim) * _PROBABILITIES)
-    bulk = np.clip(grid, grid[2], grid[-3]) - grid[2]
+    bulk = np.minimum(np.maximum(grid, grid[2]), grid[-3]) - grid[2]
     measure = _PROBABILITIES + (bulk / bulk[-1] if bulk[-1] > 0 else _PROBABILITIES)
     inner = grid[np.searchsorted(measure, 2 * np.arange(1, spans) / spans - 1e-7)]
     known = sample.columns[column]

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -70,6 +70,12 @@ def paper_terms(sample: Sample, *, levels: bool = False) -> list[Monomial]:
 
 def graded(degrees: Mapping[int, int]) -> list[Monomial]:
     """List products from the simplest up, in whole groups, within a budget linear in d."""
+    return list(_graded(tuple(degrees.items())))
+
+
+@lru_cache(maxsize=16)
+def _graded(items: tuple[tuple[int, int], ...]) -> list[Monomial]:
+    degrees = dict(items)
     caps = {j: degree for j, degree in degrees.items() if j != TREATMENT}
     top, budget = max(degrees.values()), 45 + 15 * max(len(caps) - 1, 0)
     groups: dict[float, list[Monomial]] = {}

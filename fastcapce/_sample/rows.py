@@ -97,6 +97,8 @@ class Rows:
             return self.pilot.distinct * self.count // PILOT_ROWS
         key = np.zeros(self.count, np.uint64)
         for column in self.read().view(np.uint64):
-            key = (key ^ column ^ (column >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+            key ^= column
+            key ^= key >> np.uint64(32)
+            key *= np.uint64(0x9E3779B97F4A7C15)
         key.sort()
         return 1 + int(np.count_nonzero(key[1:] != key[:-1]))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from fastcapce._solvers.choosers import Choice, Chooser, Component
 from fastcapce._solvers.solution import Solution, keeps_instruments, resampled_grams
 from fastcapce._solvers.sums import Layout, Precision, Score
 from fastcapce._solvers.system import System
-from fastcapce._solvers.variance import VarianceFitter, VarianceModel
+from fastcapce._solvers.variance import VarianceFitter
 from fastcapce._types import Floats
 
 _NOISE_UPDATES = 8
@@ -32,58 +31,46 @@ def solve_conditional(
     layout = Layout(sample, stage, basis.features)
     for rows in sample.parts:
         require_rows(rows, layout.n_regressors + 2)
-    pilot, settled = _pilot_fit(layout, chooser, weighted)
-    system = pilot
-    if any(rows.pilot is not rows for rows in sample.parts):
-        # The pilot rows give the size of the noise, which leaves the whole sample less to add up.
-        system = _system(layout, pilot.precision, moments_only=basis.directions is None)
-        settled = _settle(system, chooser, settled.choice.coef, pilot)
-    choice, whiten = settled
+    pilot, lean = layout.pilot(), basis.directions is None
+    large = any(rows.pilot is not rows for rows in sample.parts)
+    fitter = VarianceFitter.for_sample(sample, pilot.sample.parts) if weighted else None
+    # With more terms, rows in the tails would be fitted exactly, and look free of noise.
+    leading = min(max(10, sample.size // 60), 28)
+    few = fitter is not None and leading < len(layout.terms)
+    system = _system(replace(pilot, terms=Features(layout.terms.items[:leading])) if few else pilot)
+
+    # Least squares gives the first variance model. The method's own errors can pass for unequal
+    # variance, so its residuals only refine one.
+    weights = None
+    if fitter and (first := fitter.fit(system, system.least_squares(leading))):
+        reweighted = _system(pilot, first.model, moments_only=lean)
+        coef = _choose(reweighted, chooser, _plain(reweighted, first.variances)).coef
+        weights = fitter.fit(reweighted, coef)
+    if weights:
+        system = _system(layout if large else pilot, weights.model, moments_only=lean)
+        whiten = _plain(system, weights.variances)
+        choice = _choose(system, chooser, whiten)
+    else:
+        on_pilot = _system(pilot) if few else system
+        system = _system(layout, moments_only=lean) if large else on_pilot
+        choice, whiten = _settle(system, chooser, on_pilot.least_squares(leading), on_pilot)
     if system.two_samples:
         whiten = _minimum_distance(system, choice.coef, whiten, sample.size)
         choice = _choose(system, chooser, whiten)
     return _solution(system, basis, choice, whiten)
 
 
-class _Settled(NamedTuple):
-    choice: Choice
-    whiten: Floats  # Gives the moments' noise a variance of one.
-
-
-def _system(layout: Layout, precision: Precision | None, *, moments_only: bool = False) -> System:
+def _system(
+    layout: Layout, precision: Precision | None = None, *, moments_only: bool = False
+) -> System:
     parts = layout.sample.parts
     grams = [sums.grams(layout, rows, precision, moments_only=moments_only)[0] for rows in parts]
     return System(layout, grams, precision).checked()
 
 
-def _pilot_fit(whole: Layout, chooser: Chooser, weighted: bool) -> tuple[System, _Settled]:
-    """Fit the variance model to the residuals of least squares, then to those of the method."""
-    layout = whole.pilot()
-    fitter = VarianceFitter.for_sample(whole.sample, layout.sample.parts) if weighted else None
-    # With more terms, rows in the tails would be fitted exactly, and look free of noise.
-    leading = min(max(10, whole.sample.size // 60), 28)
-
-    def variance_model(system: System, coef: Floats) -> VarianceModel | None:
-        if fitter is None or max(system.error_variances(coef)) <= system.rounding:
-            return None
-        forms = zip(layout.sample.parts, system.residuals(coef), strict=True)
-        return fitter.fit([sums.residuals(system.layout, rows, form) for rows, form in forms])
-
-    few = fitter is not None and leading < len(layout.terms)
-    system = _system(
-        replace(layout, terms=Features(layout.terms.items[:leading])) if few else layout, None
-    )
-    first = variance_model(system, system.least_squares(leading))
-    system = _system(layout, first) if first or few else system
-    settled = _settle(system, chooser, system.least_squares(leading), system)
-    # The method's own errors can pass for unequal variance, so they only refine a model.
-    if fitter is None or first is None:
-        return system, settled
-    second = variance_model(system, settled.choice.coef)
-    if second and fitter.interchangeable(first, second):
-        return system, settled
-    system = _system(layout, second)
-    return system, _settle(system, chooser, settled.choice.coef, system)
+def _plain(system: System, variances: Sequence[float]) -> Floats:
+    """Return the matrix that whitens the moments if each sample's errors have one variance."""
+    return np.diag(system.noise(variances) ** -0.5)
 
 
 def _choose(system: System, chooser: Chooser, whiten: Floats) -> Choice:
@@ -91,16 +78,15 @@ def _choose(system: System, chooser: Chooser, whiten: Floats) -> Choice:
     return chooser(whiten @ system.d, whiten @ system.c, variance)
 
 
-def _settle(system: System, chooser: Chooser, coef: Floats, pilot: System) -> _Settled:
+def _settle(system: System, chooser: Chooser, coef: Floats, pilot: System) -> tuple[Choice, Floats]:
     """Alternate between the fit and the size of its noise on the pilot rows, until they agree."""
-    noise = system.noise(pilot.error_variances(coef))
+    whiten = _plain(system, pilot.error_variances(coef))
     for _ in range(_NOISE_UPDATES):
-        whiten = np.diag(noise**-0.5)
-        choice = _choose(system, chooser, whiten)
-        used, noise = noise, system.noise(pilot.error_variances(choice.coef))
-        if abs(np.log(noise / used)).max() < _NOISE_SETTLED:
+        used, choice = whiten, _choose(system, chooser, whiten)
+        whiten = _plain(system, pilot.error_variances(choice.coef))
+        if abs(2 * np.log(whiten.diagonal() / used.diagonal())).max() < _NOISE_SETTLED:
             break
-    return _Settled(choice, whiten)
+    return choice, used
 
 
 def _minimum_distance(system: System, coef: Floats, plain: Floats, n_rows: int) -> Floats:

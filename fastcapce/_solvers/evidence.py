@@ -10,8 +10,8 @@ from fastcapce._bases.basis import Prior
 from fastcapce._types import Floats
 
 _MOST_STEPS = 50
-_LONGEST_STEP = 6.0  # In any term's log variance.
-_SETTLED = 0.02  # In log likelihood: far below what could change an estimate.
+_LONGEST_STEP = 6.0  # The most that one step raises any term's log variance.
+_SETTLED = 0.25  # Twice the log likelihood still to gain: too little to move an estimate.
 
 
 class Evidence(NamedTuple):
@@ -23,14 +23,9 @@ class Evidence(NamedTuple):
     whitened: Floats  # [design × spread, target], whitened by the target's covariance.
 
     @property
-    def scores(self) -> Floats:
-        """The posterior mean of u, in prior standard deviations."""
-        return self.whitened[:, -1] @ self.whitened[:, :-1]
-
-    @property
     def mean(self) -> Floats:
         """The posterior mean of u."""
-        return self.spread * self.scores
+        return self.spread * (self.whitened[:, -1] @ self.whitened[:, :-1])
 
 
 def maximise(
@@ -65,11 +60,11 @@ def maximise(
         return Evidence(theta, float(loss), spread, whitened)
 
     best = evaluate(prior.mean if start is None else start)
-    overall = np.eye(len(prior.mean))[0]  # The first trait scales every term.
     while best.loss == math.inf:
-        best = evaluate(best.theta - _LONGEST_STEP * overall)
+        best = evaluate(np.r_[best.theta[0] - _LONGEST_STEP, best.theta[1:]])
     for _ in range(_MOST_STEPS):
-        overlap, scores = best.whitened[:, :-1].T @ best.whitened[:, :-1], best.scores
+        products = best.whitened.T @ best.whitened
+        overlap, scores = products[:-1, :-1], products[-1, :-1]
         gradient = 0.5 * (overlap.diagonal() - scores**2) @ traits
         gradient += precision * (best.theta - prior.mean)
         # The mean of the expected and the observed information, which is never indefinite.
@@ -78,7 +73,7 @@ def maximise(
         factor, step, _ = lapack.dposv(information, gradient)
         if gradient @ step < _SETTLED:
             break
-        step *= _LONGEST_STEP / max(abs(traits @ step).max(), _LONGEST_STEP)
+        step *= _LONGEST_STEP / max(-(traits @ step).min(), _LONGEST_STEP)
         for _ in range(8):
             if (trial := evaluate(best.theta - step)).loss < best.loss:
                 break

@@ -4,8 +4,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fastcapce._types import Floats
+
+_SMALL = 16
+_GRADED = 1e5  # Past this, rounding error can outweigh the penalty, and only an SVD cuts it off.
 
 
 class Ridge(NamedTuple):
@@ -33,7 +37,13 @@ class Ridge(NamedTuple):
 
 
 def _inverse(matrix: Floats, strength: float) -> Floats:
-    """Return (MᵀM + strength·I)⁻¹Mᵀ by an SVD; with no penalty, a generalised inverse."""
+    """Return (MᵀM + strength·I)⁻¹Mᵀ; with no penalty, a generalised inverse."""
+    root = math.sqrt(strength)
+    if matrix.ndim == 2 and min(matrix.shape) > _SMALL and abs(matrix).max() < _GRADED * root:
+        # With [Mᵀ; √strength·I] = [Q₁; Q₂]R the answer is Q₁Q₂ᵀ/√strength: as stable, and quicker.
+        stacked = np.concatenate([matrix.T, root * np.eye(len(matrix))])
+        q = lapack.dorgqr(*lapack.dgeqrf(stacked)[:2])[0]
+        return np.asarray(q[: matrix.shape[1]] @ q[matrix.shape[1] :].T / root)
     scale: Floats | float = 1.0
     if not strength:  # Only then is the solution free of the columns' scales.
         norms = np.sqrt((matrix * matrix).sum(axis=-2, keepdims=True))

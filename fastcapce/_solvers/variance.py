@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from fastcapce._bases.features import Features, spline_features
 from fastcapce._linalg import block_diagonal, square_root
 from fastcapce._sample.rows import Rows
 from fastcapce._sample.sample import Sample
+from fastcapce._solvers import sums
 from fastcapce._solvers.evidence import maximise
 from fastcapce._solvers.ridge import Ridge
+from fastcapce._solvers.system import System
 from fastcapce._types import Floats
 
 # Splines stop this many rows short of each end. Rows out there have high leverage, hence small
@@ -24,7 +27,7 @@ _LARGEST_RATIO = 25.0  # Caps one squared residual's pull, for errors with heavy
 _NEEDED_EVIDENCE = 3.0  # In log likelihood, against constant variance.
 _GAMMA_NOISE = 4 / np.pi**2  # Var(χ²₁) over Var(log χ²₁).
 _SCORING_STEPS = 2
-_TOLERATED_LOSS = 0.02
+_EXACT_FIT = 1e-6  # Residuals below this share of the outcome's spread are rounding error.
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,13 @@ class VarianceModel:
         """Return the weight of each row."""
         exponent = self.features.combine(data, -self.coef[None])[0]
         return np.asarray(np.exp(np.minimum(exponent, -self.floor, out=exponent), out=exponent))
+
+
+class Weighting(NamedTuple):
+    """A variance model, and each sample's error variance once it is weighted so."""
+
+    model: VarianceModel
+    variances: list[float]
 
 
 class VarianceFitter:
@@ -78,12 +88,18 @@ class VarianceFitter:
                 splines.append(Splines(j, placed, 2 if levels is None else 1))
         return cls(sample, pilots, splines) if splines else None
 
-    def fit(self, residuals: Sequence[Floats]) -> VarianceModel | None:
-        """Return a model, or None unless the residuals show clearly that weights would help."""
+    def fit(self, system: System, coef: Floats) -> Weighting | None:
+        """Return weights, or None unless the residuals show clearly that they would help."""
+        layout = system.layout
+        forms = zip(layout.sample.parts, system.residuals(coef), strict=True)
+        residuals = [sums.residuals(layout, rows, form) for rows, form in forms]
+        if abs(residuals[-1]).max() < _EXACT_FIT * layout.sample.columns[-1].scale:
+            return None
         squares = np.concatenate([r * r * s for r, s in zip(residuals, self.shares, strict=True)])
         squares /= max(self.weights @ squares, 1e-300)
         # The logarithms, which heavy tails cannot sway, decide how smooth the model is.
-        logs = np.log(squares + 1e-4 * np.exp(self.weights @ np.log(squares + 1e-12)))
+        logs = np.log(squares + 1e-12)
+        np.maximum(logs, self.weights @ logs - _LOWEST, out=logs)
         level = float(self.weights @ logs)
         target = self._project(logs - level)
         variance = self.weights @ (logs - level) ** 2 - target @ target
@@ -104,13 +120,16 @@ class VarianceFitter:
             working = self.root @ coef + self._project(ratios - self.weights @ ratios)
             coef = coef + np.clip(smoother @ working - coef, -2, 2)
         # Scale the weights to a mean of one, so that a fixed penalty keeps its meaning.
-        shift = np.log(self.weights @ self._model(coef)(self.data))
-        return self._model(coef + shift / self.means.sum())
-
-    def interchangeable(self, first: VarianceModel, second: VarianceModel) -> bool:
-        """Tell whether `first` loses next to no precision if `second` is right."""
-        used, right = first(self.data), second(self.data)
-        return bool(self.weights @ (used * used / right) < 1 + _TOLERATED_LOSS)
+        precisions = self._model(coef)(self.data)
+        mean = self.weights @ precisions
+        parts = np.split(precisions / mean, [len(residuals[0])])
+        variances = [
+            float((rows.read_weights() * precision) @ (errors * errors))
+            * rows.design_effect
+            / rows.count
+            for rows, errors, precision in zip(layout.sample.parts, residuals, parts, strict=False)
+        ]
+        return Weighting(self._model(coef + np.log(mean) / self.means.sum()), variances)
 
     def _model(self, coef: Floats) -> VarianceModel:
         return VarianceModel(self.features, coef, float(coef @ self.means) - _LOWEST)
