@@ -1,0 +1,62 @@
+"""The manual's code runs, its links lead somewhere, and imports follow the layers."""
+
+import ast
+import re
+import runpy
+
+import pytest
+from matplotlib import pyplot
+
+from tests.helpers import ROOT
+from tests.installs import python_blocks
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["kernels", "_sample", "_bases", "_solvers", "_inference", "_estimators"]
+USERS = ["simulation", "plots", "econml", "_command"]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda p: p.name)
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    exec(compile(python_blocks(page), page.name, "exec"), namespace)
+    pyplot.close("all")
+    if page.name == "README.md":
+        assert namespace["model"].marginal_effect([0, 2], 1) == pytest.approx([2, 1.13], abs=0.1)
+    if page.name == "tutorial.md":
+        report = namespace["again"].diagnostics_
+        assert min(report.constant_in_treatment.p_value, report.constant_in_covariates.p_value) > 0.05
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_demo_prints_the_papers_result_and_its_warning(capsys):
+    runpy.run_path(str(ROOT / "examples" / "wage.py"))
+    output = capsys.readouterr().out
+    assert "IQ 100:  90.937 - 5.159x" in output
+    assert "IdentificationWarning" in output
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    for path in (ROOT / "fastcapce").rglob("*.py"):
+        own = path.relative_to(ROOT / "fastcapce").parts[0].removesuffix(".py")
+        names = [name.split(".") for name in imported(path)]
+        used = {name[1] for name in names if name[0] == "fastcapce"}
+        if own in USERS:
+            assert not used & set(LAYERS), path
+        elif own not in ("__init__", "__main__"):
+            above = LAYERS[LAYERS.index(own) + 1 :] if own in LAYERS else LAYERS
+            assert not used & {*above, *USERS}, path
+        assert own == "kernels" or "numba" not in {name[0] for name in names}, path
