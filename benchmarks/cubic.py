@@ -26,7 +26,8 @@ from fastcapce import RKHSCAPCE, GaussianKernel
 quiet()
 roles, start = setting(10**6).roles(), time.perf_counter()
 RKHSCAPCE(GaussianKernel(), equation={!r}).fit(**roles)
-print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(time.perf_counter() - start)
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 
 

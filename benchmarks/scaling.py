@@ -1,4 +1,4 @@
-"""Time and memory from 10⁵ to 10⁸ rows, the gain from a second thread, and the main kernel's rate."""
+"""Time and memory from 10⁵ to 10⁸ rows, a second thread's gain, and the main kernel's rate."""
 
 import re
 import tempfile
@@ -94,10 +94,11 @@ def main_kernel():
         ["NumPy's BLAS, on two 1,500 × 1,500 matrices", figure(1500**3 / blas / 1e9)],
     ]
     if clock:
-        peak = float(clock.group(1)) / 1e3 * 2 * lanes
+        gigahertz = float(clock.group(1)) / 1e3
+        peak = gigahertz * 2 * lanes
         rows.append(
             [
-                f"Peak at the reported {float(clock.group(1)) / 1e3:.1f} GHz, with two units of {lanes} lanes",
+                f"Peak at the reported {gigahertz:.1f} GHz, with two units of {lanes} lanes",
                 figure(peak),
             ]
         )

@@ -31,12 +31,13 @@ import numpy as np
 from linearmodels.iv import IV2SLS
 z, w, u = np.random.default_rng(0).normal(size=(3, 1000))
 x, r = z + u, np.vander(w, 3)
-IV2SLS(x * x + x * w + u, r, np.c_[x, x * x, x * w], np.c_[r * z[:, None], r * z[:, None] ** 2]).fit()
+instruments = np.c_[r * z[:, None], r * z[:, None] ** 2]
+IV2SLS(x * x + x * w + u, r, np.c_[x, x * x, x * w], instruments).fit()
 """
 
 
 def linearmodels(y, x, z, w, terms):
-    """Return a fit of `terms` with instruments (z, z²) × (1, w, w²). Building these is not timed."""
+    """Return a fit of `terms` with instruments (z, z²) × (1, w, w²). These are built untimed."""
     controls = np.vander(w, 3)
     instruments = np.hstack([controls * z[:, None], controls * z[:, None] ** 2])
     columns = y, controls, np.column_stack(terms), instruments

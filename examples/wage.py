@@ -36,5 +36,5 @@ for iq in (80, 100, 120):
 
 print(
     "\nThe marginal equation gives 2 equations for 6 terms, so its ridge picks the growth with IQ."
-    "\nThe conditional equation compares men of the same IQ, so it estimates that growth: none shows."
+    "\nThe conditional one compares men of equal IQ, so it estimates that growth: little shows."
 )

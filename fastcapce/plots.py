@@ -17,6 +17,7 @@ __all__ = ["plot_effect", "plot_first_stage", "plot_surface"]
 
 _POINTS = 121
 _FEW_VALUES = 12
+_LONG_LABEL = 40
 
 
 def plot_effect(
@@ -81,10 +82,11 @@ def plot_surface(
     ax : matplotlib.axes.Axes, optional
     """
     support = model.support_
-    if not support.correlations:
-        raise ValueError("a surface needs a numeric covariate, and there is none. Use plot_effect.")
-    name = next(iter(support.correlations)) if covariate is None else covariate
-    _checks.choice("numeric covariate", name, tuple(support.correlations))
+    numeric = tuple(key for key in support.correlations if len(set(support.percentiles[key])) > 2)
+    if not numeric:
+        raise ValueError("a surface needs a covariate with more than two values. Use plot_effect.")
+    name = numeric[0] if covariate is None else covariate
+    _checks.choice("numeric covariate", name, numeric)
     percentiles = [support.percentiles[key] for key in (support.treatment, name)]
     x, w = np.meshgrid(*map(_grid, percentiles))
     point = {**support.typical, **_known(model, covariates), name: w.ravel()}
@@ -175,7 +177,8 @@ def _strip(ax: "Axes", percentiles: Floats) -> None:
 
 
 def _effect_label(model: Estimator) -> str:
-    return _plain(f"Effect on {model.support_.outcome} per unit of {model.support_.treatment}")
+    parts = f"Effect on {model.support_.outcome}", f"per unit of {model.support_.treatment}"
+    return _plain((" " if sum(map(len, parts)) < _LONG_LABEL else "\n").join(parts))
 
 
 def _spell(values: Mapping[str, Any]) -> str:

@@ -11,7 +11,9 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 def python_blocks(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+    return "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    )
 
 
 def main():
@@ -21,7 +23,10 @@ def main():
             subprocess.run(command, cwd=folder, check=True)
 
         run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
-        for name, source in (("wheel", next(Path(folder).glob("*.whl"))), ("git", f"git+{ROOT.as_uri()}")):
+        for name, source in (
+            ("wheel", next(Path(folder).glob("*.whl"))),
+            ("git", f"git+{ROOT.as_uri()}"),
+        ):
             venv.create(Path(folder, name), with_pip=True)
             programs = Path(folder, name, "bin")
             run(programs / "python", "-m", "pip", "install", "--quiet", source)

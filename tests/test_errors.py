@@ -195,7 +195,7 @@ def test_bad_tables():
             fit(SieveCAPCE(), data)
     with pytest.raises(ValueError, match="no data table was given"):
         SieveCAPCE().fit(**ROLES)
-    with pytest.raises(ValueError, match="covariate is not in outcome_data"):
+    with pytest.raises(ValueError, match=r"covariate is not in outcome_data"):
         fit(SieveCAPCE(), {**D, "v": ROWS}, covariates=["w", "v"], outcome_data=SECOND)
 
 
@@ -264,7 +264,7 @@ def test_an_irrelevant_instrument_warns(cls, equation):
 @every_estimator
 @pytest.mark.parametrize("function", [np.square, np.sin, np.exp, np.sign])
 def test_an_instrument_made_of_the_covariate_never_passes(cls, function):
-    with pytest.raises((ValueError, WeakInstrumentWarning), match="'z' is (weak|a function)"):
+    with pytest.raises((ValueError, WeakInstrumentWarning), match=r"'z' is (weak|a function)"):
         fit(cls(), instrument=function(D["w"]))
 
 
@@ -302,7 +302,7 @@ def test_bad_queries(cls):
 @every_estimator
 def test_an_unknown_category(cls):
     model = fit(cls(), covariates=np.array(["north", "south"])[ROWS % 2])
-    with pytest.raises(ValueError, match="unknown category 'nort'. Did you mean 'north'"):
+    with pytest.raises(ValueError, match=r"unknown category 'nort'\. Did you mean 'north'"):
         model.marginal_effect(0, "nort")
 
 

@@ -39,7 +39,8 @@ import json, numpy as np, fastcapce
 z, w, u, e = np.random.default_rng(0).normal(size=(4, 200))
 x = z + w / 2 + u
 roles = dict(outcome=x**2 + x * w + u + e, treatment=x, instrument=z, covariates=w)
-print(json.dumps([getattr(fastcapce, name)().fit(**roles).marginal_effect(0.5, 0.0)[0] for name in {}]))
+models = [getattr(fastcapce, name)().fit(**roles) for name in {}]
+print(json.dumps([model.marginal_effect(0.5, 0.0)[0] for model in models]))
 """
 
 
@@ -140,7 +141,8 @@ def test_importing_compiles_nothing_and_loads_no_heavy_library():
     output = run_python("""
         import sys, fastcapce, fastcapce.econml, fastcapce.plots, fastcapce.simulation
         from fastcapce.kernels import _fused
-        print(_fused.accumulate.signatures, {"pandas", "econml", "matplotlib", "sklearn"} & set(sys.modules))
+        heavy = {"pandas", "econml", "matplotlib", "sklearn"}
+        print(_fused.accumulate.signatures, heavy & set(sys.modules))
     """)
     assert output.strip() == "[] set()"
 
@@ -151,7 +153,8 @@ def test_pickles_load_in_a_new_process(tmp_path):
     output = run_python(f"""
         import pickle
         from tests.helpers import answers
-        print([answers(model).tolist() for model in pickle.load(open({str(tmp_path / "models")!r}, "rb"))])
+        models = pickle.load(open({str(tmp_path / "models")!r}, "rb"))
+        print([answers(model).tolist() for model in models])
     """)
     np.testing.assert_array_equal(json.loads(output), [answers(model) for model in models])
 
@@ -201,7 +204,7 @@ def test_an_error_in_any_thread_stops_the_loop():
     "call",
     [
         'fit(SieveCAPCE(inference="bootstrap", n_bootstrap=10**6))',
-        'fit(RKHSCAPCE(solver="dense", equation="marginal", inference="bootstrap", n_bootstrap=10**5), base_data(1500))',
+        'fit(KernelIV(solver="dense", inference="bootstrap"), base_data(3000))',
     ],
 )
 def test_ctrl_c_stops_a_long_fit(call):
@@ -220,7 +223,7 @@ def test_ctrl_c_stops_a_long_fit(call):
             process.stdout.readline()
             time.sleep(1.5)
             process.send_signal(signal.SIGINT)
-            # Either fit would take an hour, so this limit is no measure of speed.
+            # Either fit would take many minutes, so this limit is no measure of speed.
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()

@@ -15,7 +15,9 @@ LAYERS = ["kernels", "_sample", "_bases", "_solvers", "_inference", "_estimators
 USERS = ["simulation", "plots", "econml", "_command"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if python_blocks(page)], ids=lambda p: p.name
+)
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -25,7 +27,9 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
         assert namespace["model"].marginal_effect([0, 2], 1) == pytest.approx([2, 1.13], abs=0.1)
     if page.name == "tutorial.md":
         report = namespace["again"].diagnostics_
-        assert min(report.constant_in_treatment.p_value, report.constant_in_covariates.p_value) > 0.05
+        assert (
+            min(report.constant_in_treatment.p_value, report.constant_in_covariates.p_value) > 0.05
+        )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

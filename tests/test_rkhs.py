@@ -200,7 +200,7 @@ def test_dense_keeps_at_most_four_square_arrays():
 def test_dense_gets_its_intervals_from_the_bootstrap():
     d, options = setting("E", 120), {"equation": "marginal", "penalty": {**PENALTY, "lambda3": 0}}
     kernels = PolynomialKernel(2), PolynomialKernel()
-    with pytest.raises(ValueError, match='dense solver .* inference="bootstrap"'):
+    with pytest.raises(ValueError, match=r'dense solver .* inference="bootstrap"'):
         fit(RKHSCAPCE(*kernels, "dense", **options), d).marginal_effect_interval(X, W)
     dense, features = (
         np.diff(

@@ -165,7 +165,10 @@ def test_a_killed_dask_worker_loses_nothing(client, tmp_path):
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_a_killed_study_resumes_and_repeats_no_stored_work(tmp_path, n_jobs):
     log, store = tmp_path / "log", tmp_path / "store"
-    code = f"from tests.test_simulation import *; slow_study({str(log)!r}).run({n_jobs}, store={str(store)!r})"
+    code = f"""
+        from tests.test_simulation import slow_study
+        slow_study({str(log)!r}).run({n_jobs}, store={str(store)!r})
+    """
     with subprocess.Popen(
         python_command(code), env=environment(), start_new_session=True
     ) as process:

@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 
 from fastcapce._bases import monomials as mono
 from fastcapce._bases.families import Splines
 from fastcapce._bases.features import Feature, members, tensor
+from fastcapce._bases.relevance import instrument_budget
 from fastcapce._sample.sample import Sample
 
 _PROBABILITIES = np.linspace(0.0, 1.0, 201)
@@ -43,12 +45,18 @@ class CovariateFunctions:
         affordable = min(sample.size / (20 + 20 * len(continuous)), most_spans)
         self.spans = max(s for s in _NESTED_SPANS if s <= max(affordable, 1))
         self.continuous = continuous
-        # Each further instrument adds finite-sample bias, so their number grows slowly with size.
-        self.budget = 3.2 * min(sample.size, 40_000) ** 0.3 * max(len(sample.covariates), 1) ** 0.5
-        self.budget /= len(sample.parts)  # With two samples the bias is attenuation, and larger.
-        products = math.comb(len(sample.covariates), 2) * len(sample.instruments)
-        self.pair_count = math.isqrt(int(self.budget) // products) if products else 0
         self._splines: dict[tuple[int, int], Splines] = {}
+
+    @cached_property
+    def budget(self) -> float:
+        """About how many instruments a sieve or a kernel may have."""
+        return instrument_budget(self.sample)
+
+    @property
+    def pair_count(self) -> int:
+        """How many functions of each covariate enter its products with another."""
+        products = math.comb(len(self.sample.covariates), 2) * len(self.sample.instruments)
+        return math.isqrt(int(self.budget) // products) if products else 0
 
     def splines(self, column: int, spans: int) -> Splines:
         """Return cubic splines on the most spans, up to `spans`, that nest in the finest."""

@@ -4,15 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from fastcapce import _checks
 from fastcapce._bases import monomials as mono
 from fastcapce._bases.columns import CovariateFunctions
 from fastcapce._bases.families import Splines
-from fastcapce._bases.features import ONE, Feature, Features, tensor
+from fastcapce._bases.features import ONE, Feature, tensor
 from fastcapce._bases.monomials import Monomial
-from fastcapce._linalg import whitener
+from fastcapce._bases.relevance import squares_matter
 from fastcapce._sample.sample import Sample
 
 _MOST_DEFAULT_POWERS = 30
@@ -65,7 +63,7 @@ def parametric_stage(
     sample: Sample, terms: Sequence[Monomial], degrees: tuple[int, int], degree: int | None
 ) -> FirstStage:
     """Return instruments of degree two in z and in w, raised until they cover the terms."""
-    if degree is None and not degrees[0] and not _squares_matter(sample):
+    if degree is None and not degrees[0] and not squares_matter(sample):
         degree = 1
     powers = instrument_powers(sample, degree, max(2, degrees[0] + 1))
     needed: dict[Monomial, int] = {}
@@ -88,29 +86,6 @@ def parametric_stage(
     return with_flexible_nuisance(
         functions, main, products, [mono.level(m, functions.families) for m in unspanned]
     )
-
-
-def _squares_matter(sample: Sample) -> bool:
-    """Tell whether squared instruments explain at least half as much of x as linear ones do.
-
-    An effect that is flat in x needs no squares to identify it, and weak ones only add bias.
-    """
-    stage = polynomial_stage(sample, instrument_powers(sample, None, 2))
-    families = mono.polynomials(sample, sample.arguments)
-    x, *covariates = (mono.level(((j, 1),), families) for j in sample.arguments)
-    features = Features((*stage.nuisance, *covariates, *stage.excluded, x))
-    pilot = sample.parts[0].pilot
-    parts = (
-        features.gram(pilot.read(s), pilot.read_weights(s)[None])
-        for s in features.chunks(pilot.count)
-    )
-    gram = np.sum(list(parts), axis=0)[0]
-    start = len(stage.nuisance) + len(covariates)
-    none, linear, both = (
-        ((whitener(gram[:stop, :stop]) @ gram[:stop, -1]) ** 2).sum()
-        for stop in (start, start + len(sample.instruments), len(features) - 1)
-    )
-    return bool(both - linear > (linear - none) / 2)
 
 
 def with_flexible_nuisance(

@@ -67,15 +67,14 @@ def kernel_models(
         mean = np.zeros(len(spread))
         mean[0] = 2 * math.log(sample.columns[-1].scale / abs(root).max())
         cost = _GAUSSIAN_COST * isinstance(kernel, GaussianKernel)
-        name = (
-            f"polynomial of degree {kernel.degree}"
-            if isinstance(kernel, PolynomialKernel)
-            else None
-        )
-        models.append(
-            Model(name or repr(kernel), Prior(root, traits, mean, np.array(spread)), cost)
-        )
+        models.append(Model(_name(kernel), Prior(root, traits, mean, np.array(spread)), cost))
     features = Features(tuple(f for f, keep in zip(space.features, kept, strict=True) if keep))
     names = tuple(name for name, keep in zip(space.names, kept, strict=True) if keep)
     curved = top > 1 and (len(kept) > len(powers) or powers.max() > 1)
     return Basis(features, names, bool(curved)), models
+
+
+def _name(kernel: Kernel) -> str:
+    if isinstance(kernel, PolynomialKernel):
+        return f"polynomial of degree {kernel.degree}"
+    return f"gaussian ({', '.join(f'{width:.2g}' for width in np.ravel(kernel.bandwidth or 0))})"

@@ -74,7 +74,8 @@ def constant_effect(
         held
     )
     errors = uncertainty.errors(contrasts)
-    if not errors.any():
+    # An estimate of exactly no variation comes from the model's form, and is no evidence.
+    if not errors.any() or not (uncertainty.coef @ contrasts).any():
         return None
     contrasts = contrasts[:, errors > 0] / errors[errors > 0]
     t = uncertainty.coef @ contrasts

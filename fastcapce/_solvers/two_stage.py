@@ -103,7 +103,7 @@ class TwoStage:
         return Solution(basis, coef, system, errors, refit, effective_df, None, settings)
 
     def _contrast(self, values: Floats) -> Floats:
-        """Take rows of regressors to rows of the second stage: less those at z₀, if there is one."""
+        """Take rows of regressors to rows of the second stage: less those at z₀, if any."""
         if self.reference is None:
             return values
         result = np.zeros_like(values)
