@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from benchmarks import printed
 from benchmarks.reporting import duration, figure, publish, quiet, save, setting, table
 from fastcapce import NTSLS, PTSLS, RKHSCAPCE, KernelIV, ParametricCAPCE, SieveCAPCE
-from fastcapce.simulation import Study, paper_design, paper_estimators, summarize
+from fastcapce.simulation import Study, paper_design, paper_estimators
 from tests.helpers import WAGE_ROLES, WAGE_TERMS
 
 RUNS = {1000: 100, 10_000: 30}
@@ -42,10 +42,11 @@ def errors_and_times():
         {name: paper_design(name) for name in "ABCDEF"},
         {" ".join(k): m for k, m in MODELS.items()},
     )
-    cells = {
-        n: summarize(Study(designs, models, [n], runs).run()).set_index(["design", "estimator"])
-        for n, runs in RUNS.items()
-    }
+    fits = {n: Study(designs, models, [n], runs).run() for n, runs in RUNS.items()}
+    statistics = {"mse": "mean", "seconds": "median"}
+    cells = {n: rows.groupby(["design", "estimator"]).agg(statistics) for n, rows in fits.items()}
+    if failures := [error for rows in fits.values() for error in rows["error"].dropna()]:
+        raise RuntimeError(f"{len(failures)} fits failed; the first: {failures[0]}")
 
     def ours(n, design, column, name):
         return [cells[n].loc[(design, f"{kind} {name}"), column] for kind in ("formula", "default")]
@@ -54,7 +55,7 @@ def errors_and_times():
         [
             f"{design}, {n:,}",
             *(
-                side_by_side(value, *ours(n, design, "mse_mean", name))
+                side_by_side(value, *ours(n, design, "mse", name))
                 for name, value in zip(NAMES, values, strict=True)
             ),
         ]

@@ -94,8 +94,11 @@ class Sample:
         # The margin settles exact ties the same way for weights as for repeated rows.
         targets = np.maximum(probabilities - 1e-10, 0)
         if mass is None:
-            return np.asarray(values[(targets * len(values)).astype(np.int64)])
-        return values[np.searchsorted(mass, targets * mass[-1], side="right")]
+            index = (targets * len(values)).astype(np.int64)
+        else:
+            index = np.searchsorted(mass, targets * mass[-1], side="right")
+        found: Floats = values[index]
+        return found
 
     def _find_levels(self, column: int) -> Floats | None:
         values = np.asarray(self.parts[0].columns[column])

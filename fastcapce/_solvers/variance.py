@@ -97,12 +97,29 @@ class VarianceFitter:
             return None
         squares = np.concatenate([r * r * s for r, s in zip(residuals, self.shares, strict=True)])
         squares /= max(self.weights @ squares, 1e-300)
+        fitted = self._regress(squares)
+        if fitted is None:
+            return None
+        # Scale the weights to a mean of one, so that a fixed penalty keeps its meaning.
+        precisions = self._model(fitted)(self.data)
+        mean = self.weights @ precisions
+        parts = np.split(precisions / mean, [len(residuals[0])])
+        variances = [
+            float((rows.read_weights() * precision) @ (errors * errors))
+            * rows.design_effect
+            / rows.count
+            for rows, errors, precision in zip(layout.sample.parts, residuals, parts, strict=False)
+        ]
+        return Weighting(self._model(fitted + np.log(mean) / self.means.sum()), variances)
+
+    def _regress(self, squares: Floats) -> Floats | None:
+        """Fit the log variance, if it has enough evidence against a constant."""
         # The logarithms, which heavy tails cannot sway, decide how smooth the model is.
         logs = np.log(squares + 1e-12)
         np.maximum(logs, self.weights @ logs - _LOWEST, out=logs)
         level = float(self.weights @ logs)
         target = self._project(logs - level)
-        variance = self.weights @ (logs - level) ** 2 - target @ target
+        variance = float(self.weights @ (logs - level) ** 2 - target @ target)
         noise = np.sqrt(max(variance, 1.0) / max(self.size - len(target), 1))
         ceiling = 0.5 * (target @ target) / noise**2 - _NEEDED_EVIDENCE
         design = self.root @ self.prior.root / noise
@@ -113,23 +130,13 @@ class VarianceFitter:
         smoother = Ridge(self.prior.root * evidence.spread, _GAMMA_NOISE * noise**2).gain(self.root)
 
         # Fisher scoring of a gamma regression then turns mean logarithms into mean squares.
-        coef = smoother @ target
+        coef: Floats = smoother @ target
         for _ in range(_SCORING_STEPS):
             ratios = squares * self._model(coef)(self.data)
             ratios = np.minimum(ratios / (self.weights @ ratios), _LARGEST_RATIO)
             working = self.root @ coef + self._project(ratios - self.weights @ ratios)
             coef = coef + np.clip(smoother @ working - coef, -2, 2)
-        # Scale the weights to a mean of one, so that a fixed penalty keeps its meaning.
-        precisions = self._model(coef)(self.data)
-        mean = self.weights @ precisions
-        parts = np.split(precisions / mean, [len(residuals[0])])
-        variances = [
-            float((rows.read_weights() * precision) @ (errors * errors))
-            * rows.design_effect
-            / rows.count
-            for rows, errors, precision in zip(layout.sample.parts, residuals, parts, strict=False)
-        ]
-        return Weighting(self._model(coef + np.log(mean) / self.means.sum()), variances)
+        return coef
 
     def _model(self, coef: Floats) -> VarianceModel:
         return VarianceModel(self.features, coef, float(coef @ self.means) - _LOWEST)
