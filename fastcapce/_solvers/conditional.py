@@ -41,12 +41,12 @@ def solve_conditional(
     fitter = VarianceFitter.for_sample(sample, pilot.sample.parts) if weighted else None
     leading = min(max(_LEADING_TERMS[0], sample.size // 60), _LEADING_TERMS[1])
     few = fitter is not None and leading < len(layout.terms)
-    system = _system(replace(pilot, terms=Features(layout.terms.items[:leading])) if few else pilot)
+    system = _system(_outline(pilot, leading) if few else pilot)
 
     # Least squares gives the first variance model. The method's own errors can pass for unequal
     # variance, so its residuals only refine one.
     weights = None
-    if fitter and (first := fitter.fit(system, system.least_squares(leading))):
+    if fitter and (first := fitter.fit(system, system.least_squares(leading), rough=True)):
         reweighted = _system(pilot, first.model, moments_only=lean)
         coef = _choose(reweighted, chooser, _plain(reweighted, first.variances)).coef
         weights = fitter.fit(reweighted, coef)
@@ -70,6 +70,12 @@ def _system(
     parts = layout.sample.parts
     grams = [sums.grams(layout, rows, precision, moments_only=moments_only)[0] for rows in parts]
     return System(layout, grams, precision).checked()
+
+
+def _outline(layout: Layout, n_terms: int) -> Layout:
+    """Keep only what a first look at the residuals needs."""
+    stage = replace(layout.stage, excluded=layout.stage.excluded[: layout.stage.n_main])
+    return replace(layout, stage=stage, terms=Features(layout.terms.items[:n_terms]))
 
 
 def _plain(system: System, variances: Sequence[float]) -> Floats:

@@ -88,8 +88,11 @@ class VarianceFitter:
                 splines.append(Splines(j, placed, 2 if levels is None else 1))
         return cls(sample, pilots, splines) if splines else None
 
-    def fit(self, system: System, coef: Floats) -> Weighting | None:
-        """Return weights, or None unless the residuals show clearly that they would help."""
+    def fit(self, system: System, coef: Floats, *, rough: bool = False) -> Weighting | None:
+        """Return weights, or None unless the residuals show clearly that they would help.
+
+        A `rough` model, which only prepares the next, stops at the regression of the logarithms.
+        """
         layout = system.layout
         forms = zip(layout.sample.parts, system.residuals(coef), strict=True)
         residuals = [sums.residuals(layout, rows, form) for rows, form in forms]
@@ -97,7 +100,7 @@ class VarianceFitter:
             return None
         squares = np.concatenate([r * r * s for r, s in zip(residuals, self.shares, strict=True)])
         squares /= max(self.weights @ squares, 1e-300)
-        fitted = self._regress(squares)
+        fitted = self._regress(squares, 0 if rough else _SCORING_STEPS)
         if fitted is None:
             return None
         # Scale the weights to a mean of one, so that a fixed penalty keeps its meaning.
@@ -112,7 +115,7 @@ class VarianceFitter:
         ]
         return Weighting(self._model(fitted + np.log(mean) / self.means.sum()), variances)
 
-    def _regress(self, squares: Floats) -> Floats | None:
+    def _regress(self, squares: Floats, steps: int) -> Floats | None:
         """Fit the log variance, if it has enough evidence against a constant."""
         # The logarithms, which heavy tails cannot sway, decide how smooth the model is.
         logs = np.log(squares + 1e-12)
@@ -131,7 +134,7 @@ class VarianceFitter:
 
         # Fisher scoring of a gamma regression then turns mean logarithms into mean squares.
         coef: Floats = smoother @ target
-        for _ in range(_SCORING_STEPS):
+        for _ in range(steps):
             ratios = squares * self._model(coef)(self.data)
             ratios = np.minimum(ratios / (self.weights @ ratios), _LARGEST_RATIO)
             working = self.root @ coef + self._project(ratios - self.weights @ ratios)

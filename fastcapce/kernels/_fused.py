@@ -57,9 +57,7 @@ def _polynomials(
         step = p - 1.0 if family[0] == HERMITE else 0.0
         row = first + p
         for i in range(n):
-            work[1, i] = atoms[first + 1, i] * atoms[row - 1, i] - step * atoms[row - 2, i]
-        for i in range(n):
-            atoms[row, i] = work[1, i]
+            atoms[row, i] = atoms[first + 1, i] * atoms[row - 1, i] - step * atoms[row - 2, i]
     if outside == 0 or order == 0:
         return
     # Both families obey P_p' = p P_{p-1}.
@@ -69,6 +67,14 @@ def _polynomials(
         for i in range(n):
             excess = work[0, i]
             atoms[row, i] += excess * (p * atoms[row - 1, i] + bend * excess * atoms[second, i])
+
+
+@kernel
+def _count_from(work: Floats, n: int, edge: float) -> int:
+    count = 0
+    for i in range(n):
+        count += work[0, i] >= edge
+    return count
 
 
 @kernel
@@ -86,16 +92,15 @@ def _splines(
     t = parameters[family[5] :]
     for i in range(n):
         work[0, i] = min(max(values[i], t[0]), t[size])
-    low, high = degree, degree
-    for j in range(degree + 1, size):
-        above = 0
-        for i in range(n):
-            above += work[0, i] >= t[j]
-        if above == 0:
-            break
-        high = j
-        if above == n:
-            low = j
+    # Widen from the first row's span, by counting: unlike a minimum, a count vectorises.
+    low = degree
+    while low + 1 < size and work[0, 0] >= t[low + 1]:
+        low += 1
+    high = low
+    while low > degree and _count_from(work, n, t[low]) < n:
+        low -= 1
+    while high + 1 < size and _count_from(work, n, t[high + 1]) > 0:
+        high += 1
     for j in range(low - degree, high + 2):
         start = t[j] if low <= j <= high else np.inf
         stop = t[j + 1] if j < high else np.inf
