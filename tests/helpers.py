@@ -25,6 +25,7 @@ from fastcapce import (
 from fastcapce.simulation import paper_design
 
 ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 CAPCE = [ParametricCAPCE, SieveCAPCE, RKHSCAPCE]
 ALL = [*CAPCE, PTSLS, NTSLS, KernelIV]
 ROLES = {"outcome": "y", "treatment": "x", "instrument": "z", "covariates": "w"}

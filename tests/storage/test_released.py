@@ -1,0 +1,101 @@
+"""What earlier releases stored opens, and gives the answers that it gave."""
+
+import json
+import pickle
+import shutil
+
+import joblib
+import numpy as np
+import pytest
+
+from fastcapce import NotFittedError, load
+from fastcapce.simulation import read_store
+from tests.fixtures import stored
+from tests.helpers import FIXTURES, W, X, assert_close, base_data, fit, run_python
+
+RELEASES = sorted(FIXTURES.glob("release-*"))
+READERS = {
+    ".capce": load,
+    ".joblib": joblib.load,
+    ".pickle": lambda path: pickle.loads(path.read_bytes()),
+}
+MODELS = [
+    path for folder in RELEASES for path in sorted(folder.iterdir()) if path.suffix in READERS
+]
+
+every_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+every_model = pytest.mark.parametrize("path", MODELS, ids=lambda p: f"{p.parent.name}/{p.name}")
+
+
+def assert_same(actual, expected):
+    """Compare JSON values: numbers to rounding error, and all else exactly."""
+    if isinstance(expected, dict):
+        assert actual.keys() >= expected.keys()
+        for key, value in expected.items():
+            assert_same(actual[key], value)
+    elif isinstance(expected, float):
+        assert actual == pytest.approx(expected, rel=1e-7, abs=1e-12)
+    elif isinstance(expected, list) and expected and isinstance(expected[0], float):
+        assert_close(actual, expected, 1e-9)
+    elif isinstance(expected, list):
+        for own, its in zip(actual, expected, strict=True):
+            assert_same(own, its)
+    else:
+        assert actual == expected
+
+
+def recorded(path):
+    return json.loads((path.parent / "answers.json").read_text())[path.stem]
+
+
+@every_model
+def test_a_model_gives_the_answers_that_it_gave(path):
+    assert_same(stored.everything(READERS[path.suffix](path)), recorded(path))
+
+
+@every_model
+def test_a_model_can_be_stored_again(path, tmp_path):
+    model = READERS[path.suffix](path)
+    assert_same(stored.everything(pickle.loads(pickle.dumps(model))), recorded(path))
+    if path.with_suffix(".capce").exists():
+        model.save(tmp_path / "model")
+        assert_same(stored.everything(load(tmp_path / "model")), recorded(path))
+
+
+@every_release
+def test_pickles_open_in_a_process_that_has_imported_nothing(folder):
+    code = f"""
+        import pathlib, pickle
+        print(pickle.loads(pathlib.Path({str(folder / "terms.pickle")!r}).read_bytes()).coef_[0])
+    """
+    assert_same(float(run_python(code)), recorded(folder / "terms.pickle")["coef"][0])
+
+
+@every_release
+def test_other_pickled_objects_open(folder):
+    old, new = pickle.loads((folder / "objects.pkl").read_bytes()), stored.other_objects()
+    assert {name: type(item) for name, item in old.items()} == {n: type(i) for n, i in new.items()}
+    assert [old[name] for name in ("kernels", "term", "load")] == [
+        new[name] for name in ("kernels", "term", "load")
+    ]
+    assert [model.get_params() for model in old["unfitted"]] == [
+        model.get_params() for model in new["unfitted"]
+    ]
+    with pytest.raises(NotFittedError):
+        old["unfitted"][0].summary()
+    assert_close(fit(old["unfitted"][-1]).coef_, fit(new["unfitted"][-1]).coef_, 0)
+    assert_close(old["adapter"].marginal_effect(X, W), 2 * X + W, 0.2)
+    assert f"{old['diagnostics'].first_stage_f:.5g}" in old["summary"]._repr_html_()
+    assert old["diagnostics"].overidentification.df > 0
+    assert old["support"].percentiles["x"][0] == base_data(150)["x"].min()
+    assert np.all(np.diff(old["first_stage"].values) > 0)
+
+
+@every_release
+def test_a_stored_study_resumes(folder, tmp_path):
+    store = shutil.copytree(folder / "study", tmp_path / "study")
+    before = read_store(store)
+    after = stored.study(2).run(n_jobs=1, store=store)
+    assert len(after) == 2 * len(before) > 0
+    # A run that was fitted again would have another time.
+    assert after[after["run"] == 0].reset_index(drop=True).equals(before)
