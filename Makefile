@@ -7,7 +7,7 @@ PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-install lint format bench bench-scaling bench-study bench-kernels \
-	bench-quick bench-track bench-compare bench-publish accuracy paper figures
+	bench-quick bench-track bench-compare bench-publish accuracy agreement paper figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -52,6 +52,9 @@ bench-study: $(DEV)
 
 accuracy: $(DEV)
 	@$(REPORT)accuracy
+
+agreement: $(DEV)
+	@$(BIN)/python benchmarks/agreement.py $(BASE)
 
 paper: WRITE = 1
 paper: $(DEV)
