@@ -64,7 +64,7 @@ figures: $(DEV)
 	$(BIN)/python examples/figures.py docs/figures
 
 bench-kernels: $(DEV)
-	$(BIN)/pytest -q tests/test_kernels.py -o addopts= --benchmark-only --benchmark-columns=min,median
+	$(BIN)/pytest -q tests/kernels -o addopts= --benchmark-only --benchmark-columns=min,median
 
 ASV = $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 

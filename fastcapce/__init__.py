@@ -4,15 +4,15 @@ The target is the conditional average partial causal effect (CAPCE) of Kawakami,
 (UAI 2024): E[∂Y_x/∂x | W = w].
 """
 
-from fastcapce._bases.functions import Term
-from fastcapce._bases.kernel_functions import GaussianKernel, PolynomialKernel
-from fastcapce._estimators.base import Estimator
+from fastcapce import _old_names
+from fastcapce._estimators.base import Estimator, load
 from fastcapce._estimators.baselines import NTSLS, PTSLS, KernelIV
 from fastcapce._estimators.parametric import ParametricCAPCE
-from fastcapce._estimators.results import NotFittedError
 from fastcapce._estimators.rkhs import RKHSCAPCE
 from fastcapce._estimators.sieve import SieveCAPCE
-from fastcapce._estimators.storage import load
+from fastcapce._results.answers import NotFittedError
+from fastcapce._rkhs.kernel_functions import GaussianKernel, PolynomialKernel
+from fastcapce._terms.user_functions import Term
 from fastcapce._version import __version__
 from fastcapce._warnings import (
     CAPCEWarning,
@@ -42,3 +42,5 @@ __all__ = [
     "__version__",
     "load",
 ]
+
+_old_names.install()

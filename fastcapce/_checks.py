@@ -10,9 +10,15 @@ from typing import Any
 
 import numpy as np
 
-MAX_DEGREE = 30
-MAX_TERMS = 5_000
-MAX_LEVELS = 1_000
+MAX_DEGREE = 30  # Past this, a polynomial's sums span more digits than a float has.
+MAX_TERMS = 5_000  # Each Gram matrix then takes 200 MB.
+MAX_FEATURES = MAX_TERMS // 2  # Of one kernel, as a fit may have two.
+MAX_LEVELS = 1_000  # Each category takes a column, and several terms.
+FEWEST_ROWS = 8  # A held-out quarter then has two rows.
+
+_LISTED_NAMES = 12  # As many as fit on a line or two of a message.
+_MEMORY_SHARE = 0.75  # The rest is left for the data, and for the system.
+_SMALL_BYTES = 2**28  # Any machine has this much, so asking it would only cost time.
 
 
 def unknown(what: str, name: object, valid: Iterable[object]) -> str:
@@ -23,7 +29,7 @@ def unknown(what: str, name: object, valid: Iterable[object]) -> str:
     if nearest:
         offer = " or ".join(repr(folded[key]) for key in nearest)
         return f"unknown {what} {name!r}. Did you mean {offer}?"
-    listed = ", ".join(map(repr, names[:12])) + (", …" if len(names) > 12 else "")
+    listed = ", ".join(map(repr, names[:_LISTED_NAMES])) + ", …" * (len(names) > _LISTED_NAMES)
     return f"unknown {what} {name!r}. Choose from {listed or 'none: there are none'}."
 
 
@@ -75,10 +81,10 @@ def term_count(what: str, count: int, advice: str) -> None:
 
 
 def memory(what: str, n_bytes: int, advice: str) -> None:
-    """Refuse an allocation that would take more than three quarters of the machine's memory."""
-    if n_bytes < 2**28:
+    """Refuse an allocation that would take too much of the machine's memory."""
+    if n_bytes < _SMALL_BYTES:
         return
-    available = 0.75 * _total_memory()
+    available = _MEMORY_SHARE * _total_memory()
     if n_bytes > available:
         raise ValueError(
             f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and at most "

@@ -1,15 +1,18 @@
 """Rank-revealing factorisations of small Gram matrices, whatever the scale of their columns."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from fastcapce._types import Floats
 
+TINY = 1e-300  # Stands in for a divisor of zero, where the dividend is zero too.
 # A Gram matrix squares the condition number. A column with less than this share of its sum of
 # squares left would carry more rounding error than information.
-_NEGLIGIBLE = 1e-10
+NEGLIGIBLE = 1e-10
+ROUNDING = 1e-13  # The relative error of a long sum, and so of a Gram matrix's eigenvalues.
 
 
 def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
@@ -21,9 +24,9 @@ def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
     if not len(diagonal):
         return np.zeros((0, 0))
     scale = 1.0 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    factor, pivots, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=_NEGLIGIBLE, lower=1)
+    factor, pivots, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=NEGLIGIBLE, lower=1)
     # LAPACK takes the first pivot without comparing it with the tolerance.
-    if rank == 0 or factor[0, 0] ** 2 <= _NEGLIGIBLE:
+    if rank == 0 or factor[0, 0] ** 2 <= NEGLIGIBLE:
         return np.zeros((0, len(gram)))
     inverse, _ = lapack.dtrtrs(factor[:rank, :rank], np.eye(rank), lower=1)
     result = np.zeros((rank, len(gram)))
@@ -43,15 +46,23 @@ def block_diagonal(blocks: Sequence[Floats]) -> Floats:
     return result
 
 
-def square_root(gram: Floats, tolerance: float = 1e-13) -> tuple[Floats, Floats]:
-    """Return square R and W with RᵀR = gram and W gram = R, for one matrix or a stack.
+class Roots(NamedTuple):
+    """Square R and W, with RᵀR = gram and W gram = R."""
+
+    root: Floats
+    whiten: Floats
+
+
+def square_root(gram: Floats, tolerance: float = ROUNDING) -> Roots:
+    """Return the roots of one matrix, or of a stack.
 
     Both have a row of zeros for each direction that the matrix lacks.
     """
     diagonal = gram.diagonal(axis1=-2, axis2=-1)[..., None, :]
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     values, vectors = np.linalg.eigh(gram / scale / scale.mT)
-    present = values > tolerance * values[..., -1:]
+    largest = values[..., -1:]
+    present = values > tolerance * largest
     roots = np.sqrt(np.where(present, values, 1.0))[..., None]
     rows = vectors.mT * present[..., None]
-    return rows * roots * scale, rows / roots / scale
+    return Roots(rows * roots * scale, rows / roots / scale)

@@ -7,13 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import scipy.linalg  # noqa: F401  # Loads SciPy's BLAS, so that the controller finds it.
 from threadpoolctl import ThreadpoolController
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+_MOST_THREADS = 256  # More than any machine's cores. Only those that are used ever start.
+_WAITING_RESULTS = 3  # For each thread: enough that one slow item stalls no other.
 
 _limit: ContextVar[int | None] = ContextVar("fastcapce_threads", default=None)
 
@@ -22,7 +25,7 @@ class _Shared:
     """What all the fits of one process share. A forked child starts with a new one."""
 
     def __init__(self) -> None:
-        self.pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="fastcapce")
+        self.pool = ThreadPoolExecutor(max_workers=_MOST_THREADS, thread_name_prefix="fastcapce")
         self.lock = threading.Lock()
         self.holders = 0
         self.blas_counts: list[int] = []
@@ -163,7 +166,7 @@ def for_each(
         for item in items:
             collect(task(item))
         return
-    loop = _Loop(task, items, collect, window=3 * count)
+    loop = _Loop(task, items, collect, window=_WAITING_RESULTS * count)
     helpers = [_shared.pool.submit(loop.work) for _ in range(count - 1)]
     loop.work()
     for helper in helpers:
@@ -171,8 +174,8 @@ def for_each(
             helper.result()
 
 
-def total(task: Callable[[_Item], Any], items: Sequence[_Item]) -> Any:
-    """Add up the new arrays that `task` returns, in a fixed order."""
+def total(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> _Result:
+    """Add up the new sums that `task` returns, in a fixed order."""
     sums: list[Any] = []
 
     def add(part: Any) -> None:
@@ -182,7 +185,7 @@ def total(task: Callable[[_Item], Any], items: Sequence[_Item]) -> Any:
             sums.append(part)
 
     for_each(task, items, add)
-    return sums[0]
+    return cast(_Result, sums[0])
 
 
 def spans(n_rows: int, most: int) -> list[slice]:

@@ -1,4 +1,4 @@
-"""Array aliases shared by every layer."""
+"""Type aliases shared by every layer."""
 
 from typing import TypeAlias
 
@@ -8,3 +8,4 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
+Range: TypeAlias = tuple[float, float]  # The least value and the greatest.

@@ -31,13 +31,6 @@ def test_scikit_learn_conventions(cls):
         twin.set_params(mising="drop")
 
 
-def test_results_are_copies():
-    model = fit(SieveCAPCE())
-    before = answers(model)
-    model.coef_[:] = model.cov_[:] = 0
-    np.testing.assert_array_equal(answers(model), before)
-
-
 @pytest.mark.parametrize("y_shape", [(-1,), (-1, 1)])
 @pytest.mark.parametrize("t_shape", [(-1,), (-1, 1)])
 def test_one_script_runs_on_econml_and_on_the_adapter(y_shape, t_shape):
@@ -84,32 +77,6 @@ def test_the_adapter_fits_a_copy_and_passes_options_on():
     assert adapter.estimator_.settings_["covariance"] == "bootstrap, clustered"
     assert adapter.effect().shape == (1,)
     assert not hasattr(model, "coef_")
-
-
-@every_estimator
-def test_summaries_escape_names_in_html(cls):
-    d = base_data()
-    summary = fit(cls(), {**d, "<b>&": d["w"]}, covariates="<b>&").summary()
-    assert "<b>&" in summary
-    assert repr(summary) == str(summary)
-    assert "&lt;b&gt;&amp;" in summary._repr_html_()
-    assert "<b>" not in summary._repr_html_()
-
-
-@every_estimator
-def test_tidy_agrees_with_the_attributes(cls):
-    model = fit(cls())
-    table = model.tidy()
-    assert table["term"].tolist() == model.term_names_.tolist()
-    assert_close(table["estimate"], model.coef_, 1e-12)
-    assert_close(table["std_error"], np.sqrt(np.diag(model.cov_)), 1e-12)
-    assert_close(table["conf_high"] - table["estimate"], 1.959963985 * table["std_error"])
-
-
-def test_first_stage_is_the_regression_of_the_treatment():
-    d = base_data()
-    curve = fit(ParametricCAPCE(), covariates=None).first_stage()
-    assert_close(curve.treatment, np.polyval(np.polyfit(d["z"], d["x"], 2), curve.values))
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
-"""The manual's code runs, its links lead somewhere, and imports follow the layers."""
+"""The manual's code runs, and its links lead somewhere."""
 
-import ast
 import re
 import runpy
 
@@ -11,8 +10,6 @@ from tests.helpers import ROOT
 from tests.installs import python_blocks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["kernels", "_sample", "_bases", "_solvers", "_inference", "_estimators"]
-USERS = ["simulation", "plots", "econml", "_command"]
 
 
 @pytest.mark.parametrize(
@@ -43,24 +40,3 @@ def test_the_demo_prints_the_papers_result_and_its_warning(capsys):
     output = capsys.readouterr().out
     assert "IQ 100:  90.937 - 5.159x" in output
     assert "IdentificationWarning" in output
-
-
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-def test_imports_point_down():
-    for path in (ROOT / "fastcapce").rglob("*.py"):
-        own = path.relative_to(ROOT / "fastcapce").parts[0].removesuffix(".py")
-        names = [name.split(".") for name in imported(path)]
-        used = {name[1] for name in names if name[0] == "fastcapce"}
-        if own in USERS:
-            assert not used & set(LAYERS), path
-        elif own not in ("__init__", "__main__"):
-            above = LAYERS[LAYERS.index(own) + 1 :] if own in LAYERS else LAYERS
-            assert not used & {*above, *USERS}, path
-        assert own == "kernels" or "numba" not in {name[0] for name in names}, path

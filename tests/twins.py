@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline
 from scipy.spatial.distance import cdist
 
 from fastcapce import kernels
-from fastcapce._bases.families import Polynomials, Splines
-from fastcapce._bases.features import Features, members, tensor
+from fastcapce._features.families import Polynomials, Splines
+from fastcapce._features.products import Features, members, tensor
 from fastcapce.kernels._grouping import add_by_group, group_rows
 
 

@@ -1,1 +1,1 @@
-"""Thin classes that hold parameters, choose a basis and call a solver."""
+"""The estimator classes: each holds parameters, chooses a basis and calls a solver."""

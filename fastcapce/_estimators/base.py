@@ -1,7 +1,7 @@
-"""The arguments and the `fit` that all estimators share."""
+"""The arguments, the `fit` and the `save` that all estimators share."""
 
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -9,21 +9,25 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._estimators.fitted import Fitted
-from fastcapce._estimators.parameters import Parameters, suggests_keywords
-from fastcapce._estimators.results import Results
-from fastcapce._estimators.support import Sketch
+from fastcapce._estimators.parameters import Parameters
 from fastcapce._inference.assess import assess
+from fastcapce._keywords import suggests_keywords
+from fastcapce._results.answers import Results
+from fastcapce._results.fitted import Fitted
+from fastcapce._results.sketch import Sketch
 from fastcapce._sample.build import build_sample
-from fastcapce._sample.roles import Roles
 from fastcapce._sample.sample import Sample
-from fastcapce._solvers.solution import Solution
+from fastcapce._storage import archive, files
+from fastcapce._storage.pickles import Pickled
+from fastcapce._systems.solution import Solution
+from fastcapce._tables.coding import read_tables
+from fastcapce._tables.roles import Roles
 from fastcapce._threads import threads
 from fastcapce._types import Floats
 
 
 @dataclass(eq=False, repr=False)
-class Estimator(Parameters, Results, ABC):
+class Estimator(Parameters, Results, Pickled):
     """The base of every estimator.
 
     Parameters
@@ -111,7 +115,7 @@ class Estimator(Parameters, Results, ABC):
             outcome_data,
         )
         with threads(self.n_threads):
-            sample = build_sample(roles, self.equation, self.missing == "drop")
+            sample = build_sample(read_tables(roles, self.equation, self.missing == "drop"))
             solution = self._solve(sample, seed)
             if not np.isfinite(solution.coef).all():
                 raise ValueError("the estimate overflows in these units. Rescale the columns.")
@@ -122,9 +126,8 @@ class Estimator(Parameters, Results, ABC):
             **solution.settings,
         }
         if uncertainty is not None:
-            clustered = any(rows.clusters is not None for rows in sample.parts)
-            settings["covariance"] = f"{self.inference}, {'clustered' if clustered else 'robust'}"
-        counts = tuple(rows.count for rows in sample.parts)
+            settings["covariance"] = f"{self.inference}, {sample.noise.covariance_name}"
+        counts = sample.noise.counts
         self._state = Fitted(
             solution.basis, solution.coef, uncertainty, report, sketch, counts, settings
         )
@@ -132,9 +135,11 @@ class Estimator(Parameters, Results, ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model atomically, to a file without pickle that `load` reads."""
-        from fastcapce._estimators.storage import save
-
-        save(self, Path(path))
+        if (name := archive.name_of(self)) is None:
+            raise TypeError(
+                f"a {type(self).__name__} is not one of fastcapce's classes. Use pickle."
+            )
+        files.write(archive.Contents(name, self.get_params(), self._fitted), Path(path))
 
     @abstractmethod
     def _solve(self, sample: Sample, seed: int) -> Solution:
@@ -146,7 +151,7 @@ class Estimator(Parameters, Results, ABC):
         _checks.choice("weighting", self.weighting, ("auto", "none"))
         _checks.choice("inference", self.inference, ("analytic", "bootstrap", None))
         _checks.choice("missing", self.missing, ("raise", "drop"))
-        _checks.whole("n_bootstrap", self.n_bootstrap, 2 * (self.inference == "bootstrap"))
+        _checks.whole("n_bootstrap", self.n_bootstrap, 2 if self.inference == "bootstrap" else 0)
         if self.instrument_degree is not None:
             _checks.whole("instrument_degree", self.instrument_degree, 1, _checks.MAX_DEGREE)
         if self.n_threads is not None:
@@ -177,3 +182,28 @@ class Estimator(Parameters, Results, ABC):
                 f"z0 has {len(values)} values for {len(sample.instruments)} instruments."
             )
         return np.full(len(sample.instruments), values)
+
+
+def load(path: str | os.PathLike[str]) -> Estimator:
+    """Read a model that `save` wrote. The file is data alone, so reading it runs no code.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Estimator
+        A fitted estimator, of the class that was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a saved model, or is from a later release's format.
+    """
+    with Path(path).open("rb") as file, archive.reading(path):
+        name, parameters, fitted = files.read(file)
+        model: Estimator = archive.ESTIMATORS[str(name)](**parameters)
+        model._check_options()
+    model._state = fitted
+    return model

@@ -10,28 +10,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastcapce._bases import hermite
-from fastcapce._bases import monomials as mono
-from fastcapce._bases.basis import Basis, with_free_terms
-from fastcapce._bases.instruments import constant_and_controls, instrument_powers, polynomial_stage
-from fastcapce._bases.monomials import Monomial
-from fastcapce._bases.named import default_levels, level_basis, read_terms
 from fastcapce._estimators.base import Estimator
 from fastcapce._estimators.kernel_estimator import KernelEstimator
-from fastcapce._sample.sample import TREATMENT, Sample
-from fastcapce._solvers.marginal import PAPER_PENALTIES, penalty_grid, solve_ridge
-from fastcapce._solvers.ridge import Ridge
-from fastcapce._solvers.solution import Solution
-from fastcapce._solvers.sums import Layout
-from fastcapce._solvers.two_stage import TwoStage
+from fastcapce._features import monomials as mono
+from fastcapce._features.basis import Basis
+from fastcapce._features.families import CUBIC, QUADRATIC
+from fastcapce._features.monomials import Monomial
+from fastcapce._first_stage.stage import instrument_powers
+from fastcapce._marginal.held_out import PAPER_PENALTIES, penalty_grid
+from fastcapce._marginal.series import baseline_plan, solve_ridge
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._sample.sample import Sample
+from fastcapce._sieves import hermite
+from fastcapce._storage.archive import storable
+from fastcapce._systems.solution import Solution
+from fastcapce._terms.term_bases import level_basis
+from fastcapce._terms.term_list import default_levels, read_terms
 from fastcapce._types import Floats
 
+# On standardised columns, a ridge that grows with degree is far steadier than a flat one. Each
+# degree multiplies its root by this.
 _DECAY = 0.25
+# A baseline should not lose for want of a penalty, so these run from a heavy one to nearly none.
 _WIDE_PENALTIES = tuple(10.0**power for power in range(2, -7, -1))
-_KERNEL_IV_GRIDS = {
-    "lambda1": (*PAPER_PENALTIES, 1e-4, 1e-6),
-    "xi": tuple(10.0**power for power in range(2, -7, -1)),
-}
+_KERNEL_IV_GRIDS = {"lambda1": (*PAPER_PENALTIES, 1e-4, 1e-6), "xi": _WIDE_PENALTIES}
 
 
 @dataclass(eq=False, repr=False)
@@ -48,21 +50,13 @@ class _SeriesBaseline(Estimator):
         penalties: Sequence[float],
         seed: int,
     ) -> Solution:
-        degree = max(least_degree, *(mono.split(term)[0] for term in terms))
+        degree = max(least_degree, *map(mono.treatment_power, terms))
         powers = instrument_powers(sample, self.instrument_degree, degree)
-        in_w = [
-            m for m in mono.divisors(terms) if m and not mono.split(m)[0] and sample.conditional
-        ]
-        basis, features, free = with_free_terms(basis, constant_and_controls(sample)[() in terms :])
-        if () in terms and sample.controls:
-            # The controls are standardised inside, and the intercept is reported at their zero.
-            shifts = [-sample.columns[j].center / sample.columns[j].scale for j in sample.controls]
-            np.asarray(basis.report)[terms.index(()), -len(shifts) :] = shifts
-        ridge = Ridge(np.pad(root, ((0, free.shape[1]), (0, 0))), 1.0, free)
-        layout = Layout(sample, polynomial_stage(sample, powers, in_w), features, () not in terms)
-        return solve_ridge(TwoStage(layout, None), basis, lambda _: ridge, penalties, seed, {})
+        plan, basis, ridge = baseline_plan(sample, terms, basis, root, powers)
+        return solve_ridge(plan, basis, ridge, penalties, seed, {})
 
 
+@storable
 @dataclass(eq=False, repr=False)
 class PTSLS(_SeriesBaseline):
     """Parametric two-stage least squares. For the other arguments, see `Estimator`.
@@ -90,9 +84,10 @@ class PTSLS(_SeriesBaseline):
             self._fixed_penalty(), [0.0] if sample.conditional else PAPER_PENALTIES
         )
         basis, root = level_basis(terms, sample, penalised=any(penalties))
-        return self._two_stage(sample, terms.monomials, basis, root, 2, penalties, seed)
+        return self._two_stage(sample, terms.monomials, basis, root, QUADRATIC, penalties, seed)
 
 
+@storable
 @dataclass(eq=False, repr=False)
 class NTSLS(_SeriesBaseline):
     """Two-stage least squares on Hermite products. For the other arguments, see `Estimator`.
@@ -115,12 +110,12 @@ class NTSLS(_SeriesBaseline):
     degree: int | Sequence[int] | None = None
 
     def _solve(self, sample: Sample, seed: int) -> Solution:
-        degrees = hermite.read_degrees(3 if self.degree is None else self.degree, sample)
+        degrees = hermite.read_degrees(CUBIC if self.degree is None else self.degree, sample)
         if not degrees[TREATMENT]:
             raise ValueError("degree must be at least 1 in the treatment, or there is no effect.")
         if sample.conditional:
-            # The constant is left to the unpenalised intercept.
-            terms = hermite.main_effects_and_pairs(hermite.capped(degrees, sample, levels=True))[1:]
+            listed = hermite.main_effects_and_pairs(hermite.capped(degrees, sample, levels=True))
+            terms = [term for term in listed if term]  # The constant is the unpenalised intercept.
         elif self.degree is None:
             terms = hermite.paper_terms(sample, levels=True)
         else:
@@ -128,11 +123,11 @@ class NTSLS(_SeriesBaseline):
         basis = hermite.hermite_basis(sample, terms, levels=True)
         grid = _WIDE_PENALTIES if sample.conditional else PAPER_PENALTIES
         penalties = penalty_grid(self._fixed_penalty(), grid)
-        # On standardised columns, a ridge that grows with degree is far steadier than a flat one.
         decay = [_DECAY ** (mono.degree_of(term) * sample.conditional) for term in terms]
-        return self._two_stage(sample, terms, basis, np.diag(decay), 3, penalties, seed)
+        return self._two_stage(sample, terms, basis, np.diag(decay), CUBIC, penalties, seed)
 
 
+@storable
 @dataclass(eq=False, repr=False)
 class KernelIV(KernelEstimator):
     """Kernel instrumental-variable regression (Singh, Sahani and Gretton, 2019).

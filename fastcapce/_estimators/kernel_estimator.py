@@ -5,24 +5,17 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 from fastcapce import _checks
-from fastcapce._bases.kernel_features import Rank, feature_count
-from fastcapce._bases.kernel_functions import (
-    GaussianKernel,
-    Kernel,
-    PolynomialKernel,
-    with_bandwidths,
-)
 from fastcapce._estimators.base import Estimator
-from fastcapce._sample.rows import PILOT_ROWS
+from fastcapce._marginal.dense import solve_dense
+from fastcapce._marginal.kernel_ridge import KernelProblem, solve_by_features
+from fastcapce._rkhs.candidates import two_stage_candidates, within
+from fastcapce._rkhs.kernel_functions import GaussianKernel, Kernel
+from fastcapce._rkhs.kernel_instruments import instrument_columns
+from fastcapce._rkhs.landmarks import EXACT_TOLERANCE, LANDMARK_ROWS, Rank
 from fastcapce._sample.sample import Sample
-from fastcapce._solvers.dense import require_dense_fits
-from fastcapce._solvers.kernel_ridge import KernelProblem, instrument_columns
-from fastcapce._solvers.solution import Solution
+from fastcapce._systems.layout import room_for_regressors
+from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
-
-_PAPER_RANGE = range(1, 6)
-_MOST_SEARCHED_FEATURES = 130
-_EXACT_TOLERANCE = 1e-12
 
 
 @dataclass(eq=False, repr=False)
@@ -36,7 +29,7 @@ class KernelEstimator(Estimator):
     tolerance: float = 1e-8
     max_rank: int = 500
 
-    def _rank(self, sample: Sample) -> Rank:
+    def _rank(self) -> Rank:
         """Check the kernel arguments, and say how closely to approximate a Gaussian kernel."""
         _checks.choice("solver", self.solver, ("auto", "features", "low-rank", "dense"))
         for name in ("kernel", "instrument_kernel"):
@@ -49,37 +42,29 @@ class KernelEstimator(Estimator):
                 raise ValueError(
                     f'a Gaussian {name} has no finite features. Use solver="low-rank".'
                 )
-        tolerance = max(_checks.fraction("tolerance", self.tolerance), _EXACT_TOLERANCE)
-        most = _checks.whole("max_rank", self.max_rank, 1, _checks.MAX_TERMS // 2)
-        if self.solver == "dense":
-            require_dense_fits(max(rows.count for rows in sample.parts))
-        return Rank(tolerance, most, PILOT_ROWS // 4)
+        tolerance = max(_checks.fraction("tolerance", self.tolerance), EXACT_TOLERANCE)
+        most = _checks.whole("max_rank", self.max_rank, 1, _checks.MAX_FEATURES)
+        return Rank(tolerance, most, LANDMARK_ROWS)
 
     def _solve_two_stage(
         self, sample: Sample, seed: int, grids: Mapping[str, Sequence[float]], z0: Floats | None
     ) -> Solution:
-        rank, columns = self._rank(sample), instrument_columns(sample)
+        rank = self._rank()
         gaussian = self.solver == "low-rank" or isinstance(self.kernel, GaussianKernel)
-        problem = KernelProblem(
-            sample,
-            _candidates(self.kernel, sample, sample.arguments, gaussian, None),
-            _candidates(self.instrument_kernel, sample, columns, gaussian, self.instrument_degree),
-            self._penalty_grids(grids),
-            z0,
-        )
-        sizes = [
-            feature_count(kernels[0], len(used))
-            for kernels, used in (
-                (problem.kernels, sample.arguments),
-                (problem.instrument_kernels, columns),
-            )
-            if isinstance(kernels[0], PolynomialKernel)
-        ]
-        # Features are faster unless they outnumber the rows, and too many to be worth keeping.
-        outnumbered = max(sizes, default=0) > max(sample.parts[0].count, _checks.MAX_TERMS // 2)
-        if self.solver == "dense" or (self.solver == "auto" and outnumbered and problem.settled):
-            return problem.solve_dense(rank._replace(warns=False), seed)
-        return problem.solve(rank, seed)
+        kernels = two_stage_candidates(self.kernel, sample, sample.arguments, gaussian, None)
+        of_instruments = self._instrument_kernels(sample, gaussian)
+        problem = KernelProblem(sample, kernels, of_instruments, self._penalty_grids(grids), z0)
+        dense_is_faster = self.solver == "auto" and problem.settled and problem.outnumbered
+        solve = solve_dense if self.solver == "dense" or dense_is_faster else solve_by_features
+        return solve(problem, rank, seed)
+
+    def _instrument_kernels(self, sample: Sample, gaussian: bool) -> list[Kernel]:
+        given, degree = self.instrument_kernel, self.instrument_degree
+        columns = instrument_columns(sample)
+        kernels = two_stage_candidates(given, sample, columns, gaussian, degree)
+        if given is not None or degree is not None or self.solver == "dense":
+            return kernels
+        return within(kernels, len(columns), room_for_regressors(sample))
 
     def _penalty_grids(self, grids: Mapping[str, Sequence[float]]) -> dict[str, Sequence[float]]:
         """Fix the penalties that the user gave: those in a dict, or all of them to one number."""
@@ -92,19 +77,3 @@ class KernelEstimator(Estimator):
             name: [_checks.number(name, self.penalty[name], 0)] if name in self.penalty else grid
             for name, grid in grids.items()
         }
-
-
-def _candidates(
-    kernel: Kernel | None,
-    sample: Sample,
-    columns: Sequence[int],
-    gaussian: bool,
-    degree: int | None,
-) -> list[Kernel]:
-    """Return the user's kernel, the median rule's, or the paper's grid of degrees and offsets."""
-    if kernel is not None or (gaussian and degree is None):
-        return [with_bandwidths(kernel or GaussianKernel(), sample, columns)]
-    degrees = [degree] if degree else _PAPER_RANGE
-    grid = [PolynomialKernel(p, float(offset)) for p in degrees for offset in _PAPER_RANGE]
-    limit = _MOST_SEARCHED_FEATURES
-    return [k for k in grid if degree or k.degree <= 2 or feature_count(k, len(columns)) <= limit]

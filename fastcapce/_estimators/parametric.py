@@ -5,18 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastcapce._bases.functions import Term
-from fastcapce._bases.instruments import instrument_powers, parametric_stage
-from fastcapce._bases.named import Terms, default_terms, raw_basis, read_terms, standardised_basis
+from fastcapce._conditional.choosers import FixedPenalty
+from fastcapce._conditional.solve import solve_conditional
 from fastcapce._estimators.base import Estimator
+from fastcapce._first_stage.parametric_instruments import identifying_degree, parametric_stage
+from fastcapce._first_stage.stage import instrument_powers
+from fastcapce._marginal.held_out import penalty_grid
+from fastcapce._marginal.series import marginal_plan, solve_ridge
 from fastcapce._sample.sample import Sample
-from fastcapce._solvers.choosers import FixedPenalty
-from fastcapce._solvers.conditional import solve_conditional
-from fastcapce._solvers.marginal import marginal_plan, penalty_grid, solve_ridge
-from fastcapce._solvers.ridge import Ridge
-from fastcapce._solvers.solution import Solution
+from fastcapce._storage.archive import storable
+from fastcapce._systems.ridge import Ridge
+from fastcapce._systems.solution import Solution
+from fastcapce._terms.term_bases import raw_basis, standardised_basis
+from fastcapce._terms.term_list import Terms, default_terms, read_terms
+from fastcapce._terms.user_functions import Term
 
 
+@storable
 @dataclass(eq=False, repr=False)
 class ParametricCAPCE(Estimator):
     """The effect as a combination of terms that you name: g(x, w) = Σ β_j φ_j(x, w).
@@ -56,9 +61,9 @@ class ParametricCAPCE(Estimator):
 
     def _solve_marginal(self, sample: Sample, terms: Terms, seed: int) -> Solution:
         basis, z0 = raw_basis(terms, sample), self._reference(sample)
-        powers = instrument_powers(sample, self.instrument_degree, max(2, terms.degrees[0] + 1))
+        powers = instrument_powers(
+            sample, self.instrument_degree, identifying_degree(terms.degrees)
+        )
         plan, ridge = marginal_plan(sample, basis, powers, z0), Ridge(np.eye(len(basis.names)), 1.0)
         penalties = penalty_grid(self._fixed_penalty())
-        return solve_ridge(
-            plan, basis, lambda _: ridge, penalties, seed, {"z0": tuple(z0.tolist())}
-        )
+        return solve_ridge(plan, basis, ridge, penalties, seed, {"z0": tuple(z0.tolist())})

@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 
-from fastcapce._bases.columns import CovariateFunctions
-from fastcapce._bases.features import members
-from fastcapce._bases.flexible import flexible_stage
-from fastcapce._bases.instruments import FirstStage
-from fastcapce._bases.kernel_features import Rank, nystrom
-from fastcapce._bases.kernel_functions import GaussianKernel, PolynomialKernel, with_bandwidths
-from fastcapce._bases.kernel_models import default_kernels, kernel_models
+from fastcapce._conditional.choosers import chooser_for
+from fastcapce._conditional.solve import solve_conditional
 from fastcapce._estimators.kernel_estimator import KernelEstimator
+from fastcapce._marginal.dense import require_dense_fits
+from fastcapce._marginal.held_out import PAPER_PENALTIES
+from fastcapce._rkhs.bandwidths import with_bandwidths
+from fastcapce._rkhs.candidates import CANDIDATE_RANK, conditional_candidates
+from fastcapce._rkhs.kernel_instruments import conditional_stage
+from fastcapce._rkhs.kernel_priors import kernel_models
+from fastcapce._rkhs.landmarks import DENSE_RANK
 from fastcapce._sample.sample import Sample
-from fastcapce._solvers.choosers import chooser_for
-from fastcapce._solvers.conditional import solve_conditional
-from fastcapce._solvers.marginal import PAPER_PENALTIES
-from fastcapce._solvers.solution import Solution
+from fastcapce._storage.archive import storable
+from fastcapce._systems.solution import Solution
 
 _PAPER_GRIDS = {
     "lambda1": PAPER_PENALTIES,
@@ -22,12 +22,9 @@ _PAPER_GRIDS = {
     "lambda3": (100.0, 10.0, 1.0),
     "xi": (100.0, 10.0, 1.0),
 }
-# Kernels that merely compete for the default are kept cheap.
-_CANDIDATE_RANK = Rank(1e-6, 100, 2048, warns=False)
-# Features beyond these carry too little of an instrument kernel to be worth their bias.
-_INSTRUMENT_RANK = Rank(1e-3, 30, 2048, warns=False)
 
 
+@storable
 @dataclass(eq=False, repr=False)
 class RKHSCAPCE(KernelEstimator):
     """The effect as the derivative in x of a function in a kernel's Hilbert space.
@@ -62,26 +59,17 @@ class RKHSCAPCE(KernelEstimator):
     def _solve(self, sample: Sample, seed: int) -> Solution:
         if not sample.conditional:
             return self._solve_two_stage(sample, seed, _PAPER_GRIDS, self._reference(sample))
-        rank, penalty = self._rank(sample), self._fixed_penalty()
+        rank, penalty = self._rank(), self._fixed_penalty()
+        if self.solver == "dense":
+            require_dense_fits(sample)
+            rank = DENSE_RANK
         if self.kernel is None:
-            kernels, rank = default_kernels(sample, self.solver), _CANDIDATE_RANK
+            kernels, rank, given = conditional_candidates(sample, self.solver), CANDIDATE_RANK, {}
         else:
-            kernels = [with_bandwidths(self.kernel, sample, sample.arguments)]
-            if self.solver == "dense":  # Every row may be a landmark, down to rounding error.
-                rank = Rank(1e-12, 2_000, max(rows.count for rows in sample.parts))
+            kernel = with_bandwidths(self.kernel, sample, sample.arguments)
+            kernels, given = [kernel], {"kernel": kernel}
         basis, models = kernel_models(sample, kernels, rank, chosen=self.kernel is None)
+        stage = conditional_stage(sample, self.instrument_kernel, self.instrument_degree)
         chooser, weighted = chooser_for(models, penalty), self.weighting == "auto"
-        solution = solve_conditional(sample, self._stage(sample), basis, chooser, weighted=weighted)
-        given = {} if self.kernel is None else {"kernel": kernels[0]}
+        solution = solve_conditional(sample, stage, basis, chooser, weighted=weighted)
         return replace(solution, settings={**given, **solution.settings})
-
-    def _stage(self, sample: Sample) -> FirstStage:
-        """Build the instruments, from an instrument kernel's features if there is one."""
-        functions, kernel = CovariateFunctions(sample), self.instrument_kernel
-        if kernel is not None:
-            kernel = with_bandwidths(kernel, sample, sample.instruments)
-        if isinstance(kernel, GaussianKernel):
-            family = nystrom(kernel, sample, sample.instruments, _INSTRUMENT_RANK)
-            return flexible_stage(functions, None, members(family, range(family.size)))
-        degree = kernel.degree if isinstance(kernel, PolynomialKernel) else self.instrument_degree
-        return flexible_stage(functions, degree)

@@ -4,27 +4,28 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
-import numpy as np
-
 from fastcapce import _checks
-from fastcapce._bases import hermite
-from fastcapce._bases.columns import CovariateFunctions
-from fastcapce._bases.flexible import flexible_stage
-from fastcapce._bases.instruments import instrument_powers
-from fastcapce._bases.monomials import Monomial
-from fastcapce._bases.sieves import sieve_models
+from fastcapce._conditional.choosers import chooser_for
+from fastcapce._conditional.solve import solve_conditional
 from fastcapce._estimators.base import Estimator
-from fastcapce._linalg import square_root
-from fastcapce._sample.sample import TREATMENT, Sample
-from fastcapce._solvers.choosers import chooser_for
-from fastcapce._solvers.conditional import solve_conditional
-from fastcapce._solvers.marginal import marginal_plan, penalty_grid, solve_ridge
-from fastcapce._solvers.ridge import Ridge
-from fastcapce._solvers.solution import Solution
-from fastcapce._types import Floats
+from fastcapce._first_stage.covariate_functions import CovariateFunctions
+from fastcapce._first_stage.sieve_instruments import flexible_stage
+from fastcapce._first_stage.stage import instrument_powers
+from fastcapce._marginal.held_out import penalty_grid
+from fastcapce._marginal.series import marginal_plan, solve_ridge
+from fastcapce._marginal.sobolev_penalty import sobolev_ridge, sobolev_sums
+from fastcapce._marginal.two_stage import Reduced
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._sample.sample import Sample
+from fastcapce._sieves import hermite
+from fastcapce._sieves.nested_models import sieve_models
+from fastcapce._storage.archive import storable
+from fastcapce._systems.ridge import Ridge
+from fastcapce._systems.solution import Solution
 from fastcapce.kernels import _sobolev
 
 
+@storable
 @dataclass(eq=False, repr=False)
 class SieveCAPCE(Estimator):
     """The effect as a series of Hermite polynomials or B-splines, with no form to specify.
@@ -94,36 +95,23 @@ class SieveCAPCE(Estimator):
             )
         terms = hermite.all_products(degrees) if degrees else hermite.paper_terms(sample)
         basis, z0 = hermite.hermite_basis(sample, terms), self._reference(sample)
-        default = max(3, degrees[TREATMENT] + 1 if degrees else 0)
-        plan = marginal_plan(
-            sample, basis, instrument_powers(sample, self.instrument_degree, default), z0
+        # The first stage has the degree of the antiderivatives, and at least of the paper's.
+        default = max(hermite.PAPER_DEGREE, degrees[TREATMENT] if degrees else 0) + 1
+        powers = instrument_powers(sample, self.instrument_degree, default)
+        plan = marginal_plan(sample, basis, powers, z0)
+        sums = sobolev_sums(
+            sample,
+            terms,
+            bounds=self.bounds,
+            kappa=self.kappa,
+            order=self.sobolev_order,
+            method=self.integration,
+            seed=seed,
         )
-        sums = self._sobolev_sums(sample, terms, seed)
 
-        def shape(grams: Sequence[Floats]) -> Ridge:
-            fitted, start = plan.reduce(grams).fitted_terms, plan.layout.n_nuisance
-            matrix = _sobolev.centered(
-                sums, fitted[0] + np.asarray(plan.reference) @ fitted[start:]
-            )
-            if self.sobolev == "full":
-                return Ridge(square_root(matrix)[1].T, 1.0)
-            return Ridge(
-                np.diag(np.maximum(matrix.diagonal(), 1e-16 * sums.diagonal()[:-1]) ** -0.5), 1.0
-            )
+        def shape(reduced: Reduced) -> Ridge:
+            means = plan.at_reference(reduced.fitted_terms)
+            return sobolev_ridge(sums, means, full=self.sobolev == "full")
 
         penalties = penalty_grid(self._fixed_penalty())
         return solve_ridge(plan, basis, shape, penalties, seed, {"z0": tuple(z0.tolist())})
-
-    def _sobolev_sums(self, sample: Sample, terms: list[Monomial], seed: int) -> Floats:
-        least = len(sample.arguments) / 2
-        kappa = max(2, int(least) + 1) if self.kappa is None else self.kappa
-        _checks.number("kappa", kappa, least, strict=True)
-        box = (
-            [sample.columns[j][3:] for j in sample.arguments]
-            if self.bounds is None
-            else self.bounds
-        )
-        degrees = np.array([[dict(term).get(j, 0) for j in sample.arguments] for term in terms])
-        return _sobolev.sobolev_sums(
-            degrees, box, self.sobolev_order, kappa, self.integration, _sobolev.DRAWS, seed
-        )

@@ -7,8 +7,7 @@ from fastcapce._inference.hypotheses import anderson_rubin, overidentification
 from fastcapce._inference.report import Diagnostics
 from fastcapce._inference.strength import Strength
 from fastcapce._inference.uncertainty import Uncertainty
-from fastcapce._solvers.solution import Solution
-from fastcapce._solvers.sums import covariances
+from fastcapce._systems.solution import Solution
 from fastcapce._warnings import warn
 
 
@@ -25,7 +24,7 @@ def assess(
             wanted["moments"], errors = solution.errors()
             if inference == "analytic":
                 wanted["coef"] = errors
-        results = covariances(system.layout, system.precision, list(wanted.values()))
+        results = system.covariances(list(wanted.values()))
         found = dict(zip(wanted, results, strict=True))
     robust_f = strength.kleibergen_paap_f(found["weakest"]) if "weakest" in found else None
     problems = strength.problems(robust_f)

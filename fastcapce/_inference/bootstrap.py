@@ -4,26 +4,26 @@ import numpy as np
 
 from fastcapce import _checks
 from fastcapce._progress import progress
-from fastcapce._sample.rows import Rows
-from fastcapce._solvers.solution import Solution
+from fastcapce._systems.solution import Solution
 from fastcapce._threads import for_each, spans
 from fastcapce._types import Floats
 from fastcapce._warnings import DataWarning, warn
 
-_BATCH_CELLS = 2**17
+_BATCH_CELLS = 2**17  # Small replicates go in batches that repay a call, yet stay in the cache.
+_COPIES = 3  # Of the draws: in batches, joined, and without the failures.
 
 
 def bootstrap(solution: Solution, count: int, seed: int) -> tuple[Floats, int]:
     """Resample rows or clusters, each sample on its own. Return the draws and the failures."""
     layout, size = solution.system.layout, len(solution.coef)
-    parts, dense = layout.sample.parts, solution.errors is None
-    _checks.memory(f"{count:,} bootstrap draws", 24 * count * size, "Lower n_bootstrap.")
-    cells = max(len(layout.features) ** 2, *(rows.count for rows in parts))
+    noise, dense = solution.system.noise, solution.errors is None
+    _checks.memory(f"{count:,} bootstrap draws", _COPIES * 8 * count * size, "Lower n_bootstrap.")
+    cells = max(len(layout.features) ** 2, *noise.counts)
 
     def replicate(batch: slice) -> Floats:
         generator = np.random.default_rng([seed, batch.start, 1])
         number = batch.stop - batch.start
-        draws = solution.refit([_counts(rows, number, generator) for rows in parts])
+        draws = solution.refit(noise.resampled(number, generator))
         if solution.bias_root is not None:
             # Every resample shares the estimate's shrinkage bias, so that is drawn from the prior.
             root = solution.bias_root
@@ -54,14 +54,3 @@ def bootstrap(solution: Solution, count: int, seed: int) -> tuple[Floats, int]:
     if failed:
         warn(f"{message} Intervals rest on the others.", DataWarning)
     return draws[sound], failed
-
-
-def _counts(rows: Rows, number: int, generator: np.random.Generator) -> Floats:
-    """Return how often each row occurs in each of `number` resamples."""
-    units = rows.n_clusters
-    picks = generator.integers(units, size=(number, units))
-    picks += units * np.arange(number)[:, None]
-    counts = (
-        np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape).astype(np.float64)
-    )
-    return counts if rows.clusters is None else counts[:, rows.clusters]

@@ -4,15 +4,19 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import chdtrc
 
-from fastcapce._bases.basis import Basis
-from fastcapce._linalg import whitener
-from fastcapce._solvers.sums import Score
-from fastcapce._solvers.system import System
+from fastcapce._features.basis import Basis
+from fastcapce._linalg import NEGLIGIBLE, whitener
+from fastcapce._noise.by_sample import TREATMENT_SAMPLE
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._systems.layout import TERMS, X
+from fastcapce._systems.scores import Score
+from fastcapce._systems.system import System
 from fastcapce._types import Floats
 from fastcapce._warnings import CAPCEWarning, IdentificationWarning, WeakInstrumentWarning
 
-_WEAK_F = 10.0
-_RANK_LEVEL = 0.01
+_WEAK_F = 10.0  # Staiger and Stock's rule of thumb.
+_RANK_LEVEL = 0.01  # Strict, so that an unidentified direction seldom passes as identified.
+_NO_CORRELATION = 1e-7  # Its square is the rounding error of a Gram matrix.
 _EXACT = 1e-14  # Keeps the statistics of a perfect first stage finite.
 
 
@@ -24,23 +28,25 @@ class Strength:
 
     def __init__(self, system: System, basis: Basis) -> None:
         self.system, self.basis = system, basis
-        self.regression = regression = system.regressions[0]
-        self.rows = system.layout.sample.parts[0]
+        self.regression = regression = system.regressions.treatment
+        self.part = system.noise.parts.treatment
         self.n_instruments = len(regression.whiten)
-        self.dof = max(self.rows.count - regression.n_absorbed - self.n_instruments, 1)
+        self.dof = self.part.residual_df(regression.n_absorbed + self.n_instruments)
         size = len(regression.targets)
         tested = np.zeros((size, 1 if basis.directions is None else basis.directions.shape[1]))
         if basis.directions is None:
-            tested[-2] = 1.0
+            tested[X] = 1.0
         else:
-            tested[:-2] = basis.directions
+            tested[TERMS] = basis.directions
         self.n_terms = tested.shape[1]
-        reference = regression.squares[-size:] @ (tested * tested)
+        reference = regression.target_squares @ (tested * tested)
         self._terms = tested @ whitener(tested.T @ regression.targets @ tested, reference).T
         self.odds: list[float] = []
         if self._terms.size:
             self._left, values, self._right, _ = lapack.dgesdd(regression.explained @ self._terms)
-            self.odds = [v * v / max(1 - v * v, _EXACT) for v in values.tolist() if v > 1e-7]
+            self.odds = [
+                v * v / max(1 - v * v, _EXACT) for v in values.tolist() if v > _NO_CORRELATION
+            ]
         self.full_rank = len(self.odds) == self.n_terms
         self.first_stage_f = self._first_stage_f()
         self.rank = self._rank()
@@ -48,33 +54,29 @@ class Strength:
     @property
     def cragg_donald_f(self) -> float:
         """The F form of the Cragg–Donald statistic."""
-        return self.dof * self.odds[-1] / self.n_instruments if self.full_rank else 0.0
+        return self.dof * min(self.odds) / self.n_instruments if self.full_rank else 0.0
 
     def weakest_scores(self) -> list[Score]:
         """Return the noise in the first stage of the worst-identified combination of terms."""
-        residual = self.regression.residual(self._terms @ self._right[-1], reduced=True)
-        return [
-            Score(0, residual, self._left[:, self.n_terms - 1 :].T @ self.regression.instruments)
-        ]
+        weakest = self.n_terms - 1  # The correlations fall.
+        residual = self.regression.residual(self._terms @ self._right[weakest], reduced=True)
+        effect = self._left[:, weakest:].T @ self.regression.instruments
+        return [Score(TREATMENT_SAMPLE, residual, effect)]
 
     def kleibergen_paap_f(self, covariance: Floats) -> float:
         """Return the rk Wald F, given the covariance of `weakest_scores`."""
-        odds, rows = self.odds[-1], self.rows
-        whiten = whitener(covariance)
-        wald = odds / (1 + odds) * float(whiten[:, 0] @ whiten[:, 0]) if len(whiten) else 1 / _EXACT
-        scale = 1 / rows.count
-        if rows.clusters is not None:
-            scale = (1 - 1 / rows.n_clusters) / (rows.count - 1)
-        return wald * self.dof * scale / self.n_instruments
+        odds, whiten = min(self.odds), whitener(covariance)
+        along = whiten[:, 0]  # Its own direction is the first of those that are left.
+        wald = odds / (1 + odds) * float(along @ along) if len(whiten) else 1 / _EXACT
+        return wald * self.dof * self.part.wald_scale / self.n_instruments
 
     def problems(self, robust_f: float | None) -> list[tuple[str, type[CAPCEWarning]]]:
         """List what the user must be warned of."""
         sample = self.system.layout.sample
-        names = ", ".join(repr(sample.columns[j].name) for j in sample.instruments)
-        treatment = repr(sample.columns[0].name)
+        names, treatment = sample.instrument_names, repr(sample.columns[TREATMENT].name)
         found: list[tuple[str, type[CAPCEWarning]]] = []
         f = self.first_stage_f
-        if robust_f is not None and self.rows.clusters is not None:
+        if robust_f is not None and self.part.dependent:
             f *= min(robust_f / self.cragg_donald_f, 1.0)  # Allow for dependence within clusters.
         if f < _WEAK_F:
             message = (
@@ -125,14 +127,14 @@ class Strength:
     def _first_stage_f(self) -> float:
         """Return the largest F over nested sets, since idle instruments dilute a strong one."""
         regression, layout = self.regression, self.system.layout
-        total = float(regression.targets[-2, -2])
-        if total <= 1e-10 * regression.squares[-2]:
+        total = float(regression.targets[X, X])
+        if total <= NEGLIGIBLE * regression.target_squares[X]:
             return 0.0
-        fits = [regression.explained[:, -2]]
+        fits = [regression.explained[:, X]]
         for count in {len(layout.sample.instruments), layout.stage.n_main}:
             if count < len(layout.stage.excluded):
                 whiten = whitener(regression.partialled[:count, :count], regression.squares[:count])
-                fits.append(whiten @ regression.partialled[:count, -2])
+                fits.append(whiten @ regression.partialled[:count, X])
         best = 0.0
         for fit in fits:
             if len(fit):

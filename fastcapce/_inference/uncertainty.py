@@ -10,8 +10,9 @@ from scipy.special import ndtri
 from fastcapce._linalg import square_root
 from fastcapce._types import Floats
 
-_SIMULATIONS = 10_000
-_POINTS_AT_ONCE = 128
+_SIMULATIONS = 10_000  # They put a 95% critical value within about a percent.
+_POINTS_AT_ONCE = 128  # Their simulated t statistics then take 10 MB.
+_ROUNDING = 1e-16  # A far query can magnify the smallest direction, so only rounding error is cut.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Uncertainty:
         """R with RᵀR equal to the covariance."""
         if self.draws is not None:
             return np.asarray((self.draws - self.draws.mean(axis=0)) / (len(self.draws) - 1) ** 0.5)
-        root = square_root(np.asarray(self.covariance), 1e-16)[0]
+        root = square_root(np.asarray(self.covariance), _ROUNDING).root
         return root[root.any(axis=1)]
 
     def errors(self, gradients: Floats) -> Floats:

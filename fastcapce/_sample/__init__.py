@@ -1,1 +1,1 @@
-"""The one place where user data is checked, named and turned into numeric columns."""
+"""What a fit knows of its data: each column's role, scale and distribution."""

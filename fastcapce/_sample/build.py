@@ -1,125 +1,82 @@
-"""From the arguments of `fit` to a checked `Sample`."""
+"""From coded tables to a checked `Sample`."""
 
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from operator import methodcaller
 
 from fastcapce import _checks
-from fastcapce._sample.cleaning import Cleaned, clean
-from fastcapce._sample.roles import Roles, resolve
-from fastcapce._sample.rows import Rows
-from fastcapce._sample.sample import TREATMENT, Column, Sample
+from fastcapce._noise.noise import Noise
+from fastcapce._noise.part import Part
+from fastcapce._passes.describing import Differences
+from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
+from fastcapce._rows.source import Changed
+from fastcapce._sample.profile import Profile
+from fastcapce._sample.sample import Sample
 from fastcapce._sample.screening import describe, is_constant, select
-from fastcapce._sample.variables import Variable
-
-_FEWEST_ROWS = 8
-
-
-class _Coded(NamedTuple):
-    """One sample's rows, and each column's range: (0, 0) for a column that it lacks."""
-
-    rows: Rows
-    ranges: list[tuple[float, float]]
+from fastcapce._tables.coding import Coded
+from fastcapce._types import Range
 
 
-def build_sample(roles: Roles, equation: str, drop_missing: bool) -> Sample:
-    """Find, check, code and screen every column of a fit."""
-    variables, parts, conditional = resolve(roles, equation)
-    cleaned = [clean(*part, drop=drop_missing) for part in parts]
-    variables[:-1] = [v.learn(cleaned[0].values[v.label]) for v in variables[:-1]]
+def build_sample(coded: Coded) -> Sample:
+    """Describe and screen every column of a fit."""
+    variables, noise = coded.variables, coded.noise
     names = [name for variable in variables for name in variable.column_names]
     kinds = [variable.role for variable in variables for _ in variable.column_names]
     labels = [f"{kind} {name!r}" for kind, name in zip(kinds, names, strict=True)]
-    _checks.term_count("the coded columns", len(names), "Use fewer columns or categories.")
-    coded = [_encode(variables, part) for part in cleaned]
-    for part in coded:
-        require_rows(part.rows, max(_FEWEST_ROWS, len(names) + 1))
-    _require_distinct_roles(coded, labels, kinds)
-
-    means, covariance = describe(coded[0].rows, labels, coded[0].ranges)
-    variances, ranges = covariance.diagonal().tolist(), list(coded[0].ranges)
-    if len(coded) == 2:
-        second_means, second = describe(coded[1].rows, labels, coded[1].ranges)
-        means[-1], variances[-1] = second_means[-1], second[-1, -1]
-        ranges = _pooled_ranges(coded)
-    columns = tuple(
-        Column(name, mean, math.sqrt(variance) if variance > 0 else 1.0, *span)
-        for name, mean, variance, span in zip(names, means, variances, ranges, strict=True)
-    )
     covariates, instruments, controls = (
         [j for j, kind in enumerate(kinds) if kind == role]
         for role in ("covariate", "instrument", "control")
     )
+    noise.require_rows(max(_checks.FEWEST_ROWS, len(names) + 1))
+    _require_distinct_roles(coded, labels, instruments)
+
+    means, covariance = describe(noise.parts.treatment, labels, coded.ranges.treatment)
+    variances, ranges = covariance.diagonal().tolist(), coded.ranges.treatment
+    if noise.two_samples:
+        other_means, other = describe(noise.parts.outcome, labels, coded.ranges.outcome)
+        means[OUTCOME], variances[OUTCOME] = other_means[OUTCOME], other[OUTCOME, OUTCOME]
+        ranges = [_pooled_range(coded, j) for j in range(len(names))]
+        noise = _filled(noise, means)
+    columns = tuple(
+        Column(name, mean, math.sqrt(variance) if variance > 0 else 1.0, *span)
+        for name, mean, variance, span in zip(names, means, variances, ranges, strict=True)
+    )
     kept = select(covariance, columns, labels, covariates + controls, instruments)
     return Sample(
-        parts=tuple(_filled(part.rows, means) if len(coded) == 2 else part.rows for part in coded),
+        noise=noise,
         columns=columns,
+        profiles=tuple([Profile(noise.parts.treatment, j, c) for j, c in enumerate(columns)]),
+        covariance=covariance,
         variables=tuple(v for v in variables if v.role in ("treatment", "covariate")),
         covariates=tuple(j for j in covariates if j in kept),
         instruments=tuple(j for j in instruments if j in kept),
         controls=tuple(j for j in controls if j in kept),
-        covariance=covariance,
-        conditional=conditional,
-        n_dropped=tuple(part.n_dropped for part in cleaned),
+        conditional=coded.conditional,
+        n_dropped=coded.n_dropped,
     )
 
 
-def require_rows(rows: Rows, needed: int) -> None:
-    """Refuse a sample that is smaller than the model."""
-    if rows.count < needed:
-        raise ValueError(
-            f"the data have {rows.count} usable rows, but this model needs at least {needed}. "
-            "Add rows, or use fewer terms, covariates, controls or instruments."
-        )
-
-
-def _encode(variables: list[Variable], part: Cleaned) -> _Coded:
-    columns: list[NDArray[Any] | float] = []
-    ranges: list[tuple[float, float]] = []
-    for variable in variables:
-        label = variable.label
-        label = label if label in part.values else f"{label} in outcome_data"
-        if label not in part.values:
-            columns += [0.0] * len(variable.column_names)
-            ranges += [(0.0, 0.0)] * len(variable.column_names)
-            continue
-        for column in variable.encode(part.values[label]):
-            columns.append(column)
-            known = column is part.values[label]
-            ranges.append(
-                part.ranges[label] if known else (float(column.min()), float(column.max()))
-            )
-    return _Coded(Rows(tuple(columns), part.count, part.weights, part.clusters), ranges)
-
-
-def _require_distinct_roles(coded: list[_Coded], labels: list[str], kinds: list[str]) -> None:
+def _require_distinct_roles(coded: Coded, labels: list[str], instruments: list[int]) -> None:
     """Refuse a constant treatment or outcome, and an outcome that plays a second role."""
-    rows, ranges = coded[-1]
-    for j, span in ((TREATMENT, coded[0].ranges[TREATMENT]), (-1, ranges[-1])):
-        if is_constant(*span):
+    for j, ranges in ((TREATMENT, coded.ranges.treatment), (OUTCOME, coded.ranges.outcome)):
+        if is_constant(*ranges[j]):
             raise ValueError(f"{labels[j]} is constant, so there is no effect to estimate.")
-    for j, span in enumerate(ranges[:-1]):
-        if span == ranges[-1] and np.array_equal(rows.columns[j], rows.columns[-1]):
-            raise ValueError(f"{labels[j]} and {labels[-1]} are the same column.")
-    if len(coded) == 2:
-        instruments = [j for j, kind in enumerate(kinds) if kind == "instrument"]
-        for argument, part in zip(("data", "outcome_data"), coded, strict=True):
-            if all(is_constant(*part.ranges[j]) for j in instruments):
+    source, ranges = coded.noise.parts.outcome.source, coded.ranges.outcome
+    for j, span in enumerate(ranges[:OUTCOME]):
+        if span == ranges[OUTCOME] and not source.run(Differences(j, OUTCOME)):
+            raise ValueError(f"{labels[j]} and {labels[OUTCOME]} are the same column.")
+    if coded.noise.two_samples:
+        for argument, ranges in zip(("data", "outcome_data"), coded.ranges, strict=True):
+            if all(is_constant(*ranges[j]) for j in instruments):
                 raise ValueError(f"{labels[instruments[0]]} is constant in {argument}.")
 
 
-def _pooled_ranges(coded: list[_Coded]) -> list[tuple[float, float]]:
-    ranges = []
-    for j in range(len(coded[0].ranges)):
-        held = [part.ranges[j] for part in coded if not isinstance(part.rows.columns[j], float)]
-        ranges.append((min(low for low, _ in held), max(high for _, high in held)))
-    return ranges
+def _pooled_range(coded: Coded, column: int) -> Range:
+    pairs = zip(coded.noise.parts, coded.ranges, strict=True)
+    held = [ranges[column] for part, ranges in pairs if not part.pilot.lacks(column)]
+    return min(low for low, _ in held), max(high for _, high in held)
 
 
-def _filled(rows: Rows, means: list[float]) -> Rows:
+def _filled(noise: Noise, means: list[float]) -> Noise:
     """Stand each absent column at its mean, where every function of it is defined."""
-    pairs = zip(rows.columns, means, strict=True)
-    return replace(rows, columns=tuple(m if isinstance(c, float) else c for c, m in pairs))
+    fill = methodcaller("filled", means)
+    return Noise(noise.parts.map(lambda part: Part(Changed(part.source, fill), part.dependence)))

@@ -1,52 +1,36 @@
-"""A checked sample: its rows, and what is known about each column."""
+"""A checked sample: its noise, and what is known about each column."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
-import numpy as np
-
-from fastcapce._sample.rows import Rows
-from fastcapce._sample.variables import Variable
-from fastcapce._threads import spans
+from fastcapce._noise.noise import Noise
+from fastcapce._rows.columns import TREATMENT, Column
+from fastcapce._sample.profile import Profile
+from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
-
-TREATMENT = 0
-FEW_VALUES = 12
-
-
-class Column(NamedTuple):
-    """A numeric column's name, standardisation and range."""
-
-    name: str
-    center: float
-    scale: float
-    low: float
-    high: float
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One sample or two. Columns run: treatment, covariates, instruments, controls, outcome.
+    """One sample or two. Its rows are reached through its `noise` alone.
 
     `covariates`, `instruments` and `controls` list the columns in use, without redundant ones.
     """
 
-    parts: tuple[Rows, ...]  # The treatment's sample first, the outcome's last.
+    noise: Noise
     columns: tuple[Column, ...]
+    profiles: tuple[Profile, ...]  # Of the columns, in the treatment's sample.
+    covariance: Floats  # Likewise.
     variables: tuple[Variable, ...]  # The treatment, then the covariates: what a query supplies.
     covariates: tuple[int, ...]
     instruments: tuple[int, ...]
     controls: tuple[int, ...]
-    covariance: Floats  # Of the columns, in the treatment's sample.
     conditional: bool
     n_dropped: tuple[int, ...]
-    _levels: dict[int, Floats | None] = field(default_factory=dict)
-    _sorted: dict[int, tuple[Floats, Floats | None]] = field(default_factory=dict)
 
     @property
     def outcome(self) -> int:
-        """The outcome's column."""
+        """The outcome's column, counted from the start as the kernels count."""
         return len(self.columns) - 1
 
     @property
@@ -59,54 +43,32 @@ class Sample:
         """The number of leading columns that a query supplies."""
         return sum(len(variable.column_names) for variable in self.variables)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of different rows in the smaller sample."""
-        return min(part.distinct for part in self.parts)
+        return min(part.distinct for part in self.noise.parts)
+
+    @property
+    def lone_instrument(self) -> Profile | None:
+        """The instrument, if there is only one."""
+        first, *others = self.instruments
+        return None if others else self.profiles[first]
 
     @property
     def binary_instrument(self) -> bool:
         """Whether the instruments take only two values, and so cannot trace a curve."""
-        return len(self.instruments) == 1 and self.cap(self.instruments[0], 2) == 1
+        instrument = self.lone_instrument
+        return instrument is not None and instrument.cap(2) == 1
 
-    def levels(self, column: int) -> Floats | None:
-        """Return a column's distinct values if they are few, or else None."""
-        if column not in self._levels:
-            self._levels[column] = self._find_levels(column)
-        return self._levels[column]
+    @property
+    def instrument_names(self) -> str:
+        """The instruments, as a message lists them."""
+        return ", ".join(repr(self.columns[j].name) for j in self.instruments)
 
-    def cap(self, column: int, degree: int) -> int:
-        """Lower `degree` to the highest that the column's distinct values can carry."""
-        levels = self.levels(column)
-        return degree if levels is None else min(degree, len(levels) - 1)
+    def caps(self, columns: tuple[int, ...], degree: int) -> dict[int, int]:
+        """Lower `degree`, for each of `columns`, to what its distinct values can carry."""
+        return {j: self.profiles[j].cap(degree) for j in columns}
 
-    def quantiles(self, column: int, probabilities: Floats) -> Floats:
-        """Return weighted quantiles of the pilot rows, which are always values in the data."""
-        if column not in self._sorted:
-            pilot = self.parts[0].pilot
-            values = np.asarray(pilot.columns[column], np.float64)
-            if pilot.weights is None:
-                self._sorted[column] = np.sort(values), None
-            else:
-                order = np.argsort(values)
-                self._sorted[column] = values[order], np.cumsum(pilot.read_weights()[order])
-        values, mass = self._sorted[column]
-        # The margin settles exact ties the same way for weights as for repeated rows.
-        targets = np.maximum(probabilities - 1e-10, 0)
-        if mass is None:
-            index = (targets * len(values)).astype(np.int64)
-        else:
-            index = np.searchsorted(mass, targets * mass[-1], side="right")
-        found: Floats = values[index]
-        return found
-
-    def _find_levels(self, column: int) -> Floats | None:
-        values = np.asarray(self.parts[0].columns[column])
-        if len(set(values[:32].tolist())) > FEW_VALUES:
-            return None
-        found = np.empty(0)
-        for span in spans(len(values), 2**16):
-            found = np.union1d(found, values[span])
-            if len(found) > FEW_VALUES:
-                return None
-        return found
+    def few_rows(self, count: int) -> Floats:
+        """Return at most `count` rows from all over the treatment's sample, as (columns, rows)."""
+        return self.noise.parts.treatment.source.pilot(count).read()

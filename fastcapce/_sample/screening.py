@@ -4,35 +4,36 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastcapce._sample.rows import Rows
-from fastcapce._sample.sample import TREATMENT, Column
-from fastcapce._threads import spans, total
-from fastcapce._types import Floats
+from fastcapce._noise.part import Part
+from fastcapce._passes.describing import Moments
+from fastcapce._rows.columns import TREATMENT, Column
+from fastcapce._types import Floats, Range
 from fastcapce._warnings import DataWarning, warn
 
 # A column is redundant if the earlier ones leave less than this share of its variance.
 _COLLINEAR = 1e-10
-_LARGEST = 1e100
+_LARGEST = 1e100  # The product of three such values is still a float.
+_ROUNDING = 1e-15  # A few units in a float's last place.
 
 
 def describe(
-    rows: Rows, labels: Sequence[str], ranges: Sequence[tuple[float, float]]
+    part: Part, labels: Sequence[str], ranges: Sequence[Range]
 ) -> tuple[list[float], Floats]:
     """Return the columns' means and covariances, on the pilot rows if those see them all vary."""
     for label, (low, high) in zip(labels, ranges, strict=True):
         if max(-low, high) > _LARGEST or 0 < high - low < 1 / _LARGEST:
             raise ValueError(f"{label} runs from {low:g} to {high:g}, past 1e±100. Rescale it.")
-    means, covariance = _moments(rows.pilot)
-    if rows.pilot is not rows:
+    means, covariance = _moments(part.on_pilot())
+    if not part.within_pilot:
         varying = [j for j, (low, high) in enumerate(ranges) if low < high]
         if len(_independent(covariance, varying)) < len(varying):
-            means, covariance = _moments(rows)
+            means, covariance = _moments(part)
     return means.tolist(), covariance
 
 
 def is_constant(low: float, high: float) -> bool:
     """Tell whether a range is no wider than rounding error."""
-    return high - low <= 1e-15 * max(-low, high)
+    return high - low <= _ROUNDING * max(-low, high)
 
 
 def select(
@@ -44,7 +45,7 @@ def select(
 ) -> list[int]:
     """Return the covariates, controls and instruments to keep, with a warning for each other."""
     candidates = [*exogenous, *instruments]
-    varying = [j for j in candidates if not is_constant(columns[j].low, columns[j].high)]
+    varying = [j for j in candidates if not is_constant(*columns[j].bounds)]
     kept = _independent(covariance, varying)
     adjusted = [j for j in kept if j in exogenous]
     if len(kept) == len(adjusted):
@@ -63,20 +64,12 @@ def select(
     return kept
 
 
-def _moments(rows: Rows) -> tuple[Floats, Floats]:
-    origin = rows.read(slice(0, 1))
-
-    def sums(span: slice) -> Floats:
-        chunk = np.empty((len(origin) + 1, span.stop - span.start))
-        np.subtract(rows.read(span), origin, out=chunk[:-1])
-        chunk[-1] = 1.0
-        weighted = chunk if rows.weights is None else chunk * (rows.read_weights(span) / rows.mass)
-        return weighted @ chunk.T
-
-    gram = total(sums, spans(rows.count, max(256, 2**18 // len(origin))))
-    gram /= gram[-1, -1]
-    means = gram[-1, :-1]
-    return origin[:, 0] + means, gram[:-1, :-1] - means[:, None] * means
+def _moments(part: Part) -> tuple[Floats, Floats]:
+    origin = part.pilot.read(slice(1))  # Any row is near enough to the mean to save its digits.
+    gram, constant = part.source.run(Moments(origin, part.mass())), len(origin)
+    gram /= gram[constant, constant]
+    means = gram[constant, :constant]
+    return origin.ravel() + means, gram[:constant, :constant] - means[:, None] * means
 
 
 def _independent(covariance: Floats, order: Sequence[int]) -> list[int]:

@@ -1,0 +1,104 @@
+"""Ways to set the penalty of the conditional equation: as given, or by marginal likelihood."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fastcapce._conditional.evidence import Evidence, maximise
+from fastcapce._features.priors import Model
+from fastcapce._systems.ridge import Ridge
+from fastcapce._types import Floats
+
+_HOPELESS = 25.0  # A model this far behind in log odds can have no weight.
+_NEGLIGIBLE = 0.01  # Odds against the best model below which its features are not worth keeping.
+# Intervals must allow for a model that is merely not ruled out, so they take flatter odds.
+_DOUBT_TEMPERATURE = 2
+
+
+class Component(NamedTuple):
+    """One penalised fit: its share in the estimate, and its share in the uncertainty."""
+
+    ridge: Ridge
+    weight: float = 1.0
+    doubt: float = 1.0
+
+
+class Choice(NamedTuple):
+    """A mixture of penalised fits, the coefficients that it gives, and a record of it."""
+
+    components: list[Component]
+    coef: Floats
+    settings: dict[str, object]
+
+
+class Chooser(Protocol):
+    """Picks the penalty for moments `c ≈ dβ` whose noise, once `variance`, is now of size one."""
+
+    def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
+        """Return the choice."""
+
+
+class FixedPenalty(NamedTuple):
+    """β = (DᵀD + Ω)⁻¹Dᵀc for a given Ω. With none, that is two-stage least squares."""
+
+    ridge: Ridge
+
+    def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
+        """Solve, with the penalty put on the scale of the whitened moments."""
+        ridge = self.ridge._replace(strength=self.ridge.strength / variance)
+        return Choice([Component(ridge)], ridge.gain(d) @ c, {"penalty": self.ridge.strength})
+
+
+class ModelAverage:
+    """Tunes each model's prior, and weights the models by their posterior odds.
+
+    Unlike picking the best, averaging does not jump when a chance correlation tips the odds.
+    """
+
+    def __init__(self, models: Sequence[Model]) -> None:
+        self.starts: dict[str, tuple[Model, Floats | None]] = {m.name: (m, None) for m in models}
+
+    def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
+        """Tune each model from where it last ended, and average."""
+        fits: list[tuple[Model, Evidence]] = []
+        ceiling = math.inf
+        for model, start in self.starts.values():
+            if fit := maximise(d @ model.prior.root, c, model.prior, start, ceiling):
+                fits.append((model, fit))
+                self.starts[model.name] = model, fit.theta
+                ceiling = min(ceiling, fit.loss + _HOPELESS)
+        loss = np.array([fit.loss for _, fit in fits])
+        costs = np.array([model.cost for model, _ in fits])
+        weights = _odds(loss + costs)
+        doubts = _odds(loss / _DOUBT_TEMPERATURE)
+        components, coef, shares = [], np.zeros(d.shape[1]), {}
+        for (model, fit), weight, doubt in zip(fits, weights, doubts, strict=True):
+            if weight or doubt:
+                components.append(
+                    Component(Ridge(model.prior.root * fit.spread, 1.0), weight, doubt)
+                )
+            if weight:
+                coef += weight * (model.prior.root @ fit.mean)
+                shares[model.name] = weight
+        ranked = {name: shares[name] for name in sorted(shares, key=lambda name: -shares[name])}
+        return Choice(components, coef, {"models": ranked})
+
+
+def chooser_for(models: Sequence[Model], penalty: float | None) -> Chooser:
+    """Average over `models`; or for a fixed `penalty`, take the first one's untuned shape.
+
+    The shape is scaled so that its least penalised direction has the penalty itself.
+    """
+    if penalty is None:
+        return ModelAverage(models)
+    prior = models[0].prior
+    root = prior.root * np.exp(0.5 * prior.traits @ prior.mean)
+    return FixedPenalty(Ridge(root / abs(root).max(), penalty))
+
+
+def _odds(loss: Floats) -> list[float]:
+    # Subtracting the threshold, and not cutting at it, keeps the weights continuous in the data.
+    weights = np.maximum(np.exp(loss.min() - loss) - _NEGLIGIBLE, 0.0)
+    return list(map(float, weights / weights.sum()))

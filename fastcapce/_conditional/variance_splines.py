@@ -1,0 +1,57 @@
+"""The splines in which the log of the errors' variance is modelled, and their prior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastcapce._features.families import LINEAR, QUADRATIC, Splines, frequency_modes
+from fastcapce._features.priors import Prior
+from fastcapce._linalg import block_diagonal
+from fastcapce._sample.profile import Profile
+from fastcapce._sample.sample import Sample
+
+# Splines stop this many rows short of each end. Rows out there have high leverage, hence small
+# residuals, and must not be able to vote themselves large weights.
+_EDGE_ROWS = 10
+# As shares of the rows: the least leaves about as many pilot rows, and past the most there are too
+# few rows to model a variance at all.
+_LEAST_TRIM, _MOST_TRIM = 0.0005, 0.15
+# Squared residuals are noisy, so a span needs many rows. Covariates share the spans, to bound the
+# cost, but each may have a few.
+_ROWS_PER_SPAN, _SHARED_SPANS, _OWN_SPANS = 60, 16, 4
+# Variances change fastest in the tails, so fine splines get a knot this many trims from each end.
+_FINE_SPANS, _TAIL_TRIMS = 8, 4
+# The mean and the spread of each parameter: a mild dependence on w, which falls off quickly with
+# frequency, and which may be far larger for one covariate than for another.
+_SIZE, _DECAY, _OWN_SIZE = (-2.0, 3.0), (-2.5, 1.0), (0.0, 3.0)
+
+
+def variance_splines(sample: Sample) -> list[Splines]:
+    """Return splines of each covariate that varies over enough rows."""
+    trim, count = max(_EDGE_ROWS / sample.size, _LEAST_TRIM), len(sample.covariates)
+    if not count or trim > _MOST_TRIM:
+        return []
+    most = max(_SHARED_SPANS // count, _OWN_SPANS)
+    spans = max(min(sample.size // (_ROWS_PER_SPAN * count), most), 1)
+    found = [_splines(sample.profiles[j], spans, trim) for j in sample.covariates]
+    return [splines for splines in found if len(splines.knots) > 1]
+
+
+def variance_prior(splines: Sequence[Splines]) -> Prior:
+    """Give each covariate its own size, and all of them one rate of decay with frequency."""
+    root = block_diagonal([frequency_modes(s.size) for s in splines])
+    frequency = np.concatenate([np.arange(1, s.size) for s in splines])
+    owner = np.repeat(np.eye(len(splines)), [s.size - 1 for s in splines], axis=0)
+    traits = np.column_stack([np.ones(len(frequency)), np.log(frequency), owner])
+    mean, spread = map(np.array, zip(_SIZE, _DECAY, *[_OWN_SIZE] * len(splines), strict=True))
+    return Prior(root, traits, mean, spread)
+
+
+def _splines(profile: Profile, spans: int, trim: float) -> Splines:
+    if profile.levels is not None:
+        return Splines(profile.index, profile.knots(min(spans, len(profile.levels)), trim), LINEAR)
+    knots = profile.knots(spans, trim)
+    if spans >= _FINE_SPANS:
+        tails = profile.quantiles(np.array([_TAIL_TRIMS * trim, 1 - _TAIL_TRIMS * trim]))
+        knots = tuple(sorted({*knots, *tails.tolist()}))
+    return Splines(profile.index, knots, QUADRATIC)

@@ -1,0 +1,1 @@
+"""The algebra of features: products of functions of single columns."""

@@ -1,0 +1,141 @@
+"""Families of functions, from which every feature is multiplied together."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._types import Floats
+from fastcapce.kernels import _fused
+
+Atom: TypeAlias = tuple["Family", int]
+
+STEP, LINEAR, QUADRATIC, CUBIC = range(4)  # The degrees of splines, and of polynomials' tails.
+
+
+class Slope(NamedTuple):
+    """The derivative of an atom: a product of atoms, times a number."""
+
+    atoms: tuple[Atom, ...]
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """Powers, or Hermite polynomials, of (column − center) / scale, indexed by degree.
+
+    Past `low` and `high` each carries on as its Taylor series of order `tail`, because a
+    polynomial of high degree swings wildly just outside the data.
+    """
+
+    column: int
+    center: float = 0.0
+    scale: float = 1.0
+    hermite: bool = False
+    low: float = -math.inf
+    high: float = math.inf
+    tail: int = LINEAR
+
+    def describe(self, highest: int) -> tuple[int, int, int, list[float]]:
+        """Return the kind, size, order and parameters that the kernels need."""
+        kind = _fused.HERMITE if self.hermite else _fused.POWER
+        return (
+            kind,
+            max(highest, 1) + 1,
+            self.tail,
+            [self.center, 1 / self.scale, self.low, self.high],
+        )
+
+    def slope(self, index: int) -> Slope | None:
+        """Differentiate one member in the treatment; None if the family does not depend on it."""
+        if self.column != TREATMENT:
+            return None
+        return Slope(((self._lowered, index - 1),) if index > 1 else (), index / self.scale)
+
+    @cached_property
+    def _lowered(self) -> "Polynomials":
+        return replace(self, tail=self.tail - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Splines:
+    """B-splines of one column on increasing `knots`, constant past the first and the last.
+
+    If `summed`, member j is instead the sum of splines j and up, and carries on linearly. Its
+    derivative is then a multiple of spline j − 1 of one degree lower.
+    """
+
+    column: int
+    knots: tuple[float, ...]
+    degree: int
+    summed: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return len(self.knots) + self.degree - 1
+
+    def describe(self, highest: int) -> tuple[int, int, int, list[float]]:
+        """Return the kind, size, order and parameters that the kernels need."""
+        kind = _fused.SPLINE_INTEGRAL if self.summed else _fused.SPLINE
+        return kind, self.size, self.degree, self._padded
+
+    def slope(self, index: int) -> Slope | None:
+        """Differentiate one summed member; None for plain splines, which are of covariates."""
+        if not self.summed:
+            return None
+        width = self._padded[index + self.degree] - self._padded[index]
+        return Slope(((self._lowered, index - 1),), self.degree / width)
+
+    @cached_property
+    def _padded(self) -> list[float]:
+        return [self.knots[0]] * self.degree + list(self.knots) + [self.knots[-1]] * self.degree
+
+    @cached_property
+    def _lowered(self) -> "Splines":
+        return Splines(self.column, self.knots, self.degree - 1)
+
+
+class Computed(ABC):
+    """Functions that Python evaluates for a chunk of rows, and hands to the kernels as columns."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of members."""
+
+    @abstractmethod
+    def evaluate(self, data: Floats) -> Floats:
+        """Evaluate every member on `data` (columns, rows), giving (size, rows)."""
+
+    @abstractmethod
+    def differentiated(self) -> "Computed":
+        """Return the family of the members' derivatives in the treatment."""
+
+    def slope(self, index: int) -> Slope | None:
+        """Differentiate one member in the treatment."""
+        return Slope(((self._lowered, index),), 1.0)
+
+    @cached_property
+    def _lowered(self) -> "Computed":
+        return self.differentiated()
+
+
+Family: TypeAlias = Polynomials | Splines | Computed
+
+
+@cache
+def frequency_modes(size: int) -> Floats:
+    """Return cosines over the index of `size` splines, shape (size, size − 1), smoothest first.
+
+    Each has a mean of zero and a mean square of one. A prior that is independent across these is a
+    stationary process in the splines' own coordinate.
+    """
+    angles = np.outer((np.arange(size) + 0.5) * np.pi / size, np.arange(1, size))
+    modes: Floats = np.sqrt(2) * np.cos(angles)
+    modes.flags.writeable = False
+    return modes

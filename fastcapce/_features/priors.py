@@ -1,0 +1,34 @@
+"""Priors over the coefficients of a basis."""
+
+from typing import NamedTuple
+
+from fastcapce._types import Flags, Floats
+
+SIZE = 0  # The parameter that scales every coefficient alike.
+
+
+class Prior(NamedTuple):
+    """Coefficients `root @ u`, with independent u_j ~ N(0, exp(traits[j] · θ)).
+
+    The parameters θ are themselves normal, with the given `mean` and `spread`. The trait `SIZE` is
+    a column of ones.
+    """
+
+    root: Floats
+    traits: Floats
+    mean: Floats
+    spread: Floats
+
+    def restricted(self, kept: Flags) -> "Prior":
+        """Return the prior of only some directions."""
+        traits = self.traits[kept]
+        used = traits.any(axis=0)
+        return Prior(self.root[:, kept], traits[:, used], self.mean[used], self.spread[used])
+
+
+class Model(NamedTuple):
+    """One of several priors over a basis. `cost` is minus its log prior odds."""
+
+    name: str
+    prior: Prior
+    cost: float = 0.0

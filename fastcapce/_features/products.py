@@ -1,0 +1,152 @@
+"""Features as products of atoms, and their evaluation by the fused kernels."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcapce._features.families import Atom, Computed, Family, Splines
+from fastcapce._threads import spans
+from fastcapce._types import Floats
+from fastcapce.kernels import _fused
+from fastcapce.kernels._program import Program
+
+# A chunk repays its call many times over, yet its copies stay in the processor's cache.
+_CHUNK_ROWS, _CHUNK_CELLS = 32_768, 2**19
+# About half a millisecond of multiply-adds: less is not worth waking a second thread for.
+_WORTH_SPLITTING = 2**25
+_FEWEST_BLOCKS = 8  # With fewer, adding up the halves costs what the second thread saves.
+
+
+class Feature(NamedTuple):
+    """A product of atoms, times a number. With no atoms it is a constant."""
+
+    atoms: tuple[Atom, ...] = ()
+    scale: float = 1.0
+
+    def times(self, other: "Feature") -> "Feature":
+        """Multiply two features."""
+        return Feature(self.atoms + other.atoms, self.scale * other.scale)
+
+    def derivative(self) -> "Feature":
+        """Differentiate in the treatment, on which at most one atom depends."""
+        for position, (family, index) in enumerate(self.atoms):
+            if (slope := family.slope(index)) is not None:
+                rest = self.atoms[:position] + self.atoms[position + 1 :]
+                return Feature(slope.atoms + rest, self.scale * slope.scale)
+        return Feature((), 0.0)
+
+
+ONE = Feature()
+
+
+def members(family: Family, indices: Iterable[int]) -> list[Feature]:
+    """Return some members of a family, as features."""
+    return [Feature(((family, index),)) for index in indices]
+
+
+def spline_features(family: Splines) -> list[Feature]:
+    """Return every B-spline; of a summed family, the integral of each of one degree lower."""
+    if not family.summed:
+        return members(family, range(family.size))
+    sums = members(family, range(1, family.size))
+    return [member._replace(scale=1 / member.derivative().scale) for member in sums]
+
+
+def tensor(first: Iterable[Feature], second: list[Feature]) -> list[Feature]:
+    """Return every product of one feature from each, with `first` varying slowest."""
+    return [a.times(b) for a in first for b in second]
+
+
+class _Compiled(NamedTuple):
+    program: Program
+    computed: list[Computed]  # The families whose values the program expects before the data.
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """An ordered list of k features. Data is always a chunk of shape (columns, rows)."""
+
+    items: tuple[Feature, ...]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __iter__(self) -> Iterator[Feature]:
+        return iter(self.items)
+
+    @cached_property
+    def derivative(self) -> "Features":
+        """The derivatives in the treatment."""
+        return Features(tuple(item.derivative() for item in self.items))
+
+    def evaluate(self, data: Floats) -> Floats:
+        """Return the features, shape (k, rows)."""
+        out = np.zeros((len(self), data.shape[1]))
+        self._compiled.program.write(self._extended(data), out)
+        return out
+
+    def combine(self, data: Floats, forms: Floats) -> Floats:
+        """Return `forms @ features`, shape (m, rows), without forming the features."""
+        return self._compiled.program.combine(self._extended(data), forms)
+
+    def values(self, data: Floats, form: Floats) -> Floats:
+        """Return one combination `form @ features`, shape (rows,)."""
+        return self.combine(data, form[None]).ravel()
+
+    def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
+        """Return one Gram matrix for each row of `weights`, shape (m, k, k); see `Program.gram`."""
+        return self._compiled.program.gram(self._extended(data), weights, skip)
+
+    def chunks(self, n_rows: int, *, stored: int = 0) -> list[slice]:
+        """Cut rows into chunks, for a caller that keeps `stored` more numbers for each row."""
+        program, computed = self._compiled
+        width = stored + len(program.families) + sum(family.size for family in computed)
+        most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // max(width, 1), _fused.BLOCK))
+        if n_rows >= _FEWEST_BLOCKS * _fused.BLOCK and n_rows * len(self) ** 2 > _WORTH_SPLITTING:
+            most = min(most, n_rows - 1)
+        return spans(n_rows, most)
+
+    def _extended(self, data: Floats) -> Floats:
+        computed = self._compiled.computed
+        if not computed:
+            return data
+        return np.concatenate([*(family.evaluate(data) for family in computed), data])
+
+    @cached_property
+    def _compiled(self) -> _Compiled:
+        highest: dict[Family, int] = {}
+        width = 2
+        for atoms, _ in self.items:
+            width = max(width, len(atoms))
+            for family, index in atoms:
+                if index > highest.get(family, -1):
+                    highest[family] = index
+        # Computed values go before the data's own columns, whose number is not known here.
+        computed = [family for family in highest if isinstance(family, Computed)]
+        shift = sum(family.size for family in computed)
+        table, parameters, first, next_atom, next_column = [], list[float](), {}, 1, 0
+        for family, top in highest.items():
+            if isinstance(family, Computed):
+                size = family.size
+                table.append((_fused.COPY, next_column, next_atom, size, 0, 0))
+                next_column += size
+            else:
+                kind, size, order, values = family.describe(top)
+                table.append((kind, shift + family.column, next_atom, size, order, len(parameters)))
+                parameters += values
+            first[family] = next_atom
+            next_atom += size + 1  # The spline recursion needs one spare row.
+        products = [0] * (len(self.items) * width)
+        for row, (atoms, _) in enumerate(self.items):
+            for position, (family, index) in enumerate(atoms, row * width):
+                products[position] = first[family] + index
+        program = Program(
+            np.array(table, np.int64).reshape(-1, 6),
+            np.array(parameters, np.float64),
+            np.array(products, np.int64).reshape(-1, width),
+            np.array([item.scale for item in self.items], np.float64),
+        )
+        return _Compiled(program, computed)

@@ -1,0 +1,1 @@
+"""The instruments A and the nuisance basis B."""

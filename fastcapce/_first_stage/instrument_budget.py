@@ -1,0 +1,86 @@
+"""Quick looks at how much the instruments explain, which decide how many to build."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fastcapce._features import monomials as mono
+from fastcapce._features.families import CUBIC, QUADRATIC
+from fastcapce._features.monomials import Monomial
+from fastcapce._features.products import Features
+from fastcapce._linalg import whitener
+from fastcapce._passes.grams import Grams
+from fastcapce._passes.reading import Reader
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._sample.sample import Sample
+from fastcapce._types import Floats
+
+# The budget is 3.2 × rows^0.3 × covariates^0.5: about 25 at 1,000 rows and 50 at 10,000. Each
+# instrument adds bias, so they grow slowly; and they stop, so that time stays linear in the rows.
+_BUDGET_SCALE, _GROWTH_WITH_ROWS, _GROWTH_WITH_COVARIATES, _MOST_ROWS = 3.2, 0.3, 0.5, 40_000
+# The bias toward least squares is about one over the F statistic of all the instruments together.
+_LEAST_F = 20.0
+_FEWEST = 8.0  # However weak they are: with fewer, a sieve could show no shape at all.
+_MOST_PROBES = 200  # Keeps a look cheap beside the fit.
+_SQUARES_SHARE = 0.5  # Squares that explain less than this share of what z does mostly add bias.
+_LEAST_LEFT = 1e-12  # Of what there was to explain. It keeps the F of a perfect fit finite.
+_ROUNDING = 1e-15  # Of a sum of squares.
+
+
+class _Unexplained(NamedTuple):
+    """What is left of x given the covariates and controls; z too; and some probes too."""
+
+    exogenous: float
+    linear: float
+    probed: float
+
+
+def instrument_budget(sample: Sample) -> float:
+    """Return about how many instruments a sieve may have."""
+    budget = _BUDGET_SCALE * min(sample.size, _MOST_ROWS) ** _GROWTH_WITH_ROWS
+    budget *= max(len(sample.covariates), 1) ** _GROWTH_WITH_COVARIATES
+    if sample.noise.two_samples:  # The bias is then attenuation, and larger.
+        budget /= 2
+
+    def bearable(before: float, after: float, count: int) -> float:
+        return (sample.size * (before / max(after, _LEAST_LEFT * before) - 1) - count) / _LEAST_F
+
+    exogenous = [*sample.covariates, *sample.controls]
+    used = [*exogenous, *sample.instruments, TREATMENT]
+    before, after = _residual_squares(
+        sample.covariance[used][:, used], [len(exogenous), len(exogenous) + len(sample.instruments)]
+    )
+    if bearable(before, after, len(sample.instruments)) >= budget:
+        return float(budget)
+    products = [((j, 1), (k, 1)) for k in sample.instruments for j in sample.covariates]
+    probes = [*_powers(sample, QUADRATIC), *_powers(sample, CUBIC), *products][:_MOST_PROBES]
+    left = _probe(sample, probes)
+    curved = bearable(left.exogenous, left.probed, len(sample.instruments) + len(probes))
+    return float(min(budget, max(curved, _FEWEST)))
+
+
+def squares_matter(sample: Sample) -> bool:
+    """Tell whether an effect that is flat in x, and so does not need them, should have squares."""
+    left = _probe(sample, _powers(sample, QUADRATIC)[:_MOST_PROBES])
+    return left.linear - left.probed > _SQUARES_SHARE * (left.exogenous - left.linear)
+
+
+def _powers(sample: Sample, power: int) -> list[Monomial]:
+    return [((j, power),) for j in sample.instruments if sample.profiles[j].cap(power) == power]
+
+
+def _probe(sample: Sample, probes: Sequence[Monomial]) -> _Unexplained:
+    columns = [TREATMENT, *sample.covariates, *sample.controls, *sample.instruments]
+    families = mono.polynomials(sample.columns, columns)
+    exogenous = [(), *(((j, 1),) for j in (*sample.covariates, *sample.controls))]
+    linear = [*exogenous, *(((j, 1),) for j in sample.instruments)]
+    probed = [*linear, *probes]
+    features = Features(tuple(mono.level(m, families) for m in (*probed, ((TREATMENT, 1),))))
+    [gram] = sample.noise.parts.treatment.on_pilot().source.run(Grams(features, Reader()))
+    return _Unexplained(*_residual_squares(gram, [len(exogenous), len(linear), len(probed)]))
+
+
+def _residual_squares(gram: Floats, counts: Sequence[int]) -> list[float]:
+    """Regress x, which is the last column, on each count of leading columns."""
+    x = len(gram) - 1
+    fits = (whitener(gram[:count, :count]) @ gram[:count, x] for count in counts)
+    return [max(float(gram[x, x] - fit @ fit), _ROUNDING * float(gram[x, x])) for fit in fits]

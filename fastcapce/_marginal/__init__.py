@@ -1,0 +1,1 @@
+"""Two-stage ridge solvers: the marginal equation, and the baselines."""

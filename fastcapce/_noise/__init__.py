@@ -1,0 +1,1 @@
+"""How errors depend on each other: weights, clusters and the two-sample split."""

@@ -1,0 +1,1 @@
+"""Passes: functions from a chunk of rows to sums that add."""

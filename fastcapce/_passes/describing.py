@@ -1,0 +1,118 @@
+"""Passes that describe the columns, where the pilot could miss a rare value."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fastcapce._passes.reading import read_weights
+from fastcapce._rows.rows import Rows
+from fastcapce._rows.source import Pass
+from fastcapce._threads import spans
+from fastcapce._types import Floats
+
+# A chunk's copy stays in the processor's cache, yet is long enough to repay a call.
+_SORTED_AT_ONCE, _CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**16, 2**18, 256
+
+
+class TotalWeight(Pass[float]):
+    """The sum of the weights."""
+
+    def __call__(self, rows: Rows) -> float:
+        """Return that of one chunk."""
+        return float(rows.count if rows.weights is None else rows.weights.sum(dtype=np.float64))
+
+
+@dataclass(frozen=True, eq=False)
+class Moments(Pass[Floats]):
+    """The Gram matrix of the columns less an `origin`, and then of a constant.
+
+    Weights are divided by their total `mass`, so that their scale cannot overflow it.
+    """
+
+    origin: Floats  # Shape (columns, 1).
+    mass: float
+
+    def __call__(self, rows: Rows) -> Floats:
+        """Return that of one chunk."""
+        data = np.empty((len(self.origin) + 1, rows.count))
+        np.subtract(rows.read(), self.origin, out=data[: len(self.origin)])
+        data[len(self.origin)] = 1.0
+        weighted = data if rows.weights is None else data * (read_weights(rows) / self.mass)
+        return weighted @ data.T
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Cut by the number of cells."""
+        return spans(n_rows, max(_SHORTEST_CHUNK, _CELLS_AT_ONCE // len(self.origin)))
+
+
+@dataclass(frozen=True)
+class Differences(Pass[int]):
+    """The number of rows in which two columns differ."""
+
+    first: int
+    second: int
+
+    def __call__(self, rows: Rows) -> int:
+        """Return that of one chunk."""
+        return int(np.count_nonzero(rows.column(self.first) != rows.column(self.second)))
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Cut by the number of cells."""
+        return spans(n_rows, _CELLS_AT_ONCE)
+
+
+@dataclass
+class Smallest:
+    """The smallest few different values, in order."""
+
+    values: Floats
+    most: int
+
+    def __iadd__(self, other: Self) -> Self:
+        self.values = np.union1d(self.values, other.values)[: self.most]
+        return self
+
+
+@dataclass(frozen=True)
+class SmallestValues(Pass[Smallest]):
+    """A column's different values, up to the smallest `most`."""
+
+    column: int
+    most: int
+
+    def __call__(self, rows: Rows) -> Smallest:
+        """Return those of one chunk."""
+        values = np.unique(np.asarray(rows.column(self.column), np.float64))
+        return Smallest(values[: self.most], self.most)
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Cut for the sort."""
+        return spans(n_rows, _SORTED_AT_ONCE)
+
+
+@dataclass
+class Extremes:
+    """Whole rows, shape (all columns, 2 × `columns`): where each is least, and where greatest."""
+
+    data: Floats
+    columns: tuple[int, ...]
+
+    def __iadd__(self, other: Self) -> Self:
+        for number, j in enumerate(self.columns):
+            for place, sign in ((2 * number, -1), (2 * number + 1, 1)):
+                if sign * other.data[j, place] > sign * self.data[j, place]:
+                    self.data[:, place] = other.data[:, place]
+        return self
+
+
+@dataclass(frozen=True)
+class ExtremeRows(Pass[Extremes]):
+    """The first rows that hold each of some columns' least and greatest values."""
+
+    columns: tuple[int, ...]
+
+    def __call__(self, rows: Rows) -> Extremes:
+        """Return those of one chunk."""
+        ends = [(rows.column(j).argmin(), rows.column(j).argmax()) for j in self.columns]
+        return Extremes(rows.take(np.array(ends, np.int64).ravel()).read(), self.columns)

@@ -1,0 +1,1 @@
+"""What a fitted model keeps, and the questions that it answers."""

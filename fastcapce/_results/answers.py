@@ -1,0 +1,200 @@
+"""The questions that a fitted estimator answers."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastcapce import _checks
+from fastcapce._inference.report import Diagnostics
+from fastcapce._keywords import suggests_keywords
+from fastcapce._results import summary
+from fastcapce._results.fitted import Fitted
+from fastcapce._results.sketch import FirstStageCurve, Support
+from fastcapce._threads import threads
+from fastcapce._types import Floats
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class NotFittedError(ValueError, AttributeError):
+    """An estimator was asked a question before a successful `fit`."""
+
+
+class Results:
+    """Every estimator's answers.
+
+    In a query, scalars broadcast, arrays hold one row for each point, and a table's columns are
+    matched by name.
+    """
+
+    n_threads: int | None
+    _state: Fitted | None = None
+
+    @property
+    def _fitted(self) -> Fitted:
+        if self._state is None:
+            raise NotFittedError(f"this {type(self).__name__} is not fitted. Call fit first.")
+        return self._state
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._state is not None
+
+    @suggests_keywords
+    def marginal_effect(self, treatment: Any, covariates: Any = None) -> Floats:
+        """Estimate the CAPCE, E[∂Y/∂x | covariates], at each point.
+
+        Parameters
+        ----------
+        treatment : float or array_like, shape (m,)
+        covariates : table or array_like, shape (m, d), optional
+
+        Returns
+        -------
+        ndarray, shape (m,)
+        """
+        with threads(self.n_threads):
+            return self._fitted.values(self._fitted.slope_at(treatment, covariates))
+
+    @suggests_keywords
+    def marginal_effect_interval(
+        self, treatment: Any, covariates: Any = None, *, alpha: float = 0.05, uniform: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Bound the CAPCE at each point, with confidence 1 − alpha.
+
+        Parameters
+        ----------
+        treatment, covariates
+            As for `marginal_effect`.
+        alpha : float
+        uniform : bool
+            Whether the bounds are to hold at all the given points at once.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (m,)
+        """
+        with threads(self.n_threads):
+            question = self._fitted.slope_at(treatment, covariates)
+            return self._fitted.bounds(question, _checks.fraction("alpha", alpha), uniform)
+
+    @suggests_keywords
+    def effect(self, covariates: Any = None, *, t0: Any, t1: Any) -> Floats:
+        """Estimate the effect of moving the treatment from `t0` to `t1`.
+
+        Parameters
+        ----------
+        covariates : table or array_like, shape (m, d), optional
+        t0, t1 : float or array_like, shape (m,)
+
+        Returns
+        -------
+        ndarray, shape (m,)
+        """
+        with threads(self.n_threads):
+            return self._fitted.values(self._fitted.change_between(t0, t1, covariates))
+
+    @suggests_keywords
+    def effect_interval(
+        self,
+        covariates: Any = None,
+        *,
+        t0: Any,
+        t1: Any,
+        alpha: float = 0.05,
+        uniform: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """Bound `effect`, as `marginal_effect_interval` bounds the CAPCE."""
+        with threads(self.n_threads):
+            question = self._fitted.change_between(t0, t1, covariates)
+            return self._fitted.bounds(question, _checks.fraction("alpha", alpha), uniform)
+
+    @suggests_keywords
+    def marginal_ate(self, treatment: Any, covariates: Any = None) -> float:
+        """Estimate the mean CAPCE over the given rows: a population's or a subgroup's effect."""
+        with threads(self.n_threads):
+            mean = self._fitted.average(self._fitted.slope_at(treatment, covariates))
+            return float((self._fitted.coef @ mean).item())
+
+    @suggests_keywords
+    def marginal_ate_interval(
+        self, treatment: Any, covariates: Any = None, *, alpha: float = 0.05
+    ) -> tuple[float, float]:
+        """Bound `marginal_ate`, taking the given rows as fixed."""
+        with threads(self.n_threads):
+            mean = self._fitted.average(self._fitted.slope_at(treatment, covariates))
+            bounds = self._fitted.measured().interval(mean, _checks.fraction("alpha", alpha))
+            lower, upper = bounds.ravel().tolist()
+            return lower, upper
+
+    def first_stage(self, instrument: str | None = None) -> FirstStageCurve:
+        """Trace the treatment's mean over an instrument, by default the first, all else equal."""
+        return self._fitted.sketch.first_stage(instrument)
+
+    @suggests_keywords
+    def summary(self, alpha: float = 0.05) -> summary.Summary:
+        """Return the estimates and diagnostics as text, which a notebook shows as HTML."""
+        with threads(self.n_threads):
+            return summary.summarise(
+                type(self).__name__, self._fitted, _checks.fraction("alpha", alpha)
+            )
+
+    @suggests_keywords
+    def tidy(self, alpha: float = 0.05) -> "pandas.DataFrame":
+        """Return a row for each term.
+
+        The columns are `term` and `estimate`, and unless inference was skipped, `std_error`,
+        `statistic`, `p_value`, `conf_low` and `conf_high`.
+        """
+        import pandas
+
+        return pandas.DataFrame(summary.term_table(self._fitted, _checks.fraction("alpha", alpha)))
+
+    @property
+    def coef_(self) -> Floats:
+        """The terms' coefficients, shape (J,). Named terms are in the user's units and order."""
+        return self._fitted.in_terms(self._fitted.coef)
+
+    @property
+    def cov_(self) -> Floats | None:
+        """Their covariance, shape (J, J): HC0, clustered or bootstrap. None without inference."""
+        if self._fitted.uncertainty is None:
+            return None
+        root = self._fitted.in_terms(self._fitted.uncertainty.root)
+        return root.T @ root
+
+    @property
+    def bootstrap_coef_(self) -> Floats | None:
+        """The coefficients of each successful resample, shape (B, J). None without a bootstrap."""
+        uncertainty = self._fitted.uncertainty
+        if uncertainty is None or uncertainty.draws is None:
+            return None
+        return self._fitted.in_terms(uncertainty.draws)
+
+    @property
+    def term_names_(self) -> NDArray[np.object_]:
+        """The terms' names, shape (J,)."""
+        return np.array(self._fitted.basis.names, dtype=object)
+
+    @property
+    def n_obs_(self) -> int | tuple[int, ...]:
+        """The number of rows used, or with two samples, the number in each."""
+        counts = self._fitted.n_obs
+        return counts if len(counts) > 1 else sum(counts)
+
+    @property
+    def diagnostics_(self) -> Diagnostics:
+        """The identification report."""
+        with threads(self.n_threads):
+            return self._fitted.diagnostics
+
+    @property
+    def settings_(self) -> dict[str, object]:
+        """What the fit chose: the equation, penalties, kernels, model weights and so on."""
+        return dict(self._fitted.settings)
+
+    @property
+    def support_(self) -> Support:
+        """The variables' names, and where their values lay."""
+        return self._fitted.sketch.support()

@@ -1,0 +1,140 @@
+"""A sketch of the data: enough to check queries, label plots and show the first stage."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcapce import _checks
+from fastcapce._features.products import Features
+from fastcapce._first_stage.stage import CONSTANT
+from fastcapce._inference.percentiles import GREATEST, LEAST, MEDIAN, PERCENTS
+from fastcapce._linalg import whitener
+from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
+from fastcapce._systems.layout import X, mass
+from fastcapce._systems.system import System
+from fastcapce._tables.variables import Variable
+from fastcapce._types import Floats
+
+_MAIN, _X = slice(-1), -1  # The places in a sketch's sums.
+
+
+class FirstStageCurve(NamedTuple):
+    """The treatment's fitted mean at some `values` of an `instrument`, and its standard error."""
+
+    instrument: str
+    values: Floats
+    treatment: Floats
+    std_error: Floats
+
+
+@dataclass(frozen=True)
+class Support:
+    """Where the data lay.
+
+    Attributes
+    ----------
+    outcome, treatment : str
+    covariates, instruments : tuple of str
+        Names.
+    percentiles : dict of ndarray, shape (101,)
+        The 0th to 100th percentiles of the treatment, numeric covariates and instruments.
+    typical : dict
+        Each covariate's median, or its most common category.
+    correlations : dict of float
+        Each numeric covariate's correlation with the treatment.
+    """
+
+    outcome: str
+    treatment: str
+    covariates: tuple[str, ...]
+    instruments: tuple[str, ...]
+    percentiles: dict[str, Floats]
+    typical: dict[str, float | str]
+    correlations: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """Summaries of the sample's columns, and the sums of x's regression on the instruments."""
+
+    variables: tuple[Variable, ...]
+    columns: tuple[Column, ...]
+    instruments: tuple[int, ...]
+    percentiles: Floats  # Of the queried columns, then of the instruments in use.
+    covariances: Floats  # Of the queried columns with the treatment.
+    main: Features  # The functions of the instruments alone.
+    means: Floats  # Of those, and of the centred treatment.
+    partialled: Floats  # Their Gram matrix, given the nuisance.
+    dof: int
+
+    @classmethod
+    def of(cls, system: System) -> "Sketch":
+        """Sketch the sample of a fit."""
+        layout, gram = system.layout, system.grams.treatment
+        regression = system.regressions.treatment
+        sample, count = layout.sample, layout.stage.n_main
+        sketched = [*range(sample.n_queried), *sample.instruments]
+        percentiles = np.array([sample.profiles[j].quantiles(PERCENTS) for j in sketched])
+        percentiles[:, [LEAST, GREATEST]] = [sample.columns[j].bounds for j in sketched]
+        index = [*range(count), X]
+        return cls(
+            sample.variables,
+            sample.columns,
+            sample.instruments,
+            percentiles,
+            sample.covariance[TREATMENT, : sample.n_queried],
+            Features(tuple(layout.stage.excluded[:count])),
+            gram[CONSTANT, layout.n_nuisance :].take(index) / mass(gram),
+            regression.partialled.take(index, 0).take(index, 1),
+            system.noise.parts.treatment.residual_df(regression.n_absorbed + count),
+        )
+
+    @property
+    def n_queried(self) -> int:
+        """The number of columns that a query supplies."""
+        return len(self.covariances)
+
+    def support(self) -> Support:
+        """Describe the data by the user's names."""
+        percentiles, correlations, start = {}, {}, 0
+        typical: dict[str, float | str] = {}
+        for variable in self.variables:
+            name, width = variable.name, len(variable.column_names)
+            if variable.levels is None:
+                percentiles[name] = self.percentiles[start].copy()
+                typical[name] = float(self.percentiles[start, MEDIAN])
+                spread = self.columns[start].scale * self.columns[TREATMENT].scale
+                correlations[name] = float(self.covariances[start] / spread)
+            else:
+                shares = [column.center for column in self.columns[start : start + width]]
+                typical[name] = variable.levels[int(np.argmax([1 - sum(shares), *shares]))]
+            start += width
+        treatment, *covariates = (variable.name for variable in self.variables)
+        del typical[treatment], correlations[treatment]
+        instruments = tuple(self.columns[j].name for j in self.instruments)
+        percentiles.update(zip(instruments, self.percentiles[start:].copy(), strict=True))
+        outcome = self.columns[OUTCOME].name
+        return Support(
+            outcome, treatment, tuple(covariates), instruments, percentiles, typical, correlations
+        )
+
+    def first_stage(self, instrument: str | None) -> FirstStageCurve:
+        """Trace the first stage over one instrument's values, with the others at their medians."""
+        names = [self.columns[j].name for j in self.instruments]
+        name = names[0] if instrument is None else instrument
+        if name not in names:
+            raise ValueError(_checks.unknown("instrument", name, names))
+        percentiles = self.percentiles[self.n_queried :]
+        values = np.unique(percentiles[names.index(name), LEAST + 1 : GREATEST])
+        values = values if len(values) > 1 else np.unique(percentiles[names.index(name)])
+        data = np.zeros((len(self.columns), len(values)))
+        data[list(self.instruments)] = percentiles[:, MEDIAN, None]
+        data[self.instruments[names.index(name)]] = values
+        whiten = whitener(self.partialled[_MAIN, _MAIN])
+        coef = whiten @ self.partialled[_MAIN, _X]
+        points = whiten @ (self.main.evaluate(data) - self.means[_MAIN, None])
+        variance = max(self.partialled[_X, _X] - coef @ coef, 0.0) / self.dof
+        level = self.columns[TREATMENT].center + self.means[_X]
+        errors = np.sqrt(variance * (points * points).sum(axis=0))
+        return FirstStageCurve(name, values, level + coef @ points, errors)

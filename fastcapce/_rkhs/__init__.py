@@ -1,0 +1,1 @@
+"""Bases of polynomial and Gaussian kernels, and priors over them."""

@@ -1,0 +1,53 @@
+"""The source of rows that are arrays, left where the user keeps them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastcapce._rows.rows import Rows
+from fastcapce._rows.source import Dealer, Pass, Sums
+from fastcapce._threads import total
+from fastcapce._types import Floats
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """A `Source` whose passes run on threads, over views of the arrays."""
+
+    rows: Rows
+    dealt: Callable[[slice], Floats] | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return self.rows.count
+
+    def pilot(self, size: int) -> Rows:
+        """Return one row from each of `size` equal stretches.
+
+        The place within each stretch varies, so that a panel's period cannot alias with it.
+        """
+        if self.count <= size:
+            return self.rows
+        steps = np.arange(size)
+        places = (steps + steps * _GOLDEN % 1) * (self.count / size)
+        return self.rows.take(places.astype(np.int64))
+
+    def run(self, task: Pass[Sums]) -> Sums:
+        """Add up a pass, in the order of the rows."""
+        return total(lambda span: task(self._chunk(span)), task.cut(self.count))
+
+    def deal(self, dealer: Dealer) -> "InMemory":
+        """Deal multipliers to the rows by their positions."""
+        return InMemory(self.rows, dealer(self.count))
+
+    def every_row(self) -> Rows:
+        """Return the arrays themselves."""
+        return self._chunk(slice(0, self.count))
+
+    def _chunk(self, span: slice) -> Rows:
+        rows = self.rows if span.stop - span.start == self.count else self.rows.take(span)
+        return rows if self.dealt is None else replace(rows, multipliers=self.dealt(span))

@@ -1,0 +1,84 @@
+"""Some rows in memory: a chunk of a pass, a pilot, or a query."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastcapce._types import Floats, Integers
+from fastcapce.kernels._grouping import group_rows
+
+
+class Grouping(NamedTuple):
+    """An order that suits the kernels: by which of the `edges` a column has reached."""
+
+    column: int
+    edges: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Checked numeric columns of one length. A float stands for a column that the sample lacks.
+
+    The weights, clusters and multipliers travel with their rows for the passes to add up. All
+    other code learns of them from the `Noise`.
+    """
+
+    columns: tuple[NDArray[Any] | float, ...]
+    count: int
+    weights: NDArray[Any] | None = None
+    clusters: Integers | None = None  # Numbered from 0, with none skipped in a whole sample.
+    multipliers: Floats | None = None  # Shape (m, count): a row's place in m folds or resamples.
+    grouped: bool = False  # Already in an order that suits the kernels.
+
+    def lacks(self, column: int) -> bool:
+        """Tell whether a column is one of the other sample's alone."""
+        return isinstance(self.columns[column], float)
+
+    def column(self, column: int) -> NDArray[Any]:
+        """Return one column in its own type, without copying it."""
+        return np.asarray(self.columns[column])
+
+    def read(self, span: slice = slice(None)) -> Floats:
+        """Copy some rows as float64, shape (columns, rows)."""
+        start, stop, _ = span.indices(self.count)
+        data = np.empty((len(self.columns), stop - start))
+        for j, column in enumerate(self.columns):
+            data[j] = column if isinstance(column, float) else column[span]
+        return data
+
+    def take(self, index: Integers | slice) -> "Rows":
+        """Return the rows at `index`: a view for a slice, or else a copy."""
+        is_view = isinstance(index, slice)
+        return Rows(
+            tuple([c if isinstance(c, float) else c[index] for c in self.columns]),
+            len(range(self.count)[index] if isinstance(index, slice) else index),
+            None if self.weights is None else self.weights[index],
+            None if self.clusters is None else self.clusters[index],
+            None if self.multipliers is None else self.multipliers[:, index],
+            self.grouped and is_view,
+        )
+
+    def filled(self, values: Sequence[float]) -> "Rows":
+        """Stand each column that the sample lacks at its entry in `values`."""
+        pairs = zip(self.columns, values, strict=True)
+        return replace(self, columns=tuple(v if isinstance(c, float) else c for c, v in pairs))
+
+    def sorted_by(self, grouping: Grouping) -> "Rows":
+        """Sort the rows once, for the several passes that would each have to."""
+        data, order = group_rows(self.read(), *grouping)
+        return replace(replace(self, columns=()).take(order), columns=tuple(data), grouped=True)
+
+    @cached_property
+    def distinct(self) -> int:
+        """The number of different rows, counted by a 64-bit hash of each."""
+        key = np.zeros(self.count, np.uint64)
+        for column in self.read().view(np.uint64):
+            key ^= column
+            key ^= key >> np.uint64(32)
+            key *= np.uint64(0x9E3779B97F4A7C15)
+        key.sort()
+        return 1 + int(np.count_nonzero(key[1:] != key[:-1]))

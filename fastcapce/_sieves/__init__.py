@@ -1,0 +1,1 @@
+"""Bases of Hermite products and B-splines, and priors over them."""

@@ -1,0 +1,156 @@
+"""The blocks of a conditional sieve: Hermite products, and products of B-splines."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+from scipy.special import gamma
+
+from fastcapce._features import monomials as mono
+from fastcapce._features.families import CUBIC, LINEAR, QUADRATIC, Splines, frequency_modes
+from fastcapce._features.monomials import Monomial
+from fastcapce._features.products import ONE, Feature, spline_features, tensor
+from fastcapce._first_stage.covariate_functions import CovariateFunctions, spans_for
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._sample.profile import HALF_PERCENTS
+from fastcapce._sieves import hermite
+from fastcapce._types import Floats
+
+_HIGHEST_DEGREE = 8  # An instrument rarely shows more shapes than this, and splines take the rest.
+# Before tuning, a scaled Taylor term's size falls as this power of its degree's factorial: a mild
+# decay, so that the data can show a steeper one.
+_FACTORIAL_DECAY = 0.25
+# By default x gets splines only if the instrument can show more shapes than a polynomial this high.
+_WORTH_SPLINES = 4
+_TRIM = 0.01  # The knots of x stop short of its tails, where the instrument seldom reaches.
+# Spans of x: alone; beside covariates, which take most of the instruments; and in a product.
+_X_SPANS_ALONE, _X_SPANS, _X_SPANS_IN_PRODUCT = 12, 6, 3
+_COARSE_SPANS = 4  # Of a covariate in a product with splines of x, or among very many.
+# Each kind of block is given up past so many continuous covariates, to keep the sieve small: fine
+# splines of each, those times x, and coarse ones times splines of x.
+_MOST_FINE, _MOST_TIMES_X, _MOST_TIMES_SPLINES = 6, 3, 2
+
+
+class Block(NamedTuple):
+    """Features, and the directions among them that the prior treats as independent."""
+
+    features: list[Feature]
+    names: list[str]
+    root: Floats
+    degrees: Floats
+    frequencies: Floats
+
+
+class BlockBuilder:
+    """Makes the blocks of one sample's sieve."""
+
+    def __init__(self, functions: CovariateFunctions, degrees: dict[int, int] | None) -> None:
+        self.functions, self.sample = functions, functions.sample
+        sample = self.sample
+        self.place = {j: i for i, j in enumerate(sample.arguments)}
+        self.families = mono.polynomials(sample.columns, sample.arguments, hermite=True)
+        for j, family in self.families.items():
+            # The effect is a derivative in x, so for it to go on linearly, Φ must be quadratic.
+            column, tail = sample.columns[j], QUADRATIC if j == TREATMENT else LINEAR
+            self.families[j] = replace(family, low=column.low, high=column.high, tail=tail)
+        self.default = degrees is None
+        self.degrees = hermite.capped(degrees or dict.fromkeys(self.place, _HIGHEST_DEGREE), sample)
+        instrument = sample.lone_instrument
+        if self.default and instrument is not None and instrument.levels is not None:
+            shapes = len(instrument.levels) - 1  # So many can be shown, and one is the constant.
+            self.degrees[TREATMENT] = min(self.degrees[TREATMENT], max(shapes - 1, LINEAR))
+        listing = hermite.graded if self.default else hermite.main_effects_and_pairs
+        self.terms = listing(self.degrees)
+
+    def polynomials(self, terms: Sequence[Monomial]) -> Block:
+        """Return Hermite products, whose independent directions are the terms of a Taylor series.
+
+        Hermite products keep the sums well conditioned. Monomials, unlike them, are small in the
+        bulk of the data and large in its tails, as a smooth function's departures are.
+        """
+        degrees = np.zeros((len(terms), len(self.place)), np.int64)
+        for row, term in enumerate(terms):
+            for j, power in term:
+                degrees[row, self.place[j]] = power
+        top = int(degrees.max())
+        factorials, conversion = gamma(np.arange(top + 1) + 1), hermite.power_expansions(top)
+        root = np.tile(gamma(degrees.sum(axis=1) + 1) ** -_FACTORIAL_DECAY, (len(terms), 1))
+        for j, own in zip(self.place, degrees.T, strict=True):
+            # In a heavy tail a high power is far larger than under a normal law, so gets less room.
+            family = self.families[j]
+            values = (
+                self.sample.profiles[j].quantiles(HALF_PERCENTS) - family.center
+            ) / family.scale
+            squares = np.maximum((hermevander(values, top) ** 2).mean(axis=0), factorials)
+            squares[:QUADRATIC] = 1.0
+            root *= (conversion / np.sqrt(squares))[own[:, None], own]
+        return Block(
+            [mono.antiderivative(term, self.families) for term in terms],
+            [mono.name_of(term, self.sample.columns, hermite=True) for term in terms],
+            root,
+            degrees.astype(np.float64),
+            np.zeros(degrees.shape),
+        )
+
+    def splines(self) -> list[Block]:
+        """Return splines of each variable, and products of two where the variables are few."""
+        functions = self.functions
+        covariates = [j for j in functions.continuous if self.degrees[j]]
+        least_degree = _WORTH_SPLINES if self.default else 0
+        bends = (
+            self.sample.profiles[TREATMENT].continuous and self.degrees[TREATMENT] > least_degree
+        )
+        blocks = []
+        if bends:
+            blocks.append(
+                self._product(self._treatment(_X_SPANS if covariates else _X_SPANS_ALONE))
+            )
+        spans = functions.spans if len(covariates) <= _MOST_FINE else _COARSE_SPANS
+        for j in covariates:
+            own = self._covariate(j, spans)
+            blocks.append(self._product(own))
+            if self.degrees[TREATMENT] and len(covariates) <= _MOST_TIMES_X:
+                blocks.append(self._product(own, power=LINEAR))
+            if bends and len(covariates) <= _MOST_TIMES_SPLINES:
+                of_x = self._treatment(_X_SPANS_IN_PRODUCT)
+                blocks.append(self._product(of_x, self._covariate(j, _COARSE_SPANS)))
+        if functions.pair_count > CUBIC:  # Only then are pairs of splines among the instruments.
+            for pair in itertools.combinations(covariates, 2):
+                factors = [self._covariate(j, spans_for(functions.pair_count)) for j in pair]
+                blocks.append(self._product(*factors))
+        return blocks
+
+    def _treatment(self, spans: int) -> Splines:
+        profile = self.sample.profiles[TREATMENT]
+        degree = QUADRATIC if self.default else self.degrees[TREATMENT]
+        knots = profile.knots(spans, _TRIM)
+        knots = knots if len(knots) > 1 else profile.knots(spans)
+        return Splines(TREATMENT, knots, degree + 1, summed=True)
+
+    def _covariate(self, column: int, spans: int) -> Splines:
+        cubic = self.functions.splines(column, spans)
+        return cubic if self.default else replace(cubic, degree=self.degrees[column])
+
+    def _product(self, *factors: Splines, power: int = 0) -> Block:
+        """Return He_power(x) times one or two splines' products, less their constant modes."""
+        of_x = mono.with_treatment(power)
+        integrated = any(family.summed for family in factors)
+        features = [ONE if integrated else mono.antiderivative(of_x, self.families)]
+        names = [[mono.name_of(of_x, self.sample.columns, hermite=True)] * power]
+        sizes = []
+        for family in factors:
+            splines = spline_features(family)
+            features, label = tensor(features, splines), self.sample.columns[family.column].name
+            spelled = [f"B{i}/{len(splines)}({label})" for i in range(1, len(splines) + 1)]
+            names = [[*name, spline] for name in names for spline in spelled]
+            sizes.append(len(splines))
+        modes = list(itertools.product(*(range(1, size) for size in sizes)))
+        degrees, frequencies = np.zeros((2, len(modes), len(self.place)))
+        degrees[:, self.place[TREATMENT]] = power
+        frequencies[:, [self.place[family.column] for family in factors]] = modes
+        roots = [frequency_modes(size) for size in sizes]
+        root = np.asarray(np.kron(*roots)) if len(roots) > 1 else roots[0]
+        return Block(features, ["*".join(name) for name in names], root, degrees, frequencies)

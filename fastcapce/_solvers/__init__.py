@@ -1,1 +1,0 @@
-"""The two equations, solved from sums over rows with NumPy and SciPy."""

@@ -1,0 +1,109 @@
+"""Checks on a loaded model. The kernels trust their indices, so a file must not be trusted."""
+
+import types
+import typing
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fastcapce import _checks
+from fastcapce._features import families
+from fastcapce._features.families import QUADRATIC, Polynomials, Splines
+from fastcapce._features.products import Features
+from fastcapce._inference.percentiles import PERCENTS
+from fastcapce._results.fitted import Fitted
+from fastcapce._rkhs.sections import Sections
+
+_HIGHEST_INDEX = 2 * _checks.MAX_DEGREE  # Ample room for an antiderivative of the highest degree.
+
+
+def check_record(record: object) -> None:
+    """Require each field to have its annotated type."""
+    cls: Any = type(record)
+    for name, hint in _hints(cls).items():
+        _require(_conforms(getattr(record, name), hint), f"the field {name!r}")
+
+
+def check_fitted(fitted: Any) -> None:
+    """Require the parts of a model to fit each other."""
+    if not isinstance(fitted, Fitted):
+        raise ValueError("it holds no fitted model")
+    basis, sketch, uncertainty = fitted.basis, fitted.sketch, fitted.uncertainty
+    k, queried, main = len(basis.features), sketch.n_queried, len(sketch.main) + 1
+    _check_features(basis.features, queried)
+    _check_features(basis.features.derivative, queried)
+    _check_features(sketch.main, len(sketch.columns))
+    reported = np.eye(0) if basis.report is None else basis.report
+    shapes = [
+        fitted.coef.shape == (k,),
+        reported.shape == (len(basis.names), k) or (basis.report is None and len(basis.names) == k),
+        sum(len(variable.column_names) for variable in sketch.variables) == queried > 0,
+        len(sketch.instruments) > 0 and sketch.dof > 0 and len(fitted.n_obs) in (1, 2),
+        all(queried <= j < len(sketch.columns) for j in sketch.instruments),
+        all(
+            c.scale > 0 and np.isfinite([c.center, c.scale, *c.bounds]).all()
+            for c in sketch.columns
+        ),
+        sketch.percentiles.shape == (queried + len(sketch.instruments), len(PERCENTS)),
+        sketch.covariances.shape == (queried,),
+        sketch.means.shape == (main,) and sketch.partialled.shape == (main, main),
+    ]
+    if uncertainty is not None:
+        covariance, draws = uncertainty.covariance, uncertainty.draws
+        shapes += [
+            uncertainty.seed >= 0 and np.array_equal(uncertainty.coef, fitted.coef),
+            (covariance is not None and covariance.shape == (k, k))
+            if draws is None
+            else (len(draws) > 1 and draws.shape[1:] == (k,)),
+        ]
+    _require(all(shapes), "the arrays' shapes")
+
+
+def _check_features(features: Features, n_columns: int) -> None:
+    highest: dict[families.Family, int] = {}
+    for feature in features:
+        _require(np.isfinite(feature.scale), "a feature's scale")
+        for family, index in feature.atoms:
+            _require(index >= 0, "a feature's index")
+            highest[family] = max(index, highest.get(family, 0))
+    for family, index in highest.items():
+        if isinstance(family, Polynomials):
+            sound = index <= _HIGHEST_INDEX and 0 <= family.tail <= QUADRATIC and family.scale > 0
+            columns: tuple[int, ...] = (family.column,)
+        elif isinstance(family, Splines):
+            sound = family.summed <= family.degree <= _HIGHEST_INDEX and index < family.size
+            sound = sound and len(family.knots) > 1 and bool((np.diff(family.knots) > 0).all())
+            columns = (family.column,)
+        elif isinstance(family, Sections):
+            columns, size = family.columns, family.size
+            sound = index < size and family.points.shape == (size, len(columns))
+            sound = sound and family.center.shape == family.scale.shape == (len(columns),)
+            sound = sound and (family.transform is None or family.transform.shape == (size, size))
+        else:
+            sound, columns = False, ()
+        _require(sound and all(0 <= j < n_columns for j in columns), "a family of functions")
+
+
+def _require(condition: object, what: str) -> None:
+    if not condition:
+        raise ValueError(f"there is a fault in {what}")
+
+
+@cache
+def _hints(cls: Any) -> dict[str, Any]:
+    return typing.get_type_hints(cls, localns={"Family": families.Family})
+
+
+def _conforms(value: Any, hint: Any) -> bool:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (typing.Union, types.UnionType):
+        return any(_conforms(value, option) for option in arguments)
+    if origin is None:
+        return isinstance(value, (int, float) if hint is float else hint)
+    if origin is tuple and isinstance(value, tuple):
+        hints = arguments[:1] * len(value) if arguments[-1] is ... else arguments
+        return len(hints) == len(value) and all(map(_conforms, value, hints))
+    if isinstance(value, np.ndarray):
+        return "array" in origin.__name__.lower() and bool(np.isfinite(value).all())
+    return isinstance(origin, type) and isinstance(value, origin)

@@ -1,0 +1,1 @@
+"""The small linear systems that the sums give, and what all solvers share."""

@@ -1,0 +1,59 @@
+"""One sample's first stages, from its Gram matrix."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fastcapce._linalg import whitener
+from fastcapce._systems.layout import Layout
+from fastcapce._types import Floats
+
+
+class Regression:
+    """One sample's regression of the targets (Φ, x, y) on the nuisance B and the instruments A.
+
+    Attributes
+    ----------
+    partialled : ndarray
+        The Gram matrix of A and the targets, with B partialled out.
+    squares : ndarray
+        Its diagonal before that.
+    whiten : ndarray, shape (r, n_A)
+        Turns the partialled instruments into r orthonormal ones.
+    explained : ndarray, shape (r, k + 2)
+        The targets' coefficients on those.
+    among_instruments, targets : ndarray, shapes (n_A, n_A) and (k + 2, k + 2)
+        The two diagonal blocks of `partialled`.
+    target_squares : ndarray, shape (k + 2,)
+        The targets' part of `squares`.
+    """
+
+    def __init__(self, layout: Layout, gram: Floats) -> None:
+        b, a = layout.n_nuisance, len(layout.stage.excluded)
+        whiten = whitener(gram[:b, :b])
+        projected = whiten @ gram[:b, b:]
+        self.n_absorbed = len(whiten)
+        self.on_nuisance = whiten.T @ projected
+        self.partialled = gram[b:, b:] - projected.T @ projected
+        self.squares = gram.diagonal()[b:]
+        self.among_instruments, self.targets = self.partialled[:a, :a], self.partialled[a:, a:]
+        self.target_squares = self.squares[a:]
+        self.whiten = whitener(self.among_instruments, self.squares[:a])
+        self.explained = self.whiten @ self.partialled[:a, a:]
+
+    @cached_property
+    def instruments(self) -> Floats:
+        """The orthonormal instruments as combinations of B and A, shape (r, n_B + n_A)."""
+        nuisance = self.whiten @ self.on_nuisance[:, : len(self.among_instruments)].T
+        return np.concatenate([-nuisance, self.whiten], axis=1)
+
+    def residual(self, target: Floats, *, reduced: bool) -> Floats:
+        """Return the form of a combination of targets less its fit on B, or if `reduced`, A too."""
+        fitted = self.whiten.T @ (self.explained @ target) * reduced
+        rest = np.concatenate([-fitted, target])
+        return np.concatenate([-self.on_nuisance @ rest, rest])
+
+    def unexplained(self, target: Floats, *, reduced: bool) -> float:
+        """Return the weighted sum of squares of that residual."""
+        fitted = self.explained @ target
+        return max(float(target @ self.targets @ target - reduced * (fitted @ fitted)), 0.0)

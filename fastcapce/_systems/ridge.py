@@ -1,0 +1,59 @@
+"""Penalised least squares on a small system: the last step of every estimator."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from fastcapce._types import Floats
+
+_SMALL = 16  # Up to this size an SVD is as quick as a QR.
+_GRADED = 1e5  # Past this, rounding error can outweigh the penalty, and only an SVD cuts it off.
+# Singular values below these shares of the largest count as zero: with a penalty, only those that
+# are rounding error; without, also those that would magnify it past all use.
+_PENALISED_CUTOFF, _UNPENALISED_CUTOFF = 1e-15, 1e-9
+
+
+class Ridge(NamedTuple):
+    """Coefficients `root @ u + free @ v`, with the penalty `strength` × ‖u‖².
+
+    A penalty matrix Ω = strength × (root rootᵀ)⁻¹ is never formed: in raw units its entries, and
+    those of DᵀD, span more digits than a float has.
+    """
+
+    root: Floats
+    strength: float
+    free: Floats | None = None
+
+    def gain(self, design: Floats) -> Floats:
+        """Return the matrix that takes a target to its coefficients, for a design or a stack."""
+        if self.free is None or not self.free.shape[1]:
+            return self.root @ _inverse(design @ self.root, self.strength)
+        absorb = self.free @ _inverse(design @ self.free, 0.0)
+        rest = self.root - absorb @ (design @ self.root)
+        return absorb + rest @ _inverse(design @ rest, self.strength)
+
+    def shrinkage(self, gain: Floats, design: Floats) -> Floats:
+        """Return a root of H⁻¹ΩH⁻¹, with H = DᵀD + Ω: the bias's covariance if Ω is a prior."""
+        return (self.root - gain @ (design @ self.root)) / math.sqrt(self.strength)
+
+
+def _inverse(matrix: Floats, strength: float) -> Floats:
+    """Return (MᵀM + strength·I)⁻¹Mᵀ; with no penalty, a generalised inverse."""
+    root = math.sqrt(strength)
+    if matrix.ndim == 2 and min(matrix.shape) > _SMALL and abs(matrix).max() < _GRADED * root:
+        # With [Mᵀ; √strength·I] = [Q₁; Q₂]R the answer is Q₁Q₂ᵀ/√strength: as stable, and quicker.
+        stacked = np.concatenate([matrix.T, root * np.eye(len(matrix))])
+        q = lapack.dorgqr(*lapack.dgeqrf(stacked)[:2])[0]
+        return np.asarray(q[: matrix.shape[1]] @ q[matrix.shape[1] :].T / root)
+    scale: Floats | float = 1.0
+    if not strength:  # Only then is the solution free of the columns' scales.
+        norms = np.sqrt((matrix * matrix).sum(axis=-2, keepdims=True))
+        scale = np.where(norms > 0, norms, 1.0).mT
+        matrix = matrix / scale.mT
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    largest = values[..., :1]
+    present = values > (_PENALISED_CUTOFF if strength else _UNPENALISED_CUTOFF) * largest
+    shrunk = present / np.where(present, values + strength / np.where(present, values, 1.0), 1.0)
+    return np.asarray((right.mT * shrunk[..., None, :]) @ left.mT / scale)

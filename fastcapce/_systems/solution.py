@@ -1,0 +1,49 @@
+"""What a solver hands to inference."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fastcapce._features.basis import Basis
+from fastcapce._noise.noise import Noise
+from fastcapce._systems.scores import Score
+from fastcapce._systems.system import System
+from fastcapce._types import Floats
+
+
+class Errors(NamedTuple):
+    """The noise in the moments, and the sampling error of the coefficients."""
+
+    moments: list[Score]
+    coef: list[Score]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Coefficients of a basis, and how they depend on the data.
+
+    Attributes
+    ----------
+    system : System
+        The moment conditions, for diagnostics.
+    errors : callable, optional
+        None if the solver has no formula for them.
+    refit : callable
+        Solves again on each of the m resamples of a noise, with every tuning choice held fixed.
+        Returns shape (m, k), in which NaN marks a failure.
+    effective_df : float
+        The trace of the hat matrix.
+    bias_root : ndarray, shape (k, m), optional
+        A square root of the covariance that the prior gives to the shrinkage bias.
+    settings : dict
+        What the fit chose.
+    """
+
+    basis: Basis
+    coef: Floats
+    system: System
+    errors: Callable[[], Errors] | None
+    refit: Callable[[Noise], Floats]
+    effective_df: float | None
+    bias_root: Floats | None = None
+    settings: dict[str, object] = field(default_factory=dict)

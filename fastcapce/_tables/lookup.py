@@ -1,0 +1,131 @@
+"""Finding the columns that a role refers to, in a table or in the role's own value."""
+
+import itertools
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcapce import _checks
+from fastcapce._tables.values import as_array
+
+
+class Given(NamedTuple):
+    """One column as the user gave it."""
+
+    name: str | None
+    column: Any
+    by_name: bool = False  # It was looked up in a table.
+
+
+def column_names(table: Any) -> list[Any] | None:
+    """Return a table's column names, or None for anything that is not a table."""
+    if isinstance(table, np.ndarray):
+        return list(table.dtype.names) if table.dtype.names else None
+    if isinstance(table, Mapping):
+        return list(table)
+    if type(table).__name__ == "LazyFrame":
+        raise TypeError("a lazy table cannot be read. Pass its .collect().")
+    # Looking on the type keeps a pandas row with the label "columns" from passing as a table.
+    for attribute in ("column_names", "columns"):
+        if hasattr(type(table), attribute):
+            return list(getattr(table, attribute))
+    return None
+
+
+def require_table(argument: str, table: Any) -> None:
+    """Require `table` to be None or a table."""
+    if table is not None and column_names(table) is None:
+        raise TypeError(
+            f"{argument} must be a pandas, Polars or Arrow table or a dict of arrays, not "
+            f"{type(table).__name__}. Pass arrays by role, as in "
+            "fit(outcome=y, treatment=x, instrument=z)."
+        )
+
+
+def look_up(table: Any, argument: str, role: str, name: Any) -> Given:
+    """Take the column `name` from `table`, which the user passed as `argument`."""
+    if table is None:
+        raise ValueError(f"{role} names the column {name!r}, but no {argument} table was given.")
+    names = column_names(table) or []
+    keys = [key for key in names if str(key) == str(name)]
+    if not keys:
+        raise ValueError(f"{role} is not in {argument}: {_checks.unknown('column', name, names)}")
+    if len(keys) > 1:
+        raise ValueError(f"{argument} has {len(keys)} columns named {name!r}. Rename them.")
+    return Given(str(name), table[keys[0]], by_name=True)
+
+
+def find_columns(table: Any, argument: str, role: str, value: Any) -> list[Given]:
+    """Resolve a role: names in `table`, a table of its own, a list of columns, or an array."""
+    if value is None:
+        return []
+    if isinstance(value, str) or (table is not None and isinstance(value, int)):
+        return [look_up(table, argument, role, value)]
+    if _lists_names(table, value) or _lists_columns(value):
+        return [found for item in value for found in find_columns(table, argument, role, item)]
+    return split_columns(role, value)
+
+
+def split_columns(role: str, value: Any) -> list[Given]:
+    """Split a table, a series or an array of one or two dimensions into its columns."""
+    if not isinstance(value, np.ndarray) or value.dtype.names:
+        if (names := column_names(value)) is not None:
+            return [look_up(value, role, role, name)._replace(by_name=False) for name in names]
+        if hasattr(value, "to_numpy"):
+            name = getattr(value, "name", None)
+            return [Given(name if isinstance(name, str) and name else None, value)]
+        if isinstance(value, set | frozenset) or callable(value) or hasattr(value, "__next__"):
+            raise TypeError(f"{role} must be column names or an array, not {type(value).__name__}.")
+    array = as_array(role, value)
+    if array.ndim > 2:
+        raise ValueError(f"{role} must have one or two dimensions, but has shape {array.shape}.")
+    if array.ndim < 2:
+        return [Given(None, array)]
+    if array.shape[1] > _checks.MAX_TERMS:
+        raise ValueError(f"{role} has shape {array.shape}, but needs a row for each observation.")
+    return [Given(None, column) for column in array.T]
+
+
+def require_one_index(labelled: list[tuple[str, Any]]) -> None:
+    """Refuse pandas columns whose indexes differ: rows are paired by position, not by label."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None:
+        return
+    indexed = [(label, item.index) for label, item in labelled if isinstance(item, pandas.Series)]
+    for (first, own), (label, index) in itertools.product(indexed[:1], indexed):
+        if not index.equals(own):
+            raise ValueError(
+                f"{first} ({len(own)} rows) and {label} ({len(index)} rows) have different "
+                "indexes, so their rows may not match. Align them, or pass arrays."
+            )
+
+
+def _lists_names(table: Any, value: Any) -> bool:
+    """Tell a list of column names from a list that holds a column's values."""
+    textual = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "OU"
+    if not (textual or isinstance(value, list | tuple) or type(value).__name__ == "Index"):
+        return False
+    if len(value) > _checks.MAX_TERMS or not all(isinstance(item, str | int) for item in value):
+        return False
+    if not len(value):
+        return True
+    if not (names := column_names(table)):
+        return isinstance(value[0], str) and len(set(value)) == len(value) < _checks.FEWEST_ROWS
+    if all(isinstance(item, str) and item in names for item in value):
+        return True
+    return len(value) != len(table[names[0]]) and (
+        isinstance(value[0], str) or all(item in names for item in value)
+    )
+
+
+def _lists_columns(value: Any) -> bool:
+    """Tell a list of a few long columns, or of names and columns, from a list of many rows."""
+    if not isinstance(value, list | tuple) or len(value) > _checks.MAX_TERMS:
+        return False
+    columns = [item for item in value if not isinstance(item, str)]
+    return bool(columns) and all(
+        hasattr(item, "__array__") and np.ndim(item) > 0 and len(item) > len(value)
+        for item in columns
+    )

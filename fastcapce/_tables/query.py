@@ -1,0 +1,98 @@
+"""From the points that a user asks about to rows in the fitted model's columns."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastcapce._rows.columns import TREATMENT, Column
+from fastcapce._rows.rows import Rows
+from fastcapce._tables.cleaning import require_values
+from fastcapce._tables.lookup import column_names, look_up, require_one_index, split_columns
+from fastcapce._tables.values import read_values
+from fastcapce._tables.variables import Variable
+from fastcapce._warnings import ExtrapolationWarning, warn
+
+# A point is far outside the data when it is past their range by this share of that range.
+_FAR = 0.5
+
+
+def read_query(
+    variables: Sequence[Variable],
+    columns: Sequence[Column],
+    treatments: dict[str, Any],
+    covariates: Any,
+) -> list[Rows]:
+    """Return one set of rows for each of `treatments`, all broadcast to one length."""
+    treatment, *others = variables
+    given = [(label, treatment, _treatment(treatment, v)) for label, v in treatments.items()]
+    for variable, column in zip(others, _covariates(others, covariates), strict=True):
+        given.append((variable.label, variable, column))
+    coded: list[NDArray[Any]] = []
+    count, longest = 1, ""
+    for label, variable, column in given:
+        values = read_values(label, column)
+        if len(values) != 1:
+            if longest and len(values) != count:
+                raise ValueError(f"{label} has {len(values)} rows, but {longest} has {count}.")
+            count, longest = len(values), label
+        require_values(label, values, "Remove them.")
+        coded += variable.encode(values)
+    require_one_index([(label, item) for label, _, item in given if np.shape(item) == (count,)])
+    fitted = [columns[TREATMENT]] * (len(treatments) - 1) + list(columns)
+    for values, column in zip(coded, fitted, strict=False):
+        _warn_if_far(values, column)
+    full = [np.broadcast_to(values, count) for values in coded]
+    return [Rows((x, *full[len(treatments) :]), count) for x in full[: len(treatments)]]
+
+
+def _treatment(variable: Variable, value: Any) -> Any:
+    if value is None:
+        raise TypeError(f"give the values of {variable.label} at which to evaluate the effect.")
+    names = column_names(value)
+    if names is None:
+        return value
+    name = variable.name if len(names) > 1 else names[0]
+    return look_up(value, "the query", "treatment", name).column
+
+
+def _covariates(variables: Sequence[Variable], value: Any) -> list[Any]:
+    wanted = [variable.name for variable in variables]
+    if value is None:
+        if wanted:
+            raise ValueError(f"the effect depends on the covariates {wanted}. Give their values.")
+        return []
+    pandas = sys.modules.get("pandas")
+    if wanted and pandas and isinstance(value, pandas.Series) and wanted[0] in value.index:
+        value = value.to_dict()  # One row of a table.
+    if (names := column_names(value)) is not None:
+        unnamed = all(variable.name == variable.alias for variable in variables)
+        if not (unnamed and len(names) == len(wanted) and not set(wanted) & set(names)):
+            if not wanted and names:
+                raise ValueError("the model was fitted without covariates, but some were given.")
+            return [look_up(value, "the query", "covariate", name).column for name in wanted]
+    columns = [given.column for given in split_columns("covariates", value)]
+    if len(wanted) > 1 and len(columns) == 1 and np.shape(columns[0]) == (len(wanted),):
+        return [[item] for item in columns[0]]
+    if len(columns) != len(wanted):
+        raise ValueError(
+            f"covariates has {len(columns)} columns, but the model was fitted with "
+            f"{len(wanted)}: {wanted}."
+        )
+    return columns
+
+
+def _warn_if_far(values: NDArray[Any], column: Column) -> None:
+    if not len(values):
+        return
+    margin = _FAR * (column.high - column.low)
+    for value in (float(values.min()), float(values.max())):
+        if margin > 0 and not column.low - margin <= value <= column.high + margin:
+            warn(
+                f"{column.name!r} = {value:g} is far outside the data, which run from "
+                f"{column.low:g} to {column.high:g}. The answer there rests on the model's form.",
+                ExtrapolationWarning,
+            )
+            return

@@ -1,0 +1,103 @@
+"""Named variables, and their coding as numeric columns."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastcapce import _checks
+from fastcapce._tables.values import Labels, Values
+from fastcapce._warnings import DataWarning, warn
+
+_MANY_LEVELS = 100  # Their columns slow a fit enough for the user to want to know why.
+# Labels with fewer rows each are identifiers, unless they are as few as a category's often are.
+_ROWS_PER_LEVEL, _ALWAYS_ALLOWED = 3, 20
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One of the user's columns. A categorical one is an indicator for each level but the first."""
+
+    role: str
+    name: str
+    alias: str | None = None  # Its name by position (x, w, w1, …) if it was given as a value.
+    levels: tuple[str, ...] | None = None
+
+    @property
+    def label(self) -> str:
+        """How messages refer to it."""
+        return f"{self.role} {self.name!r}"
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of its numeric columns."""
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}[{level}]" for level in self.levels[1:] or self.levels]
+
+    def learn(self, values: Values) -> "Variable":
+        """Fix the levels of a column of labels, after checking that they are categories."""
+        if not isinstance(values, Labels) or self.role in ("treatment", "outcome"):
+            return self
+        if not values.declared:
+            self._refuse_disguised(values)
+        used = [values.levels[code] for code in np.unique(values.codes)]
+        if len(used) > min(_checks.MAX_LEVELS, max(_ALWAYS_ALLOWED, len(values) / _ROWS_PER_LEVEL)):
+            raise ValueError(
+                f"{self.label} has {len(used):,} different labels in {len(values):,} rows; the "
+                f"limit is {_checks.MAX_LEVELS:,}, or a third of the rows. Group them, or, if it "
+                "is an identifier, pass it as clusters."
+            )
+        if len(used) > _MANY_LEVELS:
+            warn(f"{self.label} has {len(used)} categories, and each takes a column.", DataWarning)
+        numeric = all(isinstance(level, numbers.Real) for level in used)
+        ordered = map(_text, sorted(used, key=float if numeric else _text))
+        return Variable(self.role, self.name, self.alias, tuple(dict.fromkeys(ordered)))
+
+    def encode(self, values: Values) -> list[NDArray[Any]]:
+        """Return its numeric columns, for values with none missing."""
+        if self.levels is None:
+            return [self._numbers(values)]
+        if isinstance(values, Labels):
+            used, codes = np.unique(values.codes, return_inverse=True)
+            found: Sequence[Any] = [values.levels[code] for code in used]
+        else:
+            distinct, codes = np.unique(values, return_inverse=True)
+            found = distinct.tolist()
+        position = {level: index for index, level in enumerate(self.levels)}
+        for level in map(_text, found):
+            if level not in position:
+                raise ValueError(f"{self.label}: {_checks.unknown('category', level, self.levels)}")
+        known = np.array([position[_text(level)] for level in found], np.int64)[codes]
+        return [known == index for index in range(1, max(len(self.levels), 2))]
+
+    def _numbers(self, values: Values) -> NDArray[Any]:
+        if not isinstance(values, Labels):
+            return values
+        words = [level for level in values.levels if not isinstance(level, numbers.Real)]
+        if words:
+            self._refuse_disguised(values)
+            raise ValueError(f"{self.label} must be numeric, but holds text such as {words[0]!r}.")
+        return np.array(values.levels, np.float64)[values.codes]
+
+    def _refuse_disguised(self, values: Labels) -> None:
+        if found := values.disguised():
+            kind, example = found
+            way = ", or to a categorical type if they are labels"
+            way *= self.role not in ("treatment", "outcome")
+            raise ValueError(
+                f"{self.label} holds {kind} stored as text, such as {example!r}. "
+                f"Convert it to numbers{way}."
+            )
+
+
+def _text(level: Any) -> str:
+    """Spell a level so that 2 and 2.0 are one category."""
+    if isinstance(level, bytes):
+        return level.decode(errors="replace")
+    if isinstance(level, float | np.floating) and float(level).is_integer():
+        return str(int(level))
+    return str(level)

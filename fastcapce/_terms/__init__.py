@@ -1,0 +1,1 @@
+"""Bases of terms that the user names, or gives as functions."""

@@ -1,0 +1,97 @@
+"""Bases of the user's terms: raw for the marginal equation, and standardised for the others."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from fastcapce import _checks
+from fastcapce._features import monomials as mono
+from fastcapce._features.basis import Basis
+from fastcapce._features.monomials import Monomial
+from fastcapce._features.products import Features
+from fastcapce._linalg import block_diagonal
+from fastcapce._sample.sample import Sample
+from fastcapce._terms.term_list import Terms
+from fastcapce._types import Floats
+
+# Terms share divisors, so a count with repeats may be this many times the limit, and yet be fine.
+_REPEATS_ALLOWED = 8
+
+
+def raw_basis(terms: Terms, sample: Sample) -> Basis:
+    """Integrate the terms as they stand, as the marginal equation does."""
+    families = mono.polynomials(sample.columns, sample.arguments, raw=True)
+    features = [
+        mono.antiderivative(item, families) if isinstance(item, tuple) else item.feature
+        for item in terms.items
+    ]
+    curved = terms.degrees.treatment > 0
+    return Basis(Features(tuple(features)), tuple(terms.names), curved, None, np.eye(len(features)))
+
+
+def standardised_basis(
+    terms: Terms, sample: Sample, *, levels: bool = False
+) -> tuple[Basis, Floats]:
+    """Write the terms in monomials of the standardised columns, so that units cost no digits.
+
+    The terms are those of the effect, or with `levels`, of the outcome itself. Returns the basis,
+    and the matrix that takes the terms' coefficients to its features'.
+    """
+    named, functions = terms.monomials, terms.functions
+    count = sum(math.prod(power + 1 for _, power in monomial) for monomial in named)
+    _checks.term_count(
+        "the expanded terms", count // _REPEATS_ALLOWED, "Name fewer terms, or simpler ones."
+    )
+    closure = mono.divisors(named)
+    _checks.term_count("the expanded terms", len(closure), "Name fewer terms, or simpler ones.")
+    root = mono.expansion(named, closure, sample.columns)
+    if not (np.isfinite(root).all() and root.diagonal().all()):
+        raise ValueError("the terms overflow in these units. Rescale the columns.")
+    directions, report = _coordinates(named, closure, root, sample)
+    families = mono.polynomials(sample.columns, sample.arguments)
+    features = [(mono.level if levels else mono.antiderivative)(m, families) for m in closure]
+    if functions:
+        features += [function.feature for function in functions]
+        root, directions, report = (
+            block_diagonal([matrix, np.eye(len(functions))])
+            for matrix in (root, directions, report)
+        )
+        order = [[*named, *functions].index(item) for item in terms.items]
+        root, report = root[:, order], report[order]
+    curved = terms.degrees.treatment > int(levels)
+    return Basis(Features(tuple(features)), tuple(terms.names), curved, report, directions), root
+
+
+def level_basis(terms: Terms, sample: Sample, *, penalised: bool) -> tuple[Basis, Floats]:
+    """Return a basis for the outcome's mean, and the root of a ridge on its terms."""
+    if terms.functions:
+        raise TypeError("a baseline's terms must be monomials: a Term has no derivative to report.")
+    if not terms.degrees.treatment:
+        raise ValueError(
+            f"none of the terms {terms.names} involves the treatment. A baseline's terms describe "
+            "the outcome's mean, not the effect."
+        )
+    basis, root = standardised_basis(terms, sample, levels=True)
+    # Covariates in the first stage instrument themselves, so terms in them alone need no more.
+    closure = mono.divisors(terms.monomials)
+    needy = np.array([bool(mono.treatment_power(m) if sample.conditional else m) for m in closure])
+    directions = np.linalg.qr((root * needy[:, None])[:, needy[: len(terms.names)]]).Q
+    unpenalised_root = np.asarray(basis.directions)
+    return replace(basis, directions=directions), root if penalised else unpenalised_root
+
+
+def _coordinates(
+    named: list[Monomial], closure: list[Monomial], root: Floats, sample: Sample
+) -> tuple[Floats, Floats]:
+    """Return an orthonormal basis for the columns of `root`, and a left inverse of `root`."""
+    if len(closure) == len(named):
+        inverse = [
+            c._replace(center=-c.center / c.scale, scale=1 / c.scale) for c in sample.columns
+        ]
+        return np.eye(len(named)), mono.expansion(named, named, inverse)
+    directions, triangle = np.linalg.qr(root)
+    if not triangle.diagonal().all():
+        raise ValueError("the terms are collinear in these units. Centre the columns.")
+    return directions, solve_triangular(triangle, directions.T)

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fastcapce import kernels
+from fastcapce._threads import threads
+from fastcapce.kernels import _fused
+from tests import twins
+from tests.helpers import assert_close, base_data, seeds, sizes
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", [name for name in twins.CASES if name != "sobolev_monte_carlo"])
+@given(n=sizes, seed=seeds)
+def test_kernel_equals_its_twin(name, n, seed):
+    case = twins.CASES[name]
+    args, kwargs = case.arguments(n, np.random.default_rng(seed))
+    assert_close(case.kernel(*args, **kwargs), case.twin(*args, **kwargs), case.tolerance)
+
+
+@pytest.mark.parametrize("name", twins.CASES)
+def test_large_inputs_give_the_same_bits_on_any_threads(name):
+    case = twins.CASES[name]
+    size = {"hermite": 1_200_000, "polynomial_gram": 5_000_000}.get(name, 20_000)
+    args, kwargs = case.arguments(size, np.random.default_rng(1))
+    results = []
+    for count in (1, 3):
+        with threads(count):
+            results.append(case.kernel(*args, **kwargs))
+    np.testing.assert_array_equal(*results)
+    assert_close(results[0], case.twin(*args, **kwargs), case.tolerance)
+
+
+@pytest.mark.quick
+@given(
+    degrees=st.lists(st.integers(0, 2), min_size=1, max_size=3),
+    order=st.integers(0, 3),
+    kappa=st.integers(0, 3),
+    seed=seeds,
+)
+def test_quadrature_is_exact_in_any_dimension_and_order(degrees, order, kappa, seed):
+    rng = np.random.default_rng(seed)
+    bounds = rng.uniform(0.2, 2, (len(degrees), 2)) * [-1, 1]
+    options = {
+        "order": order,
+        "kappa": kappa,
+        "center": rng.normal(size=np.prod(np.add(degrees, 1))),
+    }
+    actual = kernels.sobolev_matrix(degrees, bounds, method="quadrature", **options)
+    assert_close(actual, twins.sobolev_quadrature(degrees, bounds, **options), 1e-11)
+
+
+@settings(max_examples=8)
+@given(
+    degrees=st.lists(st.integers(0, 2), min_size=1, max_size=3), order=st.integers(0, 2), seed=seeds
+)
+def test_monte_carlo_approaches_quadrature(degrees, order, seed):
+    bounds = [(-1, 2)] * len(degrees)
+    actual = kernels.sobolev_matrix(degrees, bounds, order=order, draws=10**6, random_state=seed)
+    assert_close(actual, twins.sobolev_quadrature(degrees, bounds, order=order), 0.05)
+
+
+def test_quadrature_takes_many_covariates():
+    # With Φ = x on the unit cube, the integral of (x² + 1)(1 + ‖u‖²) is 28/15 + 4d/9.
+    result = kernels.sobolev_matrix([0] * 21, [(0, 1)] * 21, kappa=1, method="quadrature")
+    assert_close(result, [[28 / 15 + 80 / 9]], 1e-13)
+
+
+@pytest.mark.quick
+def test_any_layout_compiles_once():
+    x = base_data(40)["x"]
+    read_only = x.copy()
+    read_only.flags.writeable = False
+    for values in (x, read_only, np.repeat(x, 2)[::2], x.tolist(), x[:, None]):
+        np.testing.assert_array_equal(kernels.hermite(values, 3), kernels.hermite(x, 3))
+    assert kernels.hermite([], 2).shape == (0, 3)
+    assert len(getattr(_fused.combine, "signatures", [None])) == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: kernels.hermite([np.nan], 2), "x has missing"),
+        (lambda: kernels.hermite([1j], 2), "real numbers"),
+        (lambda: kernels.hermite([1.0], -1), "degree must be from 0"),
+        (lambda: kernels.hermite(np.ones((2, 2)), 1), r"shape \(n,\)"),
+        (lambda: kernels.polynomial_gram([[1, 2]], [[1]], degree=1, offset=0), "shapes"),
+        (lambda: kernels.polynomial_gram([[1]], [[1]], degree=1.5, offset=0), "whole number"),
+        (lambda: kernels.gaussian_gram([[1]], [[1]], bandwidth=0), "bandwidth"),
+        (lambda: kernels.sobolev_matrix([1, 1], [(0, 1)]), "bounds"),
+        (lambda: kernels.sobolev_matrix([1], [(0, 1)], center=[1]), "center"),
+        (
+            lambda: kernels.sobolev_matrix([1], [(0, 1)], kappa=1.5, method="quadrature"),
+            "whole kappa",
+        ),
+        (lambda: kernels.sobolev_matrix([1], [(0, 1)], method="montecarlo"), "'monte-carlo'"),
+        (lambda: kernels.sobolev_matrix([9] * 9, [(0, 1)] * 9), "the limit is"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
+
+
+@pytest.mark.parametrize("side", ["kernel", "twin"])
+@pytest.mark.parametrize("name", twins.CASES)
+def test_time(benchmark, name, side):
+    case = twins.CASES[name]
+    args, kwargs = case.arguments(200_000, np.random.default_rng(0))
+    expected = case.kernel(*args, **kwargs)
+    benchmark.group = name
+    assert_close(benchmark(getattr(case, side), *args, **kwargs), expected, case.tolerance)

@@ -1,0 +1,60 @@
+"""Folds, resamples and variances follow the weights, the clusters and the two samples."""
+
+import numpy as np
+import pytest
+
+from fastcapce._tables.coding import read_tables
+from fastcapce._tables.roles import Roles
+from tests.helpers import assert_close, base_data
+
+N = 400
+SITES = np.random.default_rng(0).permutation(N) % 20
+WEIGHTS = 1.0 + np.arange(N) % 3
+
+
+def noise_of(weights=None, clusters=None, second=None):
+    roles = Roles(base_data(N), "y", "x", "z", None, None, weights, clusters, second)
+    return read_tables(roles, "auto", False).noise
+
+
+def multipliers(noise):
+    return [part.every_row().weights for part in noise.parts]
+
+
+def by_site(values):
+    """Return the one value that each site's rows share."""
+    first = np.unique(SITES, return_index=True)[1]
+    assert (values == values[:, first][:, SITES]).all()
+    return values[:, first]
+
+
+def test_folds_split_the_rows_and_keep_their_weights():
+    [folds] = multipliers(noise_of(WEIGHTS).in_folds(0))
+    assert (folds.sum(axis=0) == WEIGHTS).all()
+    assert np.count_nonzero(folds, axis=1).tolist() == [300, 100]
+
+
+def test_folds_and_resamples_keep_clusters_whole():
+    noise = noise_of(clusters=SITES)
+    [folds] = multipliers(noise.in_folds(0))
+    assert by_site(folds).sum(axis=1).tolist() == [15, 5]
+    [counts] = multipliers(noise.resampled(500, np.random.default_rng(0)))
+    assert (by_site(counts).sum(axis=1) == 20).all()
+    assert by_site(counts).var() == pytest.approx(1 - 1 / 20, rel=0.1)
+
+
+def test_each_sample_has_its_own_dependence_and_its_own_draws():
+    noise = noise_of(clusters=(None, SITES), second=base_data(N, 1))
+    assert [part.n_units for part in noise.parts] == [N, 20]
+    assert (noise.fewest_units, noise.covariance_name) == (20, "clustered")
+    plain = noise_of(second=base_data(N, 1))
+    assert plain.covariance_name == "robust"
+    for dealt in (plain.in_folds(0), plain.resampled(2, np.random.default_rng(0))):
+        first, second = multipliers(dealt)
+        assert abs(np.corrcoef(first[0], second[0])[0, 1]) < 0.2
+
+
+def test_the_variance_of_a_moment_counts_the_weights():
+    """With errors of variance one, Σ wε / √Σw has variance Σw² / Σw, and Σ wε² has mean Σw."""
+    [part] = noise_of(WEIGHTS).parts
+    assert_close(part.error_variance(part.mass(), 0), WEIGHTS @ WEIGHTS / WEIGHTS.sum())
