@@ -13,6 +13,7 @@ TINY = 1e-300  # Stands in for a divisor of zero, where the dividend is zero too
 # squares left would carry more rounding error than information.
 NEGLIGIBLE = 1e-10
 ROUNDING = 1e-13  # The relative error of a long sum, and so of a Gram matrix's eigenvalues.
+_LAST_DIGIT = 1e-16  # A far query can magnify a covariance's least direction, so no more is cut.
 
 
 def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
@@ -32,6 +33,13 @@ def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
     result = np.zeros((rank, len(gram)))
     result[:, pivots[:rank] - 1] = inverse
     return result * scale
+
+
+def covariance_whitener(covariance: Floats) -> Floats | None:
+    """Return the whitener of a covariance whose entries share one scale; None if it is singular."""
+    size = len(covariance)
+    whiten = whitener(covariance, np.full(size, covariance.trace() / size))
+    return whiten if len(whiten) == size else None
 
 
 def block_diagonal(blocks: Sequence[Floats]) -> Floats:
@@ -66,3 +74,14 @@ def square_root(gram: Floats, tolerance: float = ROUNDING) -> Roots:
     roots = np.sqrt(np.where(present, values, 1.0))[..., None]
     rows = vectors.mT * present[..., None]
     return Roots(rows * roots * scale, rows / roots / scale)
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """Return R with RᵀR equal to a covariance, and no row of zeros."""
+    root = square_root(covariance, _LAST_DIGIT).root
+    return root[root.any(axis=1)]
+
+
+def squared_norms(columns: Floats) -> Floats:
+    """Return each column's sum of squares."""
+    return np.asarray(np.einsum("ij,ij->j", columns, columns))

@@ -36,6 +36,14 @@ class Choice(NamedTuple):
 class Chooser(Protocol):
     """Picks the penalty for moments `c ≈ dβ` whose noise, once `variance`, is now of size one."""
 
+    @property
+    def adapts(self) -> bool:
+        """Whether it learns the penalty from the moments, and so must know their real noise."""
+
+    @property
+    def penalises(self) -> bool:
+        """Whether its choice depends on the size of the noise at all."""
+
     def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
         """Return the choice."""
 
@@ -44,6 +52,12 @@ class FixedPenalty(NamedTuple):
     """β = (DᵀD + Ω)⁻¹Dᵀc for a given Ω. With none, that is two-stage least squares."""
 
     ridge: Ridge
+    adapts: bool = False
+
+    @property
+    def penalises(self) -> bool:
+        """Whether there is a penalty."""
+        return bool(self.ridge.strength)
 
     def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
         """Solve, with the penalty put on the scale of the whitened moments."""
@@ -56,6 +70,8 @@ class ModelAverage:
 
     Unlike picking the best, averaging does not jump when a chance correlation tips the odds.
     """
+
+    adapts = penalises = True
 
     def __init__(self, models: Sequence[Model]) -> None:
         self.starts: dict[str, tuple[Model, Floats | None]] = {m.name: (m, None) for m in models}

@@ -45,11 +45,18 @@ class Equation:
     def outline(self) -> System:
         """Return only as much of that as a least-squares look at the residuals needs."""
         layout = self.layout
-        if len(layout.terms) <= self.n_leading:
+        # Without covariates weights are rare, so the whole system will be wanted anyway.
+        if len(layout.terms) <= self.n_leading or not self.sample.covariates:
             return self.unweighted()
         stage = replace(layout.stage, excluded=layout.stage.excluded[: layout.stage.n_main])
         terms = Features(layout.terms.items[: self.n_leading])
         return System.summed(replace(layout, stage=stage, terms=terms), self.pilot)
+
+    def complete(self, weights: Weighting | None) -> System:
+        """Return the pilot's system with every sum, from which residuals can be measured."""
+        if weights is None:
+            return self.unweighted()
+        return System.summed(self.layout, self.pilot, weights.model)
 
     def on_pilot(self, weights: Weighting | None) -> System:
         """Return the moments of the pilot rows."""

@@ -19,7 +19,7 @@ from fastcapce._types import Floats
 
 def mixture_solution(system: System, basis: Basis, tuning: Tuning) -> Solution:
     """Solve a system with the penalties that were chosen for it."""
-    choice, whiten = tuning
+    choice, whiten, lean = tuning
     components = choice.components
     if basis.report is None:  # Drop the features that no surviving model uses.
         used = np.flatnonzero(np.any([k.ridge.root.any(axis=1) for k in components], axis=0))
@@ -30,7 +30,8 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning) -> Solution:
         components = [
             k._replace(ridge=k.ridge._replace(root=k.ridge.root[used])) for k in components
         ]
-    d, c = whiten @ system.d, whiten @ system.c
+    taken = np.zeros(len(whiten)) if lean is None else whiten @ lean
+    d, c = whiten @ system.d, whiten @ system.c - taken
     gains = [component.ridge.gain(d) for component in components]
     gain = _average(components, gains)
     coef, effective_df = gain @ c, float(np.sum(gain.T * d))
@@ -42,21 +43,24 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning) -> Solution:
     ]
     bias_root = np.concatenate(biases, axis=1) if biases else None
     weighted = [component for component in components if component.weight]
+    even = not system.noise.two_samples and np.count_nonzero(whiten) == len(whiten)
 
     def errors() -> Errors:
         noise = system.scores(coef)
         carried = [score._replace(effect=gain @ whiten @ score.effect) for score in noise]
-        return Errors(noise, carried)
+        return Errors(noise, carried, system.hats(system.d @ gain @ whiten))
 
     def refit(resampled: Noise) -> Floats:
         stacks, sound = sum_resamples(system, resampled)
         draws = np.full((len(sound), len(coef)), np.nan)
         for i in np.flatnonzero(sound):
             again = System(system.layout, system.noise, stacks.map(itemgetter(i)))
-            turn = whiten @ system.coordinates_of(again)
+            # Moments whose noise has one size need only be orthonormal, as the resample's are.
+            same = np.eye(len(system.c), len(again.c))
+            turn = whiten @ (same if even else system.coordinates_of(again))
             rule = _average(weighted, [k.ridge.gain(turn @ again.d) for k in weighted]) @ turn
             if biases or np.sum(rule.T * again.d) > effective_df - LOST_DIRECTION:
-                draws[i] = rule @ again.c
+                draws[i] = rule @ again.c - gain @ taken
         return draws
 
     settings = {**choice.settings, "efficient_weights": system.precision is not None}

@@ -1,10 +1,11 @@
 """The conditional equation y = Φβ + m(w) + ε, with E[ε | z, w] = 0, for every basis."""
 
 from fastcapce._conditional.choosers import Chooser
-from fastcapce._conditional.efficient_weights import efficient_weights
+from fastcapce._conditional.efficient_weights import study_variance
 from fastcapce._conditional.equation import Equation
+from fastcapce._conditional.lean import lean
 from fastcapce._conditional.mixture import mixture_solution
-from fastcapce._conditional.tuning import minimum_distance, settle_noise, tune
+from fastcapce._conditional.tuning import minimum_distance, tune
 from fastcapce._features.basis import Basis
 from fastcapce._first_stage.stage import FirstStage
 from fastcapce._sample.sample import Sample
@@ -16,11 +17,11 @@ def solve_conditional(
 ) -> Solution:
     """Estimate β, with efficient weights if `weighted` and the residuals call for them."""
     equation = Equation(sample, stage, basis)
-    weights = efficient_weights(equation, chooser) if weighted else None
+    weights, uneven = study_variance(equation, chooser, weighted=weighted)
     moments = equation.on_all_rows(weights)
-    tuning = (
-        tune(moments, chooser, weights) if weights else settle_noise(moments, chooser, equation)
-    )
+    tuning = tune(moments, chooser, equation, weights, uneven=uneven)
     if sample.noise.two_samples:
         tuning = minimum_distance(moments, chooser, tuning)
+    elif chooser.adapts and not sample.noise.plain:
+        tuning = tuning._replace(lean=lean(moments, tuning.whiten, tuning.choice.coef))
     return mixture_solution(moments, basis, tuning)

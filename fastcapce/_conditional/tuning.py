@@ -1,13 +1,15 @@
 """Tuning a penalty to the noise of the moments, which the fit itself must reveal."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcapce._conditional.choosers import Choice, Chooser
 from fastcapce._conditional.equation import Equation
+from fastcapce._conditional.moment_noise import MomentNoise
 from fastcapce._conditional.variance_model import Weighting
-from fastcapce._linalg import whitener
+from fastcapce._linalg import squared_norms, whitener
 from fastcapce._noise.by_sample import BySample
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
@@ -25,21 +27,47 @@ class Tuning(NamedTuple):
 
     choice: Choice
     whiten: Floats
+    lean: Floats | None = None  # What is to be taken from the moments c.
 
 
-def tune(moments: System, chooser: Chooser, weights: Weighting) -> Tuning:
-    """Tune to the one variance that efficient weights leave each sample's errors with."""
-    return _choose(moments, chooser, _plain(moments, weights.variances))
-
-
-def settle_noise(moments: System, chooser: Chooser, equation: Equation) -> Tuning:
-    """Alternate between the fit and the size of its noise on the pilot rows, until they agree."""
+def tune(
+    moments: System,
+    chooser: Chooser,
+    equation: Equation,
+    weights: Weighting | None,
+    *,
+    uneven: bool = False,
+) -> Tuning:
+    """Tune to the noise of the moments, which is of one size only for plain and even rows."""
+    if not moments.noise.two_samples:
+        if not chooser.penalises:
+            return _choose(moments, chooser, np.eye(len(moments.c)))
+        if chooser.adapts and (uneven or not moments.noise.plain):
+            pilot = equation.complete(weights)
+            real = MomentNoise(moments, pilot)
+            return _settle(moments, chooser, real.whitener, pilot.least_squares(equation.n_leading))
+    if weights is not None:
+        return _choose(moments, chooser, _plain(moments, weights.variances))
     pilot = equation.unweighted()
-    whiten = _plain(moments, pilot.error_variances(pilot.least_squares(equation.n_leading)))
+
+    def plain(coef: Floats) -> Floats:
+        return _plain(moments, pilot.error_variances(coef))
+
+    return _settle(moments, chooser, plain, pilot.least_squares(equation.n_leading))
+
+
+def _settle(
+    moments: System,
+    chooser: Chooser,
+    whitener_for: Callable[[Floats], Floats],
+    coef: Floats,
+) -> Tuning:
+    """Alternate between the fit and the noise that its residuals show, until they agree."""
+    whiten = whitener_for(coef)
     for _ in range(_NOISE_UPDATES):
         tuning = _choose(moments, chooser, whiten)
-        whiten = _plain(moments, pilot.error_variances(tuning.choice.coef))
-        if abs(2 * np.log(whiten.diagonal() / tuning.whiten.diagonal())).max() < _NOISE_SETTLED:
+        whiten = whitener_for(tuning.choice.coef)
+        if abs(np.log(squared_norms(whiten) / squared_norms(tuning.whiten))).max() < _NOISE_SETTLED:
             break
     return tuning
 
@@ -49,7 +77,7 @@ def minimum_distance(moments: System, chooser: Chooser, plain: Tuning) -> Tuning
 
     It is shrunk toward the plain one: the inverse of a noisy estimate would trust its own errors.
     """
-    [robust] = moments.covariances([moments.scores(plain.choice.coef)])
+    [robust] = moments.measure([moments.scores(plain.choice.coef)]).covariances()
     robust, size = plain.whiten @ robust @ plain.whiten.T, len(plain.whiten)
     units = min(moments.layout.sample.size, moments.noise.fewest_units)
     share = size / (size + units / _UNITS_PER_MOMENT)

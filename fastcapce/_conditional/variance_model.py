@@ -1,24 +1,22 @@
-"""A guarded model of how the errors' variance depends on the covariates."""
+"""A guarded model of how the errors' variance depends on the covariates and instruments."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcapce._conditional.evidence import maximise
+from fastcapce._conditional.pilot_rows import PilotRows
 from fastcapce._conditional.variance_splines import variance_prior
 from fastcapce._features.families import Splines
 from fastcapce._features.products import Features, spline_features
 from fastcapce._linalg import TINY, square_root
 from fastcapce._noise.by_sample import BySample
-from fastcapce._noise.noise import Noise
 from fastcapce._rows.columns import OUTCOME
-from fastcapce._rows.rows import Rows
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
-from fastcapce._systems.system import System
-from fastcapce._threads import for_each
 from fastcapce._types import Floats
 
 _LOWEST = 8.0  # No log variance lies further than this below their mean.
@@ -28,16 +26,17 @@ _GAMMA_NOISE = 4 / np.pi**2  # Var(χ²₁) over Var(log χ²₁).
 # Scoring starts near its end, so needs few steps; none may move a log variance further than this.
 _SCORING_STEPS, _LONGEST_STEP = 2, 2
 _LEAST_SQUARE = 1e-12  # Of their mean. It keeps the log of a zero residual finite.
-_LEAST_SPREAD = (
-    1.0  # The variance of log squares is 4.9 for normal errors; far less is overfitting.
-)
-_COLLINEAR = 1e-10  # Each covariate's splines add up to one, and this cuts what rounding leaves.
+_LEAST_SPREAD = 1.0  # Log squares of normal errors have variance 4.9; far less is overfitting.
+_COLLINEAR = 1e-10  # Each column's splines add up to one, and this cuts what rounding leaves.
 _EXACT_FIT = 1e-6  # Residuals below this share of the outcome's spread are rounding error.
+_LUCK = 2.0  # Over the root of the units: about what luck can take off a held-out variance.
+_HARMLESS = 1.15  # A variance so even that weights could gain no more misleads no prior either.
+_WRONG_MEAN = 4.0  # Standard deviations of the χ² statistic that the residuals' mean is zero.
 
 
 @dataclass(frozen=True)
 class VarianceModel:
-    """Weights exp(−s(w)), for an additive spline s with a floor."""
+    """Weights exp(−s(w, z)), for an additive spline s with a floor."""
 
     features: Features
     coef: Floats
@@ -56,58 +55,84 @@ class Weighting(NamedTuple):
     variances: BySample[float]
 
 
-class VarianceFitter:
-    """Fits `VarianceModel`s to residuals on the pilot rows of one sample or two."""
+class Refusal(Enum):
+    """Why there are no weights."""
 
-    def __init__(self, sample: Sample, pilot: Noise, splines: Sequence[Splines]) -> None:
+    EVEN = auto()  # The variance hardly changes.
+    UNSAFE = auto()  # It does, but the weights cannot be shown to help.
+    WRONG_MEAN = auto()  # The model misses the outcome's mean, so weights would move its estimate.
+
+
+class _Logs(NamedTuple):
+    coef: Floats
+    smoother: Floats
+
+
+class VarianceFitter:
+    """Fits `VarianceModel`s to the residuals of some pilot `rows`."""
+
+    def __init__(self, sample: Sample, rows: PilotRows, splines: Sequence[Splines]) -> None:
+        self.sample, self.rows, self.weights = sample, rows, rows.weights
         self.size = sum(part.pilot.distinct for part in sample.noise.parts)
         self.features = Features(tuple(f for s in splines for f in spline_features(s)))
-        self.data = np.concatenate([part.pilot.read() for part in pilot.parts], axis=1)
-        weights = np.concatenate([part.pilot_weights() / part.mass() for part in pilot.parts])
-        self.weights = weights / len(pilot.parts)
-        # Each sample's errors enter the estimate divided by its size.
-        self.shares = [1 / count for count in sample.noise.counts]
         self.n_first = splines[0].size
-        [gram] = self.features.gram(self.data, self.weights[None])
+        [gram] = self.features.gram(rows.data, self.weights[None])
         self.means = gram[: self.n_first].sum(axis=0)
         self.root, self.whiten = square_root(gram - self.means * self.means[:, None], _COLLINEAR)
         self.prior = variance_prior(splines)
         self.theta: Floats | None = None
 
-    def fit(self, system: System, coef: Floats, *, rough: bool = False) -> Weighting | None:
-        """Return weights, or None unless the residuals show clearly that they would help.
+    def rough(self, residuals: Floats) -> Weighting | Refusal:
+        """Return weights from a regression of the logarithms, which prepare the final ones."""
+        squares = self._squares(residuals)
+        if squares is None or (logs := self._regress_logs(squares)) is None:
+            return Refusal.EVEN
+        return self._weighting(logs.coef, self._model(logs.coef)(self.rows.data), residuals)
 
-        A `rough` model, which only prepares the next, stops at the regression of the logarithms.
-        """
-        layout, parts = system.layout, system.noise.parts
-        forms = zip(parts, system.residuals(coef), strict=True)
-        residuals = BySample([_evaluate(layout.features, part.pilot, form) for part, form in forms])
-        if abs(residuals.outcome).max() < _EXACT_FIT * layout.sample.columns[OUTCOME].scale:
-            return None
-        squares = np.concatenate([r * r * s for r, s in zip(residuals, self.shares, strict=True)])
-        squares /= max(self.weights @ squares, TINY)
-        fitted = self._regress(squares, 0 if rough else _SCORING_STEPS)
-        if fitted is None:
-            return None
-        # Scale the weights to a mean of one, so that a fixed penalty keeps its meaning.
-        precisions = self._model(fitted)(self.data)
-        mean = self.weights @ precisions
-        by_sample = np.split(precisions / mean, [parts.treatment.count])
-        variances = BySample(
-            part.error_variance(float((part.pilot_weights() * precision) @ (errors * errors)), 0)
-            for part, errors, precision in zip(parts, residuals, by_sample, strict=False)
-        )
-        return Weighting(self._model(fitted + np.log(mean) / self.means.sum()), variances)
+    def final(self, residuals: Floats, sides: Floats, *, check_mean: bool) -> Weighting | Refusal:
+        """Return weights if they lower the variance of Σ `sides` × residuals on held-out units."""
+        squares = self._squares(residuals)
+        if squares is None or (logs := self._regress_logs(squares)) is None:
+            return Refusal.EVEN
+        # Fisher scoring of a gamma regression turns mean logarithms into mean squares.
+        coef, smoother = logs
+        for _ in range(_SCORING_STEPS):
+            ratios = squares * self._model(coef)(self.rows.data)
+            ratios = np.minimum(ratios / (self.weights @ ratios), _LARGEST_RATIO)
+            ratios -= self.weights @ ratios
+            step = smoother @ (self.root @ coef + self._project(ratios)) - coef
+            coef = coef + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        precisions = self._model(coef)(self.rows.data)
+        if check_mean and self._mean_shows(residuals * np.sqrt(precisions)):
+            return Refusal.WRONG_MEAN
 
-    def _regress(self, squares: Floats, steps: int) -> Floats | None:
-        """Fit the log variance, if it has enough evidence against a constant."""
-        # The logarithms, which heavy tails cannot sway, decide how smooth the model is.
+        # To first order, the two halves' own models lie this far on either side of the whole's.
+        signs = self.rows.halves(squares * precisions)
+        apart = self.features.values(self.rows.data, smoother @ self._project(signs * ratios))
+        held_out = precisions * np.exp(np.clip(signs * apart, -_LONGEST_STEP, _LONGEST_STEP))
+        if self._helps(held_out, np.copysign(np.sqrt(squares), residuals), sides):
+            return self._weighting(coef, precisions, residuals)
+        possible = (self.weights @ precisions) * (self.weights @ (1 / precisions))
+        return Refusal.EVEN if possible < _HARMLESS else Refusal.UNSAFE
+
+    def _squares(self, residuals: Floats) -> Floats | None:
+        """Return the squared residuals with a mean of one, unless the fit is exact."""
+        own = self.rows.split(residuals)
+        if abs(own.outcome).max() < _EXACT_FIT * self.sample.columns[OUTCOME].scale:
+            return None
+        # Each sample's errors enter the estimate divided by its size.
+        pairs = zip(own, self.sample.noise.counts, strict=True)
+        squares = np.concatenate([errors * errors / count for errors, count in pairs])
+        return np.asarray(squares / max(float(self.weights @ squares), TINY))
+
+    def _regress_logs(self, squares: Floats) -> _Logs | None:
+        """Fit the log squares, which heavy tails cannot sway, if there is enough evidence to."""
         logs = np.log(squares + _LEAST_SQUARE)
         np.maximum(logs, self.weights @ logs - _LOWEST, out=logs)
-        level = float(self.weights @ logs)
-        target = self._project(logs - level)
-        variance = float(self.weights @ (logs - level) ** 2 - target @ target)
-        noise = np.sqrt(max(variance, _LEAST_SPREAD) / max(self.size - len(target), 1))
+        logs -= self.weights @ logs
+        target = self._project(logs)
+        variance = max(float(self.weights @ (logs * logs) - target @ target), _LEAST_SPREAD)
+        noise = np.sqrt(variance * self.rows.dependence(logs) / max(self.size - len(target), 1))
         ceiling = 0.5 * (target @ target) / noise**2 - _NEEDED_EVIDENCE
         design = self.root @ self.prior.root / noise
         evidence = maximise(design, target / noise, self.prior, self.theta, ceiling)
@@ -115,28 +140,38 @@ class VarianceFitter:
             return None
         self.theta = evidence.theta
         smoother = Ridge(self.prior.root * evidence.spread, _GAMMA_NOISE * noise**2).gain(self.root)
+        return _Logs(smoother @ target, smoother)
 
-        # Fisher scoring of a gamma regression then turns mean logarithms into mean squares.
-        coef: Floats = smoother @ target
-        for _ in range(steps):
-            ratios = squares * self._model(coef)(self.data)
-            ratios = np.minimum(ratios / (self.weights @ ratios), _LARGEST_RATIO)
-            working = self.root @ coef + self._project(ratios - self.weights @ ratios)
-            coef = coef + np.clip(smoother @ working - coef, -_LONGEST_STEP, _LONGEST_STEP)
-        return coef
+    def _mean_shows(self, standardised: Floats) -> bool:
+        centered = standardised - self.weights @ standardised
+        fit, scores = self._project(centered), self.rows.totals(self.weights * centered)
+        df, noise = len(fit), max(scores @ scores, (self.weights * centered) @ centered / self.size)
+        return bool(fit @ fit > noise * (df + _WRONG_MEAN * np.sqrt(2 * df)))
+
+    def _helps(self, precisions: Floats, residuals: Floats, sides: Floats) -> bool:
+        def variance(instrument: Floats) -> float:
+            totals = self.rows.totals(instrument * residuals)
+            return float(totals @ totals) / max(float(instrument @ sides) ** 2, TINY)
+
+        masses, plain = self.rows.totals(self.weights), self.weights * sides
+        luck = _LUCK * np.sqrt(masses @ masses)
+        return bool(variance(plain * precisions) * (1 + luck) < variance(plain))
+
+    def _weighting(self, coef: Floats, precisions: Floats, residuals: Floats) -> Weighting:
+        """Scale the weights to a mean of one, so that a fixed penalty keeps its meaning."""
+        mean = self.weights @ precisions
+        pairs = zip(self.rows.parts, self.rows.split(precisions * residuals**2), strict=True)
+        variances = BySample(
+            part.error_variance(float(part.pilot_weights() @ squares / mean), 0)
+            for part, squares in pairs
+        )
+        return Weighting(self._model(coef + np.log(mean) / self.means.sum()), variances)
 
     def _model(self, coef: Floats) -> VarianceModel:
         return VarianceModel(self.features, coef, float(coef @ self.means) - _LOWEST)
 
     def _project(self, centered: Floats) -> Floats:
-        # The first covariate's splines add up to one, so their rows add up to Σ weight × feature.
+        # The first column's splines add up to one, so their rows add up to Σ weight × feature.
         skip = (self.n_first, len(self.features))
-        [gram] = self.features.gram(self.data, (self.weights * centered)[None], skip)
+        [gram] = self.features.gram(self.rows.data, (self.weights * centered)[None], skip)
         return np.asarray(self.whiten @ gram[: self.n_first].sum(axis=0))
-
-
-def _evaluate(features: Features, pilot: Rows, form: Floats) -> Floats:
-    pieces: list[Floats] = []
-    chunks = features.chunks(pilot.count)
-    for_each(lambda span: features.values(pilot.read(span), form), chunks, pieces.append)
-    return np.concatenate(pieces)

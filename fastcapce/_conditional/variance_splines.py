@@ -16,29 +16,29 @@ _EDGE_ROWS = 10
 # As shares of the rows: the least leaves about as many pilot rows, and past the most there are too
 # few rows to model a variance at all.
 _LEAST_TRIM, _MOST_TRIM = 0.0005, 0.15
-# Squared residuals are noisy, so a span needs many rows. Covariates share the spans, to bound the
+# Squared residuals are noisy, so a span needs many rows. Columns share the spans, to bound the
 # cost, but each may have a few.
 _ROWS_PER_SPAN, _SHARED_SPANS, _OWN_SPANS = 60, 16, 4
 # Variances change fastest in the tails, so fine splines get a knot this many trims from each end.
 _FINE_SPANS, _TAIL_TRIMS = 8, 4
-# The mean and the spread of each parameter: a mild dependence on w, which falls off quickly with
-# frequency, and which may be far larger for one covariate than for another.
+# The mean and the spread of each parameter: a mild dependence, which falls off quickly with
+# frequency, and which may be far larger for one column than for another.
 _SIZE, _DECAY, _OWN_SIZE = (-2.0, 3.0), (-2.5, 1.0), (0.0, 3.0)
 
 
-def variance_splines(sample: Sample) -> list[Splines]:
-    """Return splines of each covariate that varies over enough rows."""
-    trim, count = max(_EDGE_ROWS / sample.size, _LEAST_TRIM), len(sample.covariates)
+def variance_splines(sample: Sample, columns: Sequence[int]) -> list[Splines]:
+    """Return splines of each of some columns that varies over enough rows."""
+    trim, count = max(_EDGE_ROWS / sample.size, _LEAST_TRIM), len(columns)
     if not count or trim > _MOST_TRIM:
         return []
     most = max(_SHARED_SPANS // count, _OWN_SPANS)
     spans = max(min(sample.size // (_ROWS_PER_SPAN * count), most), 1)
-    found = [_splines(sample.profiles[j], spans, trim) for j in sample.covariates]
+    found = [_splines(sample.profiles[j], spans, trim) for j in columns]
     return [splines for splines in found if len(splines.knots) > 1]
 
 
 def variance_prior(splines: Sequence[Splines]) -> Prior:
-    """Give each covariate its own size, and all of them one rate of decay with frequency."""
+    """Give each column its own size, and all of them one rate of decay with frequency."""
     root = block_diagonal([frequency_modes(s.size) for s in splines])
     frequency = np.concatenate([np.arange(1, s.size) for s in splines])
     owner = np.repeat(np.eye(len(splines)), [s.size - 1 for s in splines], axis=0)

@@ -119,17 +119,21 @@ class Estimator(Parameters, Results, Pickled):
             solution = self._solve(sample, seed)
             if not np.isfinite(solution.coef).all():
                 raise ValueError("the estimate overflows in these units. Rescale the columns.")
-            uncertainty, report = assess(solution, self.inference, self.n_bootstrap, seed)
+            assessed = assess(solution, self.inference, self.n_bootstrap, seed)
             sketch = Sketch.of(solution.system)
         settings = {
             "equation": "conditional" if sample.conditional else "marginal",
             **solution.settings,
         }
-        if uncertainty is not None:
+        if assessed.uncertainty is not None:
             settings["covariance"] = f"{self.inference}, {sample.noise.covariance_name}"
-        counts = sample.noise.counts
         self._state = Fitted(
-            solution.basis, solution.coef, uncertainty, report, sketch, counts, settings
+            solution.basis,
+            solution.coef,
+            sketch=sketch,
+            n_obs=sample.noise.counts,
+            settings=settings,
+            **assessed._asdict(),
         )
         return self
 

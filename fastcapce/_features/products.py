@@ -1,6 +1,6 @@
 """Features as products of atoms, and their evaluation by the fused kernels."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from fastcapce._features.families import Atom, Computed, Family, Splines
 from fastcapce._threads import spans
 from fastcapce._types import Floats
 from fastcapce.kernels import _fused
-from fastcapce.kernels._program import Program
+from fastcapce.kernels._program import Program, ScoreForms
 
 # A chunk repays its call many times over, yet its copies stay in the processor's cache.
 _CHUNK_ROWS, _CHUNK_CELLS = 32_768, 2**19
@@ -99,6 +99,12 @@ class Features:
     def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
         """Return one Gram matrix for each row of `weights`, shape (m, k, k); see `Program.gram`."""
         return self._compiled.program.gram(self._extended(data), weights, skip)
+
+    def score_grams(
+        self, data: Floats, weights: Floats, forms: ScoreForms, pairs: Sequence[tuple[int, int]]
+    ) -> tuple[Floats, Floats]:
+        """Return the products of scores, and the rows' leverages; see `Program.score_grams`."""
+        return self._compiled.program.score_grams(self._extended(data), weights, forms, pairs)
 
     def chunks(self, n_rows: int, *, stored: int = 0) -> list[slice]:
         """Cut rows into chunks, for a caller that keeps `stored` more numbers for each row."""

@@ -7,7 +7,7 @@ from functools import cached_property
 from fastcapce._features import monomials as mono
 from fastcapce._features.families import CUBIC, STEP, Splines
 from fastcapce._features.products import ONE, Feature, members, tensor
-from fastcapce._first_stage.instrument_budget import instrument_budget
+from fastcapce._first_stage.instrument_budget import Budget, instrument_budget
 from fastcapce._first_stage.stage import FirstStage, controls
 from fastcapce._sample.sample import Sample
 
@@ -44,7 +44,7 @@ class CovariateFunctions:
         self._splines: dict[tuple[int, int], Splines] = {}
 
     @cached_property
-    def budget(self) -> float:
+    def budget(self) -> Budget:
         """About how many instruments a sieve or a kernel may have."""
         return instrument_budget(self.sample)
 
@@ -52,7 +52,7 @@ class CovariateFunctions:
     def pair_count(self) -> int:
         """How many functions of each covariate enter its products with another."""
         products = math.comb(len(self.sample.covariates), 2) * len(self.sample.instruments)
-        return math.isqrt(int(self.budget) // products) if products else 0
+        return math.isqrt(int(self.budget.in_all) // products) if products else 0
 
     def splines(self, column: int, spans: int) -> Splines:
         """Return cubic splines on the most spans, up to `spans`, that nest in the finest."""

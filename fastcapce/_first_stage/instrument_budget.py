@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from fastcapce._features import monomials as mono
 from fastcapce._features.families import CUBIC, QUADRATIC
 from fastcapce._features.monomials import Monomial
@@ -34,15 +36,51 @@ class _Unexplained(NamedTuple):
     probed: float
 
 
-def instrument_budget(sample: Sample) -> float:
-    """Return about how many instruments a sieve may have."""
-    budget = _BUDGET_SCALE * min(sample.size, _MOST_ROWS) ** _GROWTH_WITH_ROWS
+class Budget(NamedTuple):
+    """About how many instruments a sieve may have, as its rows allow and as its units of z do."""
+
+    in_all: float
+    for_z: float
+
+
+def instrument_budget(sample: Sample) -> Budget:
+    """Size the instruments by the independent information, and by the strength, that there is."""
+    of_weights, of_z, of_stage = _design_effects(sample)
+    in_all = _bearable(sample, _affordable(sample, sample.size / of_weights), of_stage)
+    return Budget(in_all, min(in_all, _affordable(sample, sample.size / of_z)))
+
+
+def _affordable(sample: Sample, size: float) -> float:
+    budget = _BUDGET_SCALE * min(size, _MOST_ROWS) ** _GROWTH_WITH_ROWS
     budget *= max(len(sample.covariates), 1) ** _GROWTH_WITH_COVARIATES
-    if sample.noise.two_samples:  # The bias is then attenuation, and larger.
-        budget /= 2
+    # With two samples the bias is attenuation, and larger.
+    return float(budget / 2 if sample.noise.two_samples else budget)
+
+
+def _design_effects(sample: Sample) -> tuple[float, float, float]:
+    """Return by how much the noise shrinks the sample: for any mean, for z's, and for its slope."""
+    part = sample.noise.parts.treatment
+    if part.plain:
+        return 1.0, 1.0, 1.0
+    exogenous = [*sample.covariates, *sample.controls]
+    data = part.pilot.read() - np.array([column.center for column in sample.columns])[:, None]
+
+    def fitted(used: list[int]) -> Floats:
+        whiten = whitener(sample.covariance[used][:, used])
+        return np.asarray(sample.covariance[TREATMENT, used] @ whiten.T @ whiten @ data[used])
+
+    whole = fitted([*exogenous, *sample.instruments])
+    moved = whole - fitted(exogenous)
+    scores = moved * (data[TREATMENT] - whole)
+    return part.kish_factor, part.design_effect(moved), part.design_effect(scores)
+
+
+def _bearable(sample: Sample, budget: float, design_effect: float) -> float:
+    """Cut a budget to what keeps the instruments' joint F high."""
 
     def bearable(before: float, after: float, count: int) -> float:
-        return (sample.size * (before / max(after, _LEAST_LEFT * before) - 1) - count) / _LEAST_F
+        odds = before / max(after, _LEAST_LEFT * before) - 1
+        return (sample.size / design_effect * odds - count) / _LEAST_F
 
     exogenous = [*sample.covariates, *sample.controls]
     used = [*exogenous, *sample.instruments, TREATMENT]

@@ -41,7 +41,7 @@ def flexible_stage(
     orders = [*map(mono.degree_of, powers), *range(QUADRATIC, QUADRATIC + len(extra))]
     linear, products = factors[:count], []
     per_span = _BUDGET_PER_SPAN_WITH_COVARIATES if sample.covariates else _BUDGET_PER_SPAN
-    spans = max(int(functions.budget / per_span), 1)
+    spans = max(int(functions.budget.for_z / per_span), 1)
     if smooth and lone is not None:
         main = linear + _curves(lone, spans)
     elif smooth:
@@ -66,7 +66,7 @@ def _interactions(
     shares = [1 / order for order in orders if order <= _INTERACTING_DEGREE]
     for factor, order, share in zip(factors, orders, shares, strict=False):
         for j in covariates:
-            afforded = int(functions.budget * share / sum(shares) / len(covariates))
+            afforded = int(functions.budget.in_all * share / sum(shares) / len(covariates))
             fewest, most = 1 if order == 1 else 0, n_cubics(functions.spans // order)
             products += tensor([factor], functions.up_to(j, min(max(afforded, fewest), most)))
     return products

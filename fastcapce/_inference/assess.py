@@ -1,58 +1,103 @@
-"""From a solution to its uncertainty and its diagnostics, in at most one more pass."""
+"""From a solution to its uncertainty and its diagnostics."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
+
+from fastcapce._inference import problems
+from fastcapce._inference.anderson_rubin import NullMoments
 from fastcapce._inference.bootstrap import bootstrap
-from fastcapce._inference.hypotheses import anderson_rubin, overidentification
-from fastcapce._inference.report import Diagnostics
+from fastcapce._inference.effective_f import WEAK_F, effective_f
+from fastcapce._inference.groups import Group, rare_levels, unmoved_groups
+from fastcapce._inference.hypotheses import overidentification
+from fastcapce._inference.measurement import Measurement
+from fastcapce._inference.problems import Problem
+from fastcapce._inference.report import Diagnostics, Undefined, singular
 from fastcapce._inference.strength import Strength
 from fastcapce._inference.uncertainty import Uncertainty
+from fastcapce._passes.cells import Cell
 from fastcapce._systems.solution import Solution
 from fastcapce._warnings import warn
 
 
-def assess(
-    solution: Solution, inference: str | None, n_bootstrap: int, seed: int
-) -> tuple[Uncertainty | None, Diagnostics]:
+class Assessment(NamedTuple):
+    """What a fitted model keeps of its inference."""
+
+    uncertainty: Uncertainty | None
+    report: Diagnostics
+    null_moments: NullMoments | None  # The Anderson–Rubin set is made from them on demand.
+    unmoved: tuple[Cell, ...]
+
+
+def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: int) -> Assessment:
     """Measure uncertainty as `inference` asks, and warn of weak or missing identification."""
     system, basis = solution.system, solution.basis
     strength = Strength(system, basis)
-    found = {}
-    if inference is not None:
-        wanted = {"weakest": strength.weakest_scores()} if strength.full_rank else {}
-        if solution.errors is not None:
-            wanted["moments"], errors = solution.errors()
-            if inference == "analytic":
-                wanted["coef"] = errors
-        results = system.covariances(list(wanted.values()))
-        found = dict(zip(wanted, results, strict=True))
-    robust_f = strength.kleibergen_paap_f(found["weakest"]) if "weakest" in found else None
-    problems = strength.problems(robust_f)
-    for message, category in problems:
-        warn(message, category)
+    measured = Measurement(solution, strength, asked=inference is not None)
+    rank = strength.rank(None if system.noise.plain else measured.weakest)
+    found, unmoved = _problems(strength, measured, rank)
+    for problem in found:
+        warn(*problem)
     named = basis.directions is not None
-    diagnostics = Diagnostics(
+    report = Diagnostics(
         first_stage_f=strength.first_stage_f,
         cragg_donald_f=strength.cragg_donald_f,
         n_instruments=strength.n_instruments,
         effective_df=solution.effective_df,
         n_dropped=system.layout.sample.n_dropped,
         n_terms=strength.n_terms if named else None,
-        rank=strength.rank if named else None,
-        kleibergen_paap_f=robust_f,
-        overidentification=overidentification(solution, found["moments"])
-        if "moments" in found
-        else None,
-        anderson_rubin=anderson_rubin(strength),
-        warnings=tuple(message for message, _ in problems),
+        rank=rank if named else None,
+        warnings=tuple(problem.message for problem in found),
     )
+    if inference is not None and measured.weakest is not None:
+        f = strength.kleibergen_paap_f(measured.weakest)
+        reason = singular(strength.part, len(measured.weakest))
+        report = report._with(kleibergen_paap_f=reason if f is None else f)
+    if measured.moments is not None:
+        report = report._with(overidentification=overidentification(solution, measured.moments))
+    null = _null_moments(solution, measured)
+    if isinstance(null, Undefined):
+        report, null = report._with(anderson_rubin=null), None
+
+    root, influences = solution.bias_root, tuple(measured.influences)
+    bias, uncertainty = None if root is None or not influences else root @ root.T, None
     if inference == "bootstrap":
         draws, failures = bootstrap(solution, n_bootstrap, seed)
-        return Uncertainty(solution.coef, None, draws, seed), replace(
-            diagnostics, bootstrap_failures=failures
-        )
-    if "coef" not in found:
-        return None, diagnostics
-    if solution.bias_root is not None:
-        found["coef"] += solution.bias_root @ solution.bias_root.T
-    return Uncertainty(solution.coef, found["coef"], None, seed), diagnostics
+        uncertainty = Uncertainty(solution.coef, None, draws, seed, influences, bias)
+        report = replace(report, bootstrap_failures=failures)
+    elif measured.coef is not None:
+        covariance = measured.coef if bias is None else measured.coef + bias
+        uncertainty = Uncertainty(solution.coef, covariance, None, seed, influences, bias)
+    return Assessment(uncertainty, report, null, tuple(group.cell for group in unmoved))
+
+
+def _problems(
+    strength: Strength, measured: Measurement, rank: int
+) -> tuple[list[Problem], list[Group]]:
+    sample, basis = strength.system.layout.sample, strength.basis
+    f, inflation = strength.first_stage_f, 1.0
+    if measured.treatment is not None and strength.nested:
+        (*_, whole), (of_treatment, *_) = strength.nested, measured.leverages
+        f = effective_f(strength, measured.treatment, of_treatment)
+        inflation = max(float(np.mean(measured.treatment.diagonal())) / whole.variance, 1.0)
+    unmoved = unmoved_groups(strength, inflation) if f >= WEAK_F else []
+    found = problems.of_identification(strength, f, rank)
+    found += problems.of_groups(sample, rare_levels(sample, basis), unmoved)
+    for leverage, influence in zip(measured.leverages, measured.influences, strict=False):
+        found += problems.of_leverage(basis, leverage, influence)
+    return list(dict.fromkeys(found)), unmoved
+
+
+def _null_moments(solution: Solution, measured: Measurement) -> NullMoments | Undefined | None:
+    if measured.null is None:
+        return None
+    system, [leverage] = solution.system, measured.leverages
+    part, size = leverage.part, len(system.c)
+    if part.n_units <= size:
+        return singular(part, size)
+    # The null fits the nuisance alone. It costs a row each, unless it is nested in the clusters.
+    factor = part.count / part.residual_df(system.regressions.outcome.n_absorbed)
+    if part.dependent:
+        factor = min(factor, leverage.factor)
+    return NullMoments.of(system, solution.basis, solution.coef, factor * measured.null)

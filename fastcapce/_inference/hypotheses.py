@@ -1,75 +1,52 @@
-"""Tests of the model: over-identification, the Anderson–Rubin set, and constant effects."""
-
-import math
+"""Tests of the model: over-identification, and constant effects."""
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import fdtrc
 
 from fastcapce._features.basis import Basis
 from fastcapce._inference.percentiles import GREATEST, LEAST, MEDIAN, PERCENTS
-from fastcapce._inference.report import ChiSquaredTest, chi_squared
-from fastcapce._inference.strength import Strength
+from fastcapce._inference.report import ChiSquaredTest, Undefined, chi_squared, singular
 from fastcapce._inference.uncertainty import Uncertainty
-from fastcapce._linalg import whitener
-from fastcapce._systems.layout import TERMS, Y
+from fastcapce._linalg import covariance_whitener
 from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
 
-_ANDERSON_RUBIN_LEVEL = 0.05
 # Named terms get so many points, and so many more for each term, that none can vanish at them all.
 _EXACT_POINTS, _POINTS_PER_TERM = 64, 4
 _END_ODDS = 4  # A rare value sits at an end of its column, so one point in this many goes to each.
 # A penalised basis gets a fixed grid, without the percentiles at each end, where the prior rules.
 _GRID_POINTS, _GRID_MARGIN = 200, 5
 _SAME_CONTRAST = 1e-8  # Contrasts that differ by a smaller share are one, but for rounding.
+_AS_GOOD_AS_NORMAL = 1e8  # Degrees of freedom. Near here the F distribution starts to lose digits.
+_ONE_UNIT = Undefined("part of it rests on one row or cluster")
+_TOO_FEW_UNITS = Undefined("it rests on too few rows or clusters")
 
 
-def overidentification(solution: Solution, covariance: Floats) -> ChiSquaredTest | None:
+def overidentification(solution: Solution, covariance: Floats) -> ChiSquaredTest | Undefined | None:
     """Return Hansen's J, given the covariance of the moments; under a prior, on effective df."""
-    system, directions = solution.system, solution.basis.directions
-    whiten, count = whitener(covariance), len(covariance)
-    singular = len(whiten) < count or system.noise.fewest_units <= count
-    if singular or covariance.trace() < system.rounding:
+    system, directions, count = solution.system, solution.basis.directions, len(covariance)
+    df = count - ((solution.effective_df or 0.0) if directions is None else directions.shape[1])
+    if df < 1 or (directions is None and solution.bias_root is None):
         return None
+    whiten = covariance_whitener(covariance) if covariance.trace() >= system.rounding else None
+    if whiten is None or system.noise.fewest_units <= count:
+        return singular(min(system.noise.parts, key=lambda part: part.n_units), count)
     d, c = whiten @ system.d, whiten @ system.c
-    if directions is not None and directions.shape[1] < len(c):
+    if directions is None:
+        rest = c - d @ solution.coef
+    else:
         rest = np.linalg.qr(d @ directions, mode="complete").Q[:, directions.shape[1] :].T @ c
-        return chi_squared(float(rest @ rest), len(rest))
-    df = len(c) - (solution.effective_df or 0.0)
-    if directions is not None or solution.bias_root is None or df < 1:
-        return None
-    rest = c - d @ solution.coef
     return chi_squared(float(rest @ rest), df)
-
-
-def anderson_rubin(strength: Strength) -> tuple[tuple[float, float], ...] | None:
-    """Invert the homoskedastic Anderson–Rubin test at 5%, for a model of one term."""
-    basis, regression = strength.basis, strength.regression
-    if basis.directions is None or len(basis.names) != 1 or strength.system.noise.two_samples:
-        return None
-    term = basis.directions.ravel()
-    pair = np.zeros((len(regression.targets), 2))
-    of_term, of_outcome = pair.T
-    of_term[TERMS] = term / (term if basis.report is None else basis.report @ term)
-    of_outcome[Y] = 1.0
-    fitted = regression.explained @ pair
-    ratio = chdtri(strength.n_instruments, _ANDERSON_RUBIN_LEVEL) / strength.dof
-    (a, b), (_, c) = (1 + ratio) * fitted.T @ fitted - ratio * pair.T @ regression.targets @ pair
-    # The set is where aβ² − 2bβ + c ≤ 0.
-    if b * b < a * c or a == 0:
-        return () if a > 0 else ((-math.inf, math.inf),)
-    low, high = sorted(float((b + sign * math.sqrt(b * b - a * c)) / a) for sign in (-1, 1))
-    return ((low, high),) if a > 0 else ((-math.inf, low), (high, math.inf))
 
 
 def constant_effect(
     basis: Basis, uncertainty: Uncertainty, percentiles: Floats, varied: slice
-) -> ChiSquaredTest | None:
+) -> ChiSquaredTest | Undefined | None:
     """Test that the effect stays the same when the columns `varied` move to their medians.
 
     Named terms get the exact Wald test. A penalised basis has many directions that the data barely
     reach, which would only dilute one; it gets the sum of squared t statistics over a grid, with
-    Satterthwaite's approximation to its distribution.
+    Satterthwaite's approximation to its distribution. Either p-value comes from an F distribution.
     """
     exact = basis.directions is not None
     points = _exact_points(percentiles, len(basis.names)) if exact else _grid_points(percentiles)
@@ -77,18 +54,40 @@ def constant_effect(
     held[varied] = percentiles[varied, MEDIAN, None]
     slopes = basis.features.derivative
     contrasts = slopes.evaluate(points) - slopes.evaluate(held)
-    errors = uncertainty.errors(contrasts)
     # An estimate of exactly no variation comes from the model's form, and is no evidence.
-    if not errors.any() or not (uncertainty.coef @ contrasts).any():
+    if not (uncertainty.coef @ contrasts).any():
+        return None
+    errors, df = uncertainty.spread(contrasts)
+    if not df.all():
+        return _ONE_UNIT
+    if not errors.any():
         return None
     contrasts = contrasts[:, errors > 0] / errors[errors > 0]
-    t = uncertainty.coef @ contrasts
-    _, values, vectors = np.linalg.svd(uncertainty.root @ contrasts, full_matrices=False)
+    _, values, vectors = np.linalg.svd(uncertainty.corrected_root @ contrasts, full_matrices=False)
     if exact:
         kept = values > _SAME_CONTRAST * values.max()
-        return chi_squared(((vectors[kept] @ t / values[kept]) ** 2).sum(), kept.sum())
+        return _wald(uncertainty, contrasts @ vectors[kept].T / values[kept])
     scale = (values**4).sum() / (values**2).sum()
-    return chi_squared(t @ t / scale, (values**2).sum() / scale)
+    t, count = uncertainty.coef @ contrasts, (values**2).sum() / scale
+    return _small_sample(t @ t / scale, count, 1.0, 1 / np.mean(1 / df[errors > 0]))
+
+
+def _wald(uncertainty: Uncertainty, contrasts: Floats) -> ChiSquaredTest | Undefined:
+    """Test contrasts whose estimates are uncorrelated, each of variance one, by Hotelling's T²."""
+    t = uncertainty.coef @ contrasts
+    statistic, count = float(t @ t), len(t)
+    df = min(uncertainty.joint_degrees_of_freedom(contrasts), _AS_GOOD_AS_NORMAL)
+    if df <= count - 1:
+        return _TOO_FEW_UNITS if df else _ONE_UNIT
+    return _small_sample(statistic, count, (df - count + 1) / df, df - count + 1)
+
+
+def _small_sample(statistic: float, count: float, factor: float, df: float) -> ChiSquaredTest:
+    """Refer `factor` × statistic / count to the F distribution."""
+    test = chi_squared(statistic, count)
+    if df > _AS_GOOD_AS_NORMAL / 2:
+        return test
+    return test._replace(p_value=float(fdtrc(count, df, factor * statistic / count)))
 
 
 def _exact_points(percentiles: Floats, n_terms: int) -> Floats:

@@ -1,9 +1,11 @@
 """The identification report of a fit."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from scipy.special import chdtrc
+
+from fastcapce._noise.part import Part
 
 
 class ChiSquaredTest(NamedTuple):
@@ -19,9 +21,26 @@ def chi_squared(statistic: float, df: float) -> ChiSquaredTest:
     return ChiSquaredTest(float(statistic), float(df), float(chdtrc(df, statistic)))
 
 
+class Undefined(NamedTuple):
+    """Stands in for a statistic that applies to the model, but that the data cannot give."""
+
+    reason: str
+
+
+SINGULAR = Undefined("its covariance is singular")
+
+
+def singular(part: Part, n_moments: int) -> Undefined:
+    """Say why the covariance of so many moments has no inverse."""
+    if part.n_units > n_moments:
+        return SINGULAR
+    units = f"{part.n_units} {part.dependence.unit}s"
+    return Undefined(f"{SINGULAR.reason}, with {units} for {n_moments} instruments")
+
+
 @dataclass(frozen=True)
 class Diagnostics:
-    """How well the data identify the model. A field is None where it does not apply.
+    """How well the data identify the model. A field is None where it does not apply or exist.
 
     Attributes
     ----------
@@ -42,14 +61,16 @@ class Diagnostics:
     constant_in_treatment, constant_in_covariates : ChiSquaredTest
         Tests that the effect does not vary with the treatment, or with the covariates.
     anderson_rubin : tuple of (float, float)
-        For a model of one term, the pieces of its homoskedastic 95% Anderson–Rubin set, which
-        holds however weak the instruments are. It may be unbounded, or empty.
+        For a model of one term, the pieces of its robust or clustered 95% Anderson–Rubin set,
+        which holds however weak the instruments are. It may be unbounded, or empty.
     n_dropped : tuple of int
         The rows dropped for missing values, for each sample.
     bootstrap_failures : int
         The resamples that could not be fitted.
     warnings : tuple of str
         The identification warnings that the fit raised.
+    undefined : tuple of (str, str)
+        Each field that is None because the data cannot give it, and why.
     """
 
     first_stage_f: float
@@ -66,3 +87,10 @@ class Diagnostics:
     anderson_rubin: tuple[tuple[float, float], ...] | None = None
     bootstrap_failures: int | None = None
     warnings: tuple[str, ...] = ()
+    undefined: tuple[tuple[str, str], ...] = ()
+
+    def _with(self, **statistics: Any) -> "Diagnostics":
+        """Fill in some statistics. One that is `Undefined` stays None, and its reason is kept."""
+        reasons = {name: s.reason for name, s in statistics.items() if isinstance(s, Undefined)}
+        found = {name: s for name, s in statistics.items() if name not in reasons}
+        return replace(self, **found, undefined=(*self.undefined, *reasons.items()))

@@ -1,23 +1,55 @@
-"""First-stage strength and rank, and the warnings that follow from them."""
+"""First-stage strength and rank."""
+
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import chdtrc
 
 from fastcapce._features.basis import Basis
-from fastcapce._linalg import NEGLIGIBLE, whitener
+from fastcapce._linalg import NEGLIGIBLE, covariance_whitener, whitener
 from fastcapce._noise.by_sample import TREATMENT_SAMPLE
-from fastcapce._rows.columns import TREATMENT
-from fastcapce._systems.layout import TERMS, X
+from fastcapce._systems.layout import TERMS, X, combination
 from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
-from fastcapce._warnings import CAPCEWarning, IdentificationWarning, WeakInstrumentWarning
 
-_WEAK_F = 10.0  # Staiger and Stock's rule of thumb.
 _RANK_LEVEL = 0.01  # Strict, so that an unidentified direction seldom passes as identified.
 _NO_CORRELATION = 1e-7  # Its square is the rounding error of a Gram matrix.
-_EXACT = 1e-14  # Keeps the statistics of a perfect first stage finite.
+EXACT = 1e-14  # Keeps the statistics of a perfect first stage finite.
+
+
+class InstrumentSet(NamedTuple):
+    """Some of the instruments, and the treatment's first stage on them alone."""
+
+    basis: Floats  # Orthonormal, in the system's orthonormal instruments.
+    fit: Floats  # The treatment's coefficients on that.
+    variance: float  # That of each coefficient, if the errors are independent and of one size.
+
+    @property
+    def plain_f(self) -> float:
+        """The homoskedastic F statistic."""
+        return float(self.fit @ self.fit) / (len(self.fit) * self.variance)
+
+
+def nested_sets(system: System) -> list[InstrumentSet]:
+    """Return the instruments as given; with all their functions; and with their interactions.
+
+    Each set is tried on its own, since idle instruments dilute a strong one.
+    """
+    regression, layout = system.regressions.treatment, system.layout
+    total, found = float(regression.targets[X, X]), []
+    if total <= NEGLIGIBLE * regression.target_squares[X]:
+        return []
+    most = len(layout.stage.excluded)
+    for count in sorted({min(len(layout.sample.instruments), most), layout.stage.n_main, most}):
+        if len(basis := regression.leading(count)):
+            fit = basis @ regression.explained[:, X]
+            dof = system.noise.parts.treatment.residual_df(regression.n_absorbed + len(fit))
+            left = max(total - float(fit @ fit), EXACT * total)
+            found.append(InstrumentSet(basis, fit, left / dof))
+    return found
 
 
 class Strength:
@@ -45,100 +77,54 @@ class Strength:
         if self._terms.size:
             self._left, values, self._right, _ = lapack.dgesdd(regression.explained @ self._terms)
             self.odds = [
-                v * v / max(1 - v * v, _EXACT) for v in values.tolist() if v > _NO_CORRELATION
+                v * v / max(1 - v * v, EXACT) for v in values.tolist() if v > _NO_CORRELATION
             ]
         self.full_rank = len(self.odds) == self.n_terms
-        self.first_stage_f = self._first_stage_f()
-        self.rank = self._rank()
+        self.nested = nested_sets(system)
+        self.first_stage_f = max((own.plain_f for own in self.nested), default=0.0)
 
     @property
     def cragg_donald_f(self) -> float:
         """The F form of the Cragg–Donald statistic."""
         return self.dof * min(self.odds) / self.n_instruments if self.full_rank else 0.0
 
+    def treatment_scores(self) -> list[Score]:
+        """Return the noise in the treatment's first stage."""
+        effect = np.eye(self.n_instruments)
+        return [Score(TREATMENT_SAMPLE, self._of_treatment, effect, self.regression.instruments)]
+
     def weakest_scores(self) -> list[Score]:
         """Return the noise in the first stage of the worst-identified combination of terms."""
         weakest = self.n_terms - 1  # The correlations fall.
-        residual = self.regression.residual(self._terms @ self._right[weakest], reduced=True)
-        effect = self._left[:, weakest:].T @ self.regression.instruments
-        return [Score(TREATMENT_SAMPLE, residual, effect)]
+        terms, effect = self._terms @ self._right[weakest], self._left[:, weakest:].T
+        if self.basis.directions is None:  # It is the treatment, and a pass need form that once.
+            residual, effect = self._of_treatment, effect * terms[X]
+        else:
+            residual = self.regression.residual(terms, reduced=True)
+        return [Score(TREATMENT_SAMPLE, residual, effect, self.regression.instruments)]
 
-    def kleibergen_paap_f(self, covariance: Floats) -> float:
-        """Return the rk Wald F, given the covariance of `weakest_scores`."""
-        odds, whiten = min(self.odds), whitener(covariance)
-        along = whiten[:, 0]  # Its own direction is the first of those that are left.
-        wald = odds / (1 + odds) * float(along @ along) if len(whiten) else 1 / _EXACT
+    def kleibergen_paap_f(self, covariance: Floats) -> float | None:
+        """Return the rk Wald F, given the covariance of `weakest_scores`, unless it is singular."""
+        whiten = covariance_whitener(covariance)
+        if whiten is None or self.part.n_units <= len(covariance):
+            return None
+        odds, along = min(self.odds), whiten[:, 0]  # Its own direction is the first that is left.
+        wald = odds / (1 + odds) * float(along @ along)
         return wald * self.dof * self.part.wald_scale / self.n_instruments
 
-    def problems(self, robust_f: float | None) -> list[tuple[str, type[CAPCEWarning]]]:
-        """List what the user must be warned of."""
-        sample = self.system.layout.sample
-        names, treatment = sample.instrument_names, repr(sample.columns[TREATMENT].name)
-        found: list[tuple[str, type[CAPCEWarning]]] = []
-        f = self.first_stage_f
-        if robust_f is not None and self.part.dependent:
-            f *= min(robust_f / self.cragg_donald_f, 1.0)  # Allow for dependence within clusters.
-        if f < _WEAK_F:
-            message = (
-                f"instrument {names} is weak: its first-stage F for {treatment} is {f:.3g}, below "
-                f"{_WEAK_F:g}. Estimates lean toward least squares, and intervals may be too "
-                "narrow. A model of one term reports the Anderson–Rubin set, which stays valid."
-            )
-            found.append((message, WeakInstrumentWarning))
-        if self.basis.curved and sample.binary_instrument:
-            message = (
-                f"instrument {names} takes two values, so it cannot show how the effect varies "
-                f"with {treatment}; that part of the answer rests on the model's form. Use terms "
-                "without the treatment, or a sieve of degree 0 in it."
-            )
-            found.append((message, IdentificationWarning))
-        if self.basis.directions is None:
-            if sample.covariates and not sample.conditional:
-                message = (
-                    f"the first stage gives at most {self.n_instruments} directions, and in "
-                    "general cannot identify how the effect varies with the covariates; the "
-                    f"penalty picks the answer. {self._remedy()}"
-                )
-                found.append((message, IdentificationWarning))
-        elif self.rank < self.n_terms and not (found and self.full_rank):
-            message = (
-                f"the data identify only {self.rank} of the model's {self.n_terms} directions, so "
-                "its terms cannot be told apart, and their coefficients are not to be trusted. "
-                f"{self._remedy()}"
-            )
-            found.append(
-                (message, WeakInstrumentWarning if self.full_rank else IdentificationWarning)
-            )
-        return found
-
-    def _remedy(self) -> str:
-        sample = self.system.layout.sample
-        if sample.covariates and not sample.conditional:
-            return 'Use equation="conditional", which needs the covariates beside the outcome.'
-        return "Use fewer terms, more instruments or a higher instrument_degree."
-
-    def _rank(self) -> int:
+    def rank(self, covariance: Floats | None) -> int:
+        """Test each rank in turn. The last test allows for the covariance of `weakest_scores`."""
         for rank in range(len(self.odds)):
+            statistic = self.dof * sum(self.odds[rank:])
+            if covariance is not None and rank == self.n_terms - 1:
+                plain = len(covariance) / (self.dof * (1 + min(self.odds)))
+                statistic /= max(covariance.trace() / plain, 1.0)
             df = (self.n_instruments - rank) * (self._terms.shape[1] - rank)
-            if chdtrc(df, self.dof * sum(self.odds[rank:])) > _RANK_LEVEL:
+            if chdtrc(df, statistic) > _RANK_LEVEL:
                 return rank
         return len(self.odds)
 
-    def _first_stage_f(self) -> float:
-        """Return the largest F over nested sets, since idle instruments dilute a strong one."""
-        regression, layout = self.regression, self.system.layout
-        total = float(regression.targets[X, X])
-        if total <= NEGLIGIBLE * regression.target_squares[X]:
-            return 0.0
-        fits = [regression.explained[:, X]]
-        for count in {len(layout.sample.instruments), layout.stage.n_main}:
-            if count < len(layout.stage.excluded):
-                whiten = whitener(regression.partialled[:count, :count], regression.squares[:count])
-                fits.append(whiten @ regression.partialled[:count, X])
-        best = 0.0
-        for fit in fits:
-            if len(fit):
-                share = float(fit @ fit) / total
-                dof = self.dof + self.n_instruments - len(fit)
-                best = max(best, share / max(1 - share, _EXACT) * dof / len(fit))
-        return best
+    @cached_property
+    def _of_treatment(self) -> Floats:
+        no_terms = np.zeros(len(self.system.layout.terms))
+        return self.regression.residual(combination(no_terms, x=1.0), reduced=True)

@@ -2,65 +2,146 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from fastcapce._linalg import square_root
+from fastcapce._inference.influence import Influence
+from fastcapce._linalg import TINY, covariance_root, squared_norms
 from fastcapce._types import Floats
 
 _SIMULATIONS = 10_000  # They put a 95% critical value within about a percent.
 _POINTS_AT_ONCE = 128  # Their simulated t statistics then take 10 MB.
-_ROUNDING = 1e-16  # A far query can magnify the smallest direction, so only rounding error is cut.
+_TABLE_STEPS = 512  # In 1 / df, from 0 to 1. Between them, t quantiles are right to five digits.
+# From so many degrees of freedom on, percentiles of resamples need no widening.
+_ENOUGH_TO_RESAMPLE = 20
+_LEAST_TAIL = 1e-100  # Past this, the quantiles of one degree of freedom overflow.
+UNBOUNDED = ((-np.inf,), (np.inf,))
+OVERFLOW = "the query is so far outside the data that the answer overflows."
+
+
+class Spread(NamedTuple):
+    """Standard errors that allow for leverage, and their degrees of freedom: zero, if none."""
+
+    errors: Floats
+    df: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """The coefficients' analytic `covariance` (k, k), or their bootstrap `draws` (B, k).
 
-    Methods take `gradients` (k, m): the m linear functions to be bounded.
+    Intervals and tests rest on each sample's `influences` and on the shrinkage `bias` (k, k), or
+    without any, on the normal distribution. Methods take `gradients` (k, m): the m linear functions
+    to be bounded.
     """
 
     coef: Floats
     covariance: Floats | None
     draws: Floats | None
     seed: int
+    influences: tuple[Influence, ...] = ()
+    bias: Floats | None = None
 
     @cached_property
     def root(self) -> Floats:
         """R with RᵀR equal to the covariance."""
         if self.draws is not None:
             return np.asarray((self.draws - self.draws.mean(axis=0)) / (len(self.draws) - 1) ** 0.5)
-        root = square_root(np.asarray(self.covariance), _ROUNDING).root
-        return root[root.any(axis=1)]
+        return covariance_root(np.asarray(self.covariance))
+
+    @cached_property
+    def corrected_root(self) -> Floats:
+        """The same, corrected for leverage. Resamples are left as they are."""
+        if self.draws is not None or not self.influences:
+            return self.root
+        return self._analytic_root
 
     def errors(self, gradients: Floats) -> Floats:
-        """Return standard errors."""
-        loadings = self.root @ gradients
-        return np.asarray(np.sqrt(np.einsum("ij,ij->j", loadings, loadings)))
+        """Return standard errors, as the covariance gives them."""
+        return np.sqrt(squared_norms(self.root @ gradients))
+
+    def spread(self, gradients: Floats) -> Spread:
+        """Return what t intervals need. Satterthwaite's rule joins the samples and the bias."""
+        variances = squared_norms(self.corrected_root @ gradients)
+        inverse, seen = np.zeros(len(variances)), np.ones(len(variances), bool)
+        alone = len(self.influences) == 1 and self.bias is None
+        total = variances if self.draws is None or not self.influences else None
+        for influence in self.influences:
+            df = influence.degrees_of_freedom(gradients)
+            seen &= df > 0
+            weights = 1 / np.maximum(df, 1)
+            if not (alone or influence.even):
+                total = squared_norms(self._analytic_root @ gradients) if total is None else total
+                own = squared_norms(influence.root @ gradients)
+                weights *= (own / np.maximum(total, TINY)) ** 2
+            inverse += weights
+        return Spread(np.sqrt(variances), seen / np.clip(inverse, TINY, 1.0))
+
+    def joint_degrees_of_freedom(self, gradients: Floats) -> float:
+        """Return those of a Wald test of several answers: the least that any sample gives."""
+        found = (influence.joint_degrees_of_freedom(gradients) for influence in self.influences)
+        return min(found, default=np.inf)
+
+    def p_values(self, gradients: Floats) -> Floats:
+        """Test each answer against zero. NaN marks one that has no degrees of freedom."""
+        estimates, (errors, df) = abs(self.coef @ gradients), self.spread(gradients)
+        with np.errstate(divide="ignore"):
+            t = np.divide(estimates, errors, out=np.zeros_like(errors), where=estimates != 0)
+        return np.where(df > 0, 2 * stdtr(np.maximum(df, 1), -t), np.nan)
 
     def interval(self, gradients: Floats, alpha: float, critical: float | None = None) -> Floats:
-        """Return (2, m) bounds: normal or percentile ones, or `critical` standard errors wide."""
-        if self.draws is not None and critical is None:
-            return np.quantile(self.draws @ gradients, [alpha / 2, 1 - alpha / 2], axis=0)
-        width = (critical or -ndtri(alpha / 2)) * self.errors(gradients)
-        return np.asarray(self.coef @ gradients + np.array([[-1.0], [1.0]]) * width)
+        """Return (2, m) bounds: t or percentile ones, or at a normal `critical` value's level."""
+        estimates, (errors, df) = self.coef @ gradients, self.spread(gradients)
+        tail = alpha / 2 if critical is None else float(ndtr(-critical))
+        quantiles = _t_quantiles(df, tail)
+        if self.draws is None:
+            offsets = np.array([[-1.0], [1.0]]) * (quantiles * errors)
+        else:
+            if critical is None:
+                offsets = np.quantile(self.draws @ gradients, [tail, 1 - tail], axis=0) - estimates
+            else:
+                offsets = np.array([[-critical], [critical]]) * errors
+            offsets *= np.maximum(quantiles / _t_quantiles(np.array(_ENOUGH_TO_RESAMPLE), tail), 1)
+        if not np.isfinite(estimates + offsets).all():
+            raise ValueError(OVERFLOW)
+        return np.asarray(estimates + np.where(df > 0, offsets, UNBOUNDED))
 
     def critical_value(self, gradients: Iterable[Floats], alpha: float) -> float:
         """Return the 1 − alpha quantile of the largest |t| over all the blocks of `gradients`."""
-        noise = None
+        noise, root = None, self.corrected_root
         if self.draws is None:
-            noise = np.random.default_rng(self.seed).standard_normal((_SIMULATIONS, len(self.root)))
+            noise = np.random.default_rng(self.seed).standard_normal((_SIMULATIONS, len(root)))
         largest = np.zeros(_SIMULATIONS if self.draws is None else len(self.draws))
         for block in gradients:
-            errors = self.errors(block)
+            errors = np.sqrt(squared_norms(root @ block))
             units = block / np.where(errors > 0, errors, np.inf)
             for start in range(0, units.shape[1], _POINTS_AT_ONCE):
                 some = units[:, start : start + _POINTS_AT_ONCE]
                 if noise is None:
                     t = np.asarray(self.draws) @ some - self.coef @ some
                 else:
-                    t = noise @ (self.root @ some)
+                    t = noise @ (root @ some)
                 np.maximum(largest, abs(t).max(axis=1), out=largest)
         return max(float(np.quantile(largest, 1 - alpha)), float(-ndtri(alpha / 2)))
+
+    @cached_property
+    def _analytic_root(self) -> Floats:
+        sampling = sum(influence.covariance for influence in self.influences)
+        return covariance_root(np.asarray(sampling if self.bias is None else sampling + self.bias))
+
+
+def _t_quantiles(df: Floats, tail: float) -> Floats:
+    """Return upper t quantiles from a table, as SciPy's take a microsecond each."""
+    table = _log_quantiles(max(tail, _LEAST_TAIL))
+    places = _TABLE_STEPS / np.maximum(df, 1)
+    below = np.minimum(places.astype(np.int64), _TABLE_STEPS - 1)
+    return np.asarray(np.exp(table[below] + (places - below) * (table[below + 1] - table[below])))
+
+
+@lru_cache(maxsize=16)
+def _log_quantiles(tail: float) -> Floats:
+    quantiles = -stdtrit(_TABLE_STEPS / np.arange(1, _TABLE_STEPS + 1), tail)
+    return np.asarray(np.log(np.r_[-ndtri(tail), quantiles]))

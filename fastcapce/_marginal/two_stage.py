@@ -12,10 +12,11 @@ import numpy as np
 
 from fastcapce._features.basis import Basis
 from fastcapce._first_stage.stage import CONSTANT
-from fastcapce._linalg import Roots, square_root
+from fastcapce._linalg import Roots, square_root, whitener
 from fastcapce._noise.by_sample import OUTCOME_SAMPLE, TREATMENT_SAMPLE, BySample
 from fastcapce._noise.noise import Noise
-from fastcapce._systems.layout import Layout, combination, mass
+from fastcapce._systems.hat import Hat
+from fastcapce._systems.layout import TERMS, Layout, combination, mass
 from fastcapce._systems.resamples import LOST_DIRECTION, sum_resamples
 from fastcapce._systems.ridge import Ridge
 from fastcapce._systems.scores import Score
@@ -94,7 +95,8 @@ class TwoStage:
             if ridge.strength:
                 scores += self._penalty_scores(reduced, gain, coef, ridge)
                 scores += _centering(scores, reduced.grams)
-            return Errors(system.scores(coef), scores)
+            hats = self._hats(system, reduced, bool(ridge.strength))
+            return Errors(system.scores(coef), scores, hats)
 
         def refit(resampled: Noise) -> Floats:
             stacks, sound = sum_resamples(system, resampled)
@@ -124,6 +126,22 @@ class TwoStage:
         result[..., a] = values[..., a] - values[..., CONSTANT, None] * self.reference
         return result
 
+    def _structural(self, penalised: bool) -> bool:
+        """Tell whether this is textbook 2SLS, whose residuals are not those of a first stage."""
+        return self._one_stage and self.reference is None and not penalised
+
+    def _hats(self, system: System, reduced: Reduced, penalised: bool) -> BySample[Hat]:
+        """Return the hat matrix of each sample's first stage; for 2SLS, that of the second."""
+        if self._structural(penalised):
+            squares = system.regressions.treatment.target_squares[TERMS]
+            return system.hats(whitener(system.d.T @ system.d, squares) @ system.d.T)
+        hats, q = [], self.layout.at.regressors
+        smoothers = reduced.term_smoother, reduced.outcome_smoother
+        for fit, gram, inverse in zip(system.regressions, system.grams, smoothers, strict=False):
+            sums = fit.instruments @ gram[q, q]
+            hats.append(Hat.of(fit, sums @ inverse @ sums.T))
+        return BySample(hats)
+
     def _scores(self, reduced: Reduced, gain: Floats, coef: Floats, penalised: bool) -> list[Score]:
         """Carry both first stages' errors to β."""
         carry = gain @ reduced.factor
@@ -136,7 +154,7 @@ class TwoStage:
                 Score(OUTCOME_SAMPLE, of_outcome, outcome),
             ]
         residual = of_terms + of_outcome
-        if self.reference is None and not penalised:  # The structural residual of textbook 2SLS.
+        if self._structural(penalised):
             residual[self.layout.at.regressors] = 0.0
         return [Score(OUTCOME_SAMPLE, residual, outcome)]
 
@@ -168,8 +186,8 @@ def _centering(scores: list[Score], grams: BySample[Floats]) -> list[Score]:
     constant[CONSTANT] = 1.0
     means = np.zeros((len(grams), len(scores[0].effect)))
     for score in scores:
-        gram = grams[score.sample]
-        means[score.sample] += score.effect @ (gram[: score.width] @ score.residual) / mass(gram)
+        gram, width = grams[score.sample], score.effect.shape[1]
+        means[score.sample] += score.effect @ (gram[:width] @ score.residual) / mass(gram)
     return [Score(sample, constant, -mean[:, None]) for sample, mean in enumerate(means)]
 
 

@@ -1,29 +1,36 @@
 """The kinds of dependence between the rows of one sample. Each is one class."""
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, Protocol, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
 
 from fastcapce import _checks
-from fastcapce._passes.scores import ProductsByRow, Scores, TotalsByCluster
+from fastcapce._passes.scores import INFLUENTIAL, ProductsByRow, Scores, TotalsByCluster
+from fastcapce._passes.units import RowsOfClusters, Units
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Changed, Dealer, Source
-from fastcapce._types import Floats
+from fastcapce._types import Flags, Floats
 from fastcapce._warnings import DataWarning, warn
 
-# With fewer, a clustered covariance is so noisy that normal quantiles plainly undercover.
-_FEW_CLUSTERS = 10
+# With fewer, a correction leaves intervals wide, and leans on all clusters having like noise.
+FEW_CLUSTERS = 10
 
-# Takes the numbers of two scores to the covariance of their sums, shape (k, k).
-Meat: TypeAlias = Callable[[int, int], Floats]
+
+class Meat(NamedTuple):
+    """What a pass over the scores finds."""
+
+    products: Callable[[int, int], Floats]  # From two residuals' numbers to (width, width).
+    influential: Units | None
 
 
 class Dependence(Protocol):
     """Which rows' errors may be correlated, and all that follows from that."""
 
     name: ClassVar[str]  # What its covariance is called.
+    unit: ClassVar[str]  # What each independent unit is called.
 
     def n_units(self, n_rows: int) -> int:
         """Return the number of independent units."""
@@ -35,13 +42,20 @@ class Dependence(Protocol):
         """Give each unit's rows the same multipliers, so that folds and resamples keep it whole."""
 
     def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
-        """Estimate the covariances of some `pairs` of scores, in one pass."""
+        """Estimate the covariances of some `pairs` of scores, and find the influential units."""
+
+    def totals(self, pilot: Rows, values: Floats) -> Floats:
+        """Add up a value for each of the `pilot` rows within each unit."""
+
+    def halves(self, pilot: Rows, own: Flags) -> Flags:
+        """Split the `pilot` rows in two and keep units whole, given each row's `own` choice."""
 
 
 class Independent:
     """Each row is a unit, and has a variance of its own."""
 
     name: ClassVar[str] = "robust"
+    unit: ClassVar[str] = "row"
 
     def n_units(self, n_rows: int) -> int:
         """Return the number of rows."""
@@ -58,8 +72,17 @@ class Independent:
     def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
         """Return HC0's sums."""
         unordered = sorted({(min(pair), max(pair)) for pair in pairs})
-        products = source.run(ProductsByRow(scores, unordered))
-        return lambda i, j: products[unordered.index((min(i, j), max(i, j)))]
+        sums = source.run(ProductsByRow(scores, unordered))
+        units = Units.of_rows(scores, sums.influential) if sums.influential else None
+        return Meat(lambda i, j: sums.products[unordered.index((min(i, j), max(i, j)))], units)
+
+    def totals(self, pilot: Rows, values: Floats) -> Floats:
+        """Return the values."""
+        return values
+
+    def halves(self, pilot: Rows, own: Flags) -> Flags:
+        """Let each row choose."""
+        return own
 
 
 @dataclass(frozen=True)
@@ -68,14 +91,15 @@ class Clusters:
 
     count: int
     name: ClassVar[str] = "clustered"
+    unit: ClassVar[str] = "cluster"
 
     @classmethod
     def checked(cls, label: str, count: int) -> "Clusters":
         """Refuse one cluster, and warn of a few. `label` is how messages refer to the column."""
         if count < 2:
             raise ValueError(f"{label} has 1 cluster, and a clustered covariance needs at least 2.")
-        if count < _FEW_CLUSTERS:
-            warn(f"{label} has only {count} clusters, so intervals may be too narrow.", DataWarning)
+        if count < FEW_CLUSTERS:
+            warn(f"{label} has only {count} clusters, so intervals are rough.", DataWarning)
         return cls(count)
 
     def n_units(self, n_rows: int) -> int:
@@ -93,10 +117,20 @@ class Clusters:
 
     def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
         """Return CR0's sums."""
-        cells = math.prod((len(scores.forms), self.count, len(scores.features)))
+        cells = len(scores.forms.residuals) * self.count * scores.forms.width
         _checks.memory("the clustered covariance", 8 * cells, "Use a smaller model.")
-        totals = source.run(TotalsByCluster(scores, self.count)).table()
-        return lambda i, j: totals[i].T @ totals[j]
+        totals, influences = source.run(TotalsByCluster(scores, self.count)).tables()
+        codes = np.flatnonzero(influences > INFLUENTIAL)
+        units = source.run(RowsOfClusters(scores, codes)).units() if len(codes) else None
+        return Meat(lambda i, j: totals[i].T @ totals[j], units)
+
+    def totals(self, pilot: Rows, values: Floats) -> Floats:
+        """Add by cluster."""
+        return np.asarray(np.bincount(np.asarray(pilot.clusters), values), np.float64)
+
+    def halves(self, pilot: Rows, own: Flags) -> Flags:
+        """Take every other cluster."""
+        return np.asarray(np.asarray(pilot.clusters) % 2 == 1)
 
 
 def _with_multipliers(table: Floats, rows: Rows) -> Rows:

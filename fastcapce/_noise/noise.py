@@ -27,6 +27,11 @@ class Noise:
         return len(self.parts) == 2
 
     @property
+    def plain(self) -> bool:
+        """Whether all rows are independent, and weigh the same within their sample."""
+        return all(part.plain for part in self.parts)
+
+    @property
     def counts(self) -> tuple[int, ...]:
         """The number of rows in each sample."""
         return tuple(part.count for part in self.parts)

@@ -6,14 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
+from fastcapce._linalg import TINY
 from fastcapce._noise.dependence import Dependence, Independent, Meat
-from fastcapce._passes.describing import TotalWeight
+from fastcapce._passes.describing import SquaredWeights, TotalWeight
 from fastcapce._passes.reading import Chunk, Reader, read_weights
 from fastcapce._passes.scores import Scores
 from fastcapce._rows.in_memory import InMemory
 from fastcapce._rows.rows import Grouping, Rows
 from fastcapce._rows.source import PILOT_ROWS, Dealer, Source
-from fastcapce._types import Floats
+from fastcapce._types import Flags, Floats
+
+_EQUAL = 1 + 1e-9  # Kish's factor for equal weights, with room for rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,11 @@ class Part:
         return not isinstance(self.dependence, Independent)
 
     @property
+    def plain(self) -> bool:
+        """Whether the rows are independent, and all weigh the same."""
+        return not self.dependent and self.typical_weight * self.count <= _EQUAL * self._mass
+
+    @property
     def n_units(self) -> int:
         """The number of independent units: clusters, or else rows."""
         return self.dependence.n_units(self.count)
@@ -73,7 +81,33 @@ class Part:
 
     def mass(self) -> float:
         """Return the sum of the weights."""
-        return self.source.run(TotalWeight()) if self.weighted else float(self.count)
+        return self._mass
+
+    @cached_property
+    def typical_weight(self) -> float:
+        """Σ weight² / Σ weight: the weight of the row under a random unit of mass."""
+        return self._mass * self.source.run(SquaredWeights(self._mass)) if self.weighted else 1.0
+
+    def totals(self, values: Floats) -> Floats:
+        """Add up a value for each pilot row, within each unit."""
+        return self.dependence.totals(self.pilot, values)
+
+    def halves(self, own: Flags) -> Flags:
+        """Split the pilot rows in two and keep units whole, given each row's `own` choice."""
+        return self.dependence.halves(self.pilot, own)
+
+    def design_effect(self, values: Floats) -> float:
+        """Return how far weights and clusters inflate the variance of the mean of some `values`.
+
+        They are centred, one for each pilot row, and the answer is for all the rows.
+        """
+        weights = self.pilot_weights()
+        weights /= weights.mean()
+        scores = weights * values
+        totals, by_row = self.totals(scores), float(scores @ scores)
+        # The pilot holds this share of each row's companions.
+        between = max(float(totals @ totals) - by_row, 0.0) * self.count / self.pilot.count
+        return max((by_row + between) / max(float(scores @ values), TINY), 1.0)
 
     def residual_df(self, n_fitted: int) -> int:
         """Return the degrees of freedom that are left after fitting so many coefficients."""
@@ -84,10 +118,10 @@ class Part:
 
         This supposes that the errors have one variance.
         """
-        return squares * self._design_effect / self.residual_df(n_fitted)
+        return squares * self.kish_factor / self.residual_df(n_fitted)
 
     def meat(self, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
-        """Estimate the covariances of some pairs of scores, in one pass."""
+        """Estimate the covariances of some pairs of scores, and find the influential units."""
         return self.dependence.meat(self.source, scores, pairs)
 
     def deal(self, dealer: Dealer) -> "Part":
@@ -109,7 +143,11 @@ class Part:
         return Reader()(self.source.every_row())
 
     @cached_property
-    def _design_effect(self) -> float:
+    def _mass(self) -> float:
+        return self.source.run(TotalWeight()) if self.weighted else float(self.count)
+
+    @cached_property
+    def kish_factor(self) -> float:
         """Kish's factor, by which unequal weights inflate the variance of a mean."""
         if not self.weighted:
             return 1.0

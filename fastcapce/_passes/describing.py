@@ -23,6 +23,22 @@ class TotalWeight(Pass[float]):
         return float(rows.count if rows.weights is None else rows.weights.sum(dtype=np.float64))
 
 
+@dataclass(frozen=True)
+class SquaredWeights(Pass[float]):
+    """The sum of the squares of the weights, in some `unit` that keeps it from overflowing."""
+
+    unit: float
+
+    def __call__(self, rows: Rows) -> float:
+        """Return that of one chunk."""
+        weights = read_weights(rows) / self.unit
+        return float(weights @ weights)
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Cut by the number of cells."""
+        return spans(n_rows, _CELLS_AT_ONCE)
+
+
 @dataclass(frozen=True, eq=False)
 class Moments(Pass[Floats]):
     """The Gram matrix of the columns less an `origin`, and then of a constant.

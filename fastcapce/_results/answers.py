@@ -74,6 +74,8 @@ class Results:
         Returns
         -------
         lower, upper : ndarray, shape (m,)
+            They are infinite where the answer rests on one row or cluster, or where the
+            instruments do not move the treatment. The fit warns of both.
         """
         with threads(self.n_threads):
             question = self._fitted.slope_at(treatment, covariates)
@@ -123,10 +125,8 @@ class Results:
     ) -> tuple[float, float]:
         """Bound `marginal_ate`, taking the given rows as fixed."""
         with threads(self.n_threads):
-            mean = self._fitted.average(self._fitted.slope_at(treatment, covariates))
-            bounds = self._fitted.measured().interval(mean, _checks.fraction("alpha", alpha))
-            lower, upper = bounds.ravel().tolist()
-            return lower, upper
+            question = self._fitted.slope_at(treatment, covariates)
+            return self._fitted.average_bounds(question, _checks.fraction("alpha", alpha))
 
     def first_stage(self, instrument: str | None = None) -> FirstStageCurve:
         """Trace the treatment's mean over an instrument, by default the first, all else equal."""
@@ -145,7 +145,8 @@ class Results:
         """Return a row for each term.
 
         The columns are `term` and `estimate`, and unless inference was skipped, `std_error`,
-        `statistic`, `p_value`, `conf_low` and `conf_high`.
+        `statistic`, `p_value`, `conf_low` and `conf_high`. The last three allow for leverage, as
+        intervals do. A term that rests on one row or cluster has NaN for its test.
         """
         import pandas
 

@@ -1,7 +1,7 @@
 """What a fit leaves behind: a basis, its coefficients, and a sketch of the data, but no rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,15 +9,19 @@ import numpy as np
 
 from fastcapce._features.basis import Basis
 from fastcapce._features.products import Features
+from fastcapce._inference.anderson_rubin import NullMoments
 from fastcapce._inference.hypotheses import constant_effect
-from fastcapce._inference.report import Diagnostics
-from fastcapce._inference.uncertainty import Uncertainty
+from fastcapce._inference.report import SINGULAR, Diagnostics, Undefined
+from fastcapce._inference.uncertainty import OVERFLOW, UNBOUNDED, Uncertainty
+from fastcapce._passes.cells import Cell
 from fastcapce._results.sketch import Sketch
 from fastcapce._rows.columns import QUERIED_COVARIATES, QUERIED_TREATMENT
 from fastcapce._rows.rows import Rows
 from fastcapce._tables.query import read_query
 from fastcapce._threads import for_each, total
-from fastcapce._types import Floats
+from fastcapce._types import Flags, Floats
+
+_MOST_UNMOVED = 0.05  # A smaller share of the rows can move their mean effect but little.
 
 
 class Question(NamedTuple):
@@ -54,6 +58,8 @@ class Fitted:
     sketch: Sketch
     n_obs: tuple[int, ...]
     settings: dict[str, object]
+    null_moments: NullMoments | None = None
+    unmoved: tuple[Cell, ...] = ()  # Where the instruments do not move the treatment.
 
     def slope_at(self, treatment: Any, covariates: Any) -> Question:
         """Ask for the CAPCE."""
@@ -81,17 +87,36 @@ class Fitted:
     def bounds(self, question: Question, alpha: float, uniform: bool) -> tuple[Floats, Floats]:
         """Bound the answer for each row, or for all of them at once."""
         uncertainty, critical = self.measured(), None
-        chunks = question.chunks(stored=len(uncertainty.root))
+        chunks = question.chunks(stored=len(uncertainty.corrected_root))
         if uniform:
             critical = uncertainty.critical_value(map(question.gradients, chunks), alpha)
         out = np.empty((2, question.rows.count))
 
         def fill(span: slice) -> None:
             out[:, span] = uncertainty.interval(_finite(question.gradients(span)), alpha, critical)
+            if self.unmoved:
+                out[:, span][:, self.unmoved_rows(question, span)] = UNBOUNDED
 
         for_each(fill, chunks)
-        lower, upper = _finite(out)
+        lower, upper = out
         return lower, upper
+
+    def average_bounds(self, question: Question, alpha: float) -> tuple[float, float]:
+        """Bound the mean answer."""
+        lower, upper = self.measured().interval(self.average(question), alpha).ravel().tolist()
+        if self.unmoved:
+            count = total(lambda span: self.unmoved_rows(question, span).sum(), question.chunks())
+            if count > _MOST_UNMOVED * question.rows.count:
+                return -np.inf, np.inf
+        return lower, upper
+
+    def unmoved_rows(self, question: Question, span: slice) -> Flags:
+        """Flag the rows of a chunk whose treatment the instruments do not move."""
+        data = question.rows.read(span)
+        flags = np.zeros(data.shape[1], bool)
+        for cell in self.unmoved:
+            flags |= cell.holds(data)
+        return flags
 
     def average(self, question: Question) -> Floats:
         """Return the linear function that gives the mean answer, shape (k, 1)."""
@@ -116,14 +141,20 @@ class Fitted:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The report, with the tests that need only the fitted effect, and so can wait."""
+        report = self.report
+        if self.null_moments is not None:
+            pieces = self.null_moments.accepted()
+            report = report._with(anderson_rubin=SINGULAR if pieces is None else pieces)
         if self.uncertainty is None:
-            return self.report
+            return report
         percentiles = self.sketch.percentiles[: self.sketch.n_queried]
         in_x, in_w = (
             constant_effect(self.basis, self.uncertainty, percentiles, varied)
             for varied in (QUERIED_TREATMENT, QUERIED_COVARIATES)
         )
-        return replace(self.report, constant_in_treatment=in_x, constant_in_covariates=in_w)
+        if self.unmoved:
+            in_w = Undefined("the instruments do not move the treatment in every group")
+        return report._with(constant_in_treatment=in_x, constant_in_covariates=in_w)
 
     def _read(self, treatments: dict[str, Any], covariates: Any) -> list[Rows]:
         return read_query(self.sketch.variables, self.sketch.columns, treatments, covariates)
@@ -131,5 +162,5 @@ class Fitted:
 
 def _finite(values: Floats) -> Floats:
     if not np.isfinite(values).all():
-        raise ValueError("the query is so far outside the data that the answer overflows.")
+        raise ValueError(OVERFLOW)
     return values

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtr
 
 from fastcapce._inference.report import ChiSquaredTest
+from fastcapce._inference.uncertainty import UNBOUNDED
 from fastcapce._results.fitted import Fitted
-from fastcapce._types import Floats
+from fastcapce._types import Flags, Floats
 
 _WIDTH = 88  # Characters: a little less than a narrow terminal's.
 _SHOWN_PERCENTILES = [
@@ -103,16 +103,19 @@ def summarise(estimator: str, fitted: Fitted, alpha: float) -> Summary:
     checks = {label: _show(getattr(diagnostics, name)) for name, label in _DIAGNOSTICS.items()}
     if diagnostics.rank is not None:
         checks[_DIAGNOSTICS["rank"]] = f"{diagnostics.rank} of {diagnostics.n_terms}"
+    checks |= {_DIAGNOSTICS[name]: f"none: {reason}" for name, reason in diagnostics.undefined}
 
     if fitted.basis.directions is None:
         points = np.unique(support.percentiles[support.treatment][_SHOWN_PERCENTILES])
-        gradients = fitted.slope_at(points, support.typical).gradients(slice(None))
-        columns = {"treatment": points, **_estimates(fitted, gradients, alpha)}
+        question, everything = fitted.slope_at(points, support.typical), slice(None)
+        unmoved = fitted.unmoved_rows(question, everything)
+        estimates = _estimates(fitted, question.gradients(everything), alpha, unmoved)
+        columns = {"treatment": points, **estimates}
         held = ", ".join(f"{name} = {_show(value)}" for name, value in support.typical.items())
         title, first = "Marginal effect" + (f" at {held}" if held else ""), support.treatment
     else:
         columns, title, first = term_table(fitted, alpha), "Coefficients", "term"
-    header = [first, "estimate", "std. error", "z", "p", f"{alpha / 2:.1%}", f"{1 - alpha / 2:.1%}"]
+    header = [first, "estimate", "std. error", "t", "p", f"{alpha / 2:.1%}", f"{1 - alpha / 2:.1%}"]
     cells = [
         [f"{value:.3f}" if name == "p_value" else str(_show(value)) for value in values]
         for name, values in columns.items()
@@ -127,19 +130,22 @@ def summarise(estimator: str, fitted: Fitted, alpha: float) -> Summary:
     return Summary._of(tables, diagnostics.warnings)
 
 
-def _estimates(fitted: Fitted, gradients: Floats, alpha: float) -> dict[str, Floats]:
+def _estimates(
+    fitted: Fitted, gradients: Floats, alpha: float, unmoved: Flags | bool = False
+) -> dict[str, Floats]:
     estimate = fitted.coef @ gradients
     if fitted.uncertainty is None:
         return {"estimate": estimate}
     error = fitted.uncertainty.errors(gradients)
     with np.errstate(divide="ignore"):
         statistic = np.divide(estimate, error, out=np.zeros_like(error), where=estimate != 0)
-    low, high = fitted.uncertainty.interval(gradients, alpha)
+    p_value = np.where(unmoved, np.nan, fitted.uncertainty.p_values(gradients))
+    low, high = np.where(unmoved, UNBOUNDED, fitted.uncertainty.interval(gradients, alpha))
     return {
         "estimate": estimate,
         "std_error": error,
-        "statistic": statistic,
-        "p_value": 2 * ndtr(-abs(statistic)),
+        "statistic": np.where(np.isnan(p_value), np.nan, statistic),
+        "p_value": p_value,
         "conf_low": low,
         "conf_high": high,
     }

@@ -27,17 +27,22 @@ def kernel_models(
 ) -> tuple[Basis, list[Model]]:
     """Return the kernels' features that vary with the treatment, and a prior for each kernel.
 
-    Only a prior's size is tuned, unless the kernels are `chosen` by the fit: then offsets are too.
+    Only a prior's size is tuned, unless the kernels are `chosen` by the fit. Then offsets are too,
+    and each kernel gains a constant effect that is left free.
     """
-    space = kernel_space(sample, sample.arguments, kernels, rank)
+    space = kernel_space(sample, sample.arguments, kernels, rank, linear=chosen)
     top = sample.profiles[TREATMENT].cap(_checks.MAX_DEGREE)
     powers = np.array([mono.treatment_power(monomial) for monomial in space.monomials], np.int64)
     kept = np.ones(len(space.features), bool)
     kept[: len(powers)] = (powers > 0) & (powers <= top)
-    models = []
+    linear = np.zeros(len(kept), bool)
+    linear[: len(powers)] = [monomial == ((TREATMENT, 1),) for monomial in space.monomials]
+    linear, models = linear[kept], []
     for kernel, full in zip(kernels, space.roots, strict=True):
         used = full[kept].any(axis=0)
         root = full[kept][:, used]
+        if chosen and isinstance(kernel, GaussianKernel):
+            root = np.column_stack([root, linear])
         traits, spread = np.ones((root.shape[1], 1)), [_SIZE_SPREAD]
         if chosen and isinstance(kernel, PolynomialKernel):
             total = [mono.degree_of(space.monomials[i]) - 1 for i in np.flatnonzero(used)]
@@ -45,7 +50,10 @@ def kernel_models(
         mean = np.zeros(len(spread))
         mean[SIZE] = 2 * math.log(sample.columns[OUTCOME].scale / abs(root).max())
         cost = _GAUSSIAN_COST if isinstance(kernel, GaussianKernel) else 0.0
-        models.append(Model(_name(kernel), Prior(root, traits, mean, np.array(spread)), cost))
+        prior = Prior(root, traits, mean, np.array(spread))
+        if chosen:
+            prior = prior.with_free_level(root[linear].any(axis=0), sample.columns[OUTCOME].scale)
+        models.append(Model(_name(kernel), prior, cost))
     features = Features(tuple(f for f, keep in zip(space.features, kept, strict=True) if keep))
     names = tuple(name for name, keep in zip(space.names, kept, strict=True) if keep)
     curved = top > 1 and (len(kept) > len(powers) or powers.max() > 1)

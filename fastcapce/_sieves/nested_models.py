@@ -34,9 +34,10 @@ def sieve_models(
     powers = np.concatenate([block.degrees for block in blocks])
     frequencies = np.concatenate([block.frequencies for block in blocks])
     unit = sample.columns[OUTCOME].scale / sample.columns[TREATMENT].scale
-    prior = sieve_prior(unit * root, powers, frequencies)
-
     smooth, total = ~frequencies.any(axis=1), powers.sum(axis=1)
+    prior = sieve_prior(unit * root, powers, frequencies)
+    prior = prior.with_free_level(smooth & (total == 0), unit)
+
     flat = (powers + frequencies)[:, TREATMENT] == 0
     flexible = {} if kind == "bspline" else {"hermite": smooth}
     if splines:

@@ -11,6 +11,7 @@ from fastcapce import _checks
 from fastcapce._features import families
 from fastcapce._features.families import QUADRATIC, Polynomials, Splines
 from fastcapce._features.products import Features
+from fastcapce._inference.influence import Influence
 from fastcapce._inference.percentiles import PERCENTS
 from fastcapce._results.fitted import Fitted
 from fastcapce._rkhs.sections import Sections
@@ -48,7 +49,12 @@ def check_fitted(fitted: Any) -> None:
         sketch.percentiles.shape == (queried + len(sketch.instruments), len(PERCENTS)),
         sketch.covariances.shape == (queried,),
         sketch.means.shape == (main,) and sketch.partialled.shape == (main, main),
+        all(0 <= j < queried for cell in fitted.unmoved for j in cell.columns),
     ]
+    if (null := fitted.null_moments) is not None:
+        r = len(null.slope)
+        shapes += [r > 0, null.at_estimate.shape == null.slope.shape == (r,)]
+        shapes += [null.covariance.shape == (2 * r, 2 * r) and null.covariance[0, 0] > 0]
     if uncertainty is not None:
         covariance, draws = uncertainty.covariance, uncertainty.draws
         shapes += [
@@ -56,8 +62,19 @@ def check_fitted(fitted: Any) -> None:
             (covariance is not None and covariance.shape == (k, k))
             if draws is None
             else (len(draws) > 1 and draws.shape[1:] == (k,)),
+            uncertainty.bias is None or uncertainty.bias.shape == (k, k),
+            *(_fits(influence, k) for influence in uncertainty.influences),
         ]
     _require(all(shapes), "the arrays' shapes")
+
+
+def _fits(influence: Influence, k: int) -> bool:
+    others = (0, 0) if influence.even else (k, k)
+    return (
+        (influence.covariance.shape, influence.others.shape) == ((k, k), others)
+        and influence.loadings.shape[2:] == influence.alone.shape[1:] == (k,)
+        and influence.n_others >= (2 if influence.even else 0)
+    )
 
 
 def _check_features(features: Features, n_columns: int) -> None:

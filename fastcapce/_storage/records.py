@@ -3,6 +3,7 @@
 In JSON, a tuple, list, dict, array, record or attachment is an object with one key that names its
 kind. Records are stored once each, by the names in `RECORDS`, and may refer only to earlier ones.
 Those names and their fields are the format: changing one needs a new version and a migration.
+Version 2 only added records, and fields whose defaults give a version 1 model its old answers.
 An attachment is an object of the user's, such as a function, which only a pickle can carry.
 """
 
@@ -15,8 +16,11 @@ import numpy as np
 from fastcapce._features.basis import Basis
 from fastcapce._features.families import Polynomials, Splines
 from fastcapce._features.products import Feature, Features
+from fastcapce._inference.anderson_rubin import NullMoments
+from fastcapce._inference.influence import Influence
 from fastcapce._inference.report import ChiSquaredTest, Diagnostics
 from fastcapce._inference.uncertainty import Uncertainty
+from fastcapce._passes.cells import Cell
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.sketch import Sketch
 from fastcapce._rkhs.kernel_functions import GaussianKernel, PolynomialKernel
@@ -27,6 +31,7 @@ from fastcapce._terms.user_functions import CheckedFunction, Term, UserFunction
 
 RECORDS: dict[str, type] = {
     "basis": Basis,
+    "cell": Cell,
     "checked function": CheckedFunction,
     "chi-squared test": ChiSquaredTest,
     "column": Column,
@@ -35,6 +40,8 @@ RECORDS: dict[str, type] = {
     "features": Features,
     "fitted": Fitted,
     "gaussian kernel": GaussianKernel,
+    "influence": Influence,
+    "null moments": NullMoments,
     "polynomial kernel": PolynomialKernel,
     "polynomials": Polynomials,
     "sections": Sections,

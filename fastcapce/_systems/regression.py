@@ -32,7 +32,7 @@ class Regression:
         b, a = layout.n_nuisance, len(layout.stage.excluded)
         whiten = whitener(gram[:b, :b])
         projected = whiten @ gram[:b, b:]
-        self.n_absorbed = len(whiten)
+        self.n_absorbed, self._whiten_nuisance = len(whiten), whiten
         self.on_nuisance = whiten.T @ projected
         self.partialled = gram[b:, b:] - projected.T @ projected
         self.squares = gram.diagonal()[b:]
@@ -46,6 +46,19 @@ class Regression:
         """The orthonormal instruments as combinations of B and A, shape (r, n_B + n_A)."""
         nuisance = self.whiten @ self.on_nuisance[:, : len(self.among_instruments)].T
         return np.concatenate([-nuisance, self.whiten], axis=1)
+
+    @cached_property
+    def nuisance(self) -> Floats:
+        """An orthonormal basis of B, likewise."""
+        zeros = np.zeros((self.n_absorbed, len(self.among_instruments)))
+        return np.concatenate([self._whiten_nuisance, zeros], axis=1)
+
+    def leading(self, count: int) -> Floats:
+        """Return an orthonormal basis of the first `count` of A, in the orthonormal instruments."""
+        if count == len(self.among_instruments):
+            return np.eye(len(self.whiten))
+        whiten = whitener(self.among_instruments[:count, :count], self.squares[:count])
+        return whiten @ self.among_instruments[:count] @ self.whiten.T
 
     def residual(self, target: Floats, *, reduced: bool) -> Floats:
         """Return the form of a combination of targets less its fit on B, or if `reduced`, A too."""

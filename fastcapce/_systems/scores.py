@@ -6,50 +6,125 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
+from fastcapce._noise.part import Part
 from fastcapce._passes.reading import Precision, Reader
 from fastcapce._passes.scores import Scores
+from fastcapce._passes.units import Units
 from fastcapce._systems.layout import Layout, require_finite
 from fastcapce._types import Floats
+from fastcapce.kernels._program import ScoreForms
+
+# A pass works with the sides, and not with the features behind them, if they are this few, or if
+# there are so many features for each. Otherwise forming them costs more than it saves.
+_FEW_SIDES, _FEATURES_PER_SIDE = 8, 3
 
 
 class Score(NamedTuple):
-    """One sample's share in an estimate's error: `effect @ Σ weight × residual × features`."""
+    """One sample's share in an estimate's error: `effect @ Σ weight × residual × sides`."""
 
     sample: int
     residual: Floats  # A linear form in the layout's features.
-    effect: Floats  # Over as many of the leading features as it has columns.
+    effect: Floats
+    sides: Floats | None = None  # Forms in the leading features; if None, those features.
 
-    @property
-    def width(self) -> int:
-        """The number of features that it involves."""
-        return int(self.effect.shape[1])
+    def on_features(self) -> "Score":
+        """Return the same score, with its effect on the features themselves."""
+        if self.sides is None:
+            return self
+        return Score(self.sample, self.residual, self.effect @ self.sides)
 
 
-def covariances(
-    layout: Layout, noise: Noise, precision: Precision | None, errors: Sequence[Sequence[Score]]
-) -> list[Floats]:
-    """Return the covariance of each sum of scores under the `noise`, in one pass per sample."""
-    results = [np.zeros((len(first.effect),) * 2) for first, *_ in errors]
-    for part in noise.parts:
-        owned = [
-            [score for score in error if noise.parts[score.sample] is part] for error in errors
-        ]
-        if not any(owned):
-            continue
-        # Scores often share a residual, and the pass computes each only once.
-        forms = {id(score.residual): score.residual for own in owned for score in own}
-        numbers = {key: number for number, key in enumerate(forms)}
-        cells = [
-            (result, a, b, (numbers[id(a.residual)], numbers[id(b.residual)]))
-            for result, own in zip(results, owned, strict=True)
-            for a, b in itertools.product(own, repeat=2)
-        ]
-        wide = any(score.width > layout.n_regressors for own in owned for score in own)
-        features = layout.features if wide else layout.regressors
-        read = Reader(layout.grouping, precision)
-        scores = Scores(layout.features, np.array(list(forms.values())), features, read)
-        meat = part.meat(scores, [pair for *_, pair in cells])
+class Examined(NamedTuple):
+    """One sample's influential units, and the place in their rows of each residual, by its id."""
+
+    units: Units
+    places: dict[int, int]
+
+    def residuals(self, score: Score) -> Floats:
+        """Return a score's residuals, shape (units, height)."""
+        return self.units.rows[..., self.places[id(score.residual)]]
+
+    def values(self, forms: Floats) -> Floats:
+        """Return some forms in the leading features, shape (units, height, forms)."""
+        count, height, _ = self.units.rows.shape
+        rows = self.units.rows.reshape(count * height, -1)[:, : forms.shape[1]]
+        return np.asarray(rows @ forms.T).reshape(count, height, len(forms))
+
+
+class Measured(NamedTuple):
+    """Each sample's share in the covariance of each sum of scores, and its influential units."""
+
+    shares: BySample[list[Floats]]
+    examined: BySample[Examined | None]
+
+    def covariances(self) -> list[Floats]:
+        """Return the covariances themselves."""
+        return [sum(others, first) for first, *others in zip(*self.shares, strict=True)]
+
+
+def measure(
+    layout: Layout,
+    noise: Noise,
+    precision: Precision | None,
+    errors: Sequence[Sequence[Score]],
+    watched: Sequence[Floats] = (),
+) -> Measured:
+    """Measure sums of scores under the `noise`, and each sample's leverages in `watched` forms."""
+    read, shares, examined = Reader(layout.grouping, precision), [], []
+    for number, part in enumerate(noise.parts):
+        owned = [[s for s in error if noise.parts[s.sample] is part] for error in errors]
+        results = [np.zeros((len(first.effect),) * 2) for first, *_ in errors]
+        forms = watched[number] if number < len(watched) else None
+        examined.append(_add(layout, part, read, owned, forms, results) if any(owned) else None)
+        shares.append([require_finite((result + result.T) / 2) for result in results])
+    return Measured(BySample(shares), BySample(examined))
+
+
+def _add(
+    layout: Layout,
+    part: Part,
+    read: Reader,
+    errors: Sequence[Sequence[Score]],
+    watched: Floats | None,
+    results: Sequence[Floats],
+) -> Examined | None:
+    """Add one sample's covariances to the `results`, in one pass."""
+    sides = _shared_sides(errors, layout.n_regressors)
+    if sides is None:
+        errors = [[score.on_features() for score in error] for error in errors]
+    # Scores often share a residual, and the pass computes each only once.
+    residuals = {id(score.residual): score.residual for error in errors for score in error}
+    numbers = {key: number for number, key in enumerate(residuals)}
+    cells = [
+        (result, a.effect, b.effect, (numbers[id(a.residual)], numbers[id(b.residual)]))
+        for result, error in zip(results, errors, strict=True)
+        for a, b in itertools.product(error, repeat=2)
+    ]
+    wide = any(a.shape[1] > layout.n_regressors for _, a, *_ in cells)
+    features, size = layout.features if wide else layout.regressors, len(layout.features)
+    stacked = np.array(list(residuals.values()))
+    forms = ScoreForms(_padded(sides, size), stacked, _padded(watched, size), len(features))
+    scores = Scores(layout.features, forms, features, read, part.typical_weight)
+    meat = part.meat(scores, [pair for *_, pair in cells])
+    with np.errstate(over="ignore", invalid="ignore"):
         for result, a, b, pair in cells:
-            result += a.effect @ meat(*pair)[: a.width, : b.width] @ b.effect.T
-    return [require_finite((result + result.T) / 2) for result in results]
+            result += a @ meat.products(*pair)[: a.shape[1], : b.shape[1]] @ b.T
+    if meat.influential is None:
+        return None
+    return Examined(meat.influential, {key: len(features) + n for key, n in numbers.items()})
+
+
+def _shared_sides(errors: Sequence[Sequence[Score]], n_features: int) -> Floats | None:
+    sides, *others = (score.sides for error in errors for score in error)
+    if sides is None or any(other is not sides for other in others):
+        return None
+    return sides if len(sides) <= max(_FEW_SIDES, n_features / _FEATURES_PER_SIDE) else None
+
+
+def _padded(forms: Floats | None, size: int) -> Floats:
+    result = np.zeros((0 if forms is None else len(forms), size))
+    if forms is not None:
+        result[:, : forms.shape[1]] = forms
+    return result

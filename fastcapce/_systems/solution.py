@@ -5,17 +5,23 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fastcapce._features.basis import Basis
+from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
+from fastcapce._systems.hat import Hat
 from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
 
 
 class Errors(NamedTuple):
-    """The noise in the moments, and the sampling error of the coefficients."""
+    """The noise in the moments, the coefficients' sampling error, and each sample's hat matrix.
+
+    In `coef`, each sample's first score is the one that carries its own noise.
+    """
 
     moments: list[Score]
     coef: list[Score]
+    hats: BySample[Hat]
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,10 @@ from fastcapce._linalg import ROUNDING, whitener
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._passes.reading import Precision
+from fastcapce._systems.hat import Hat
 from fastcapce._systems.layout import TERMS, Layout, X, Y, combination, mass
 from fastcapce._systems.regression import Regression
-from fastcapce._systems.scores import Score, covariances
+from fastcapce._systems.scores import Measured, Score, measure
 from fastcapce._types import Floats, Integers
 
 # An instrument whose spread in the treatment's sample is below this share of that in the outcome's
@@ -39,6 +40,7 @@ class System:
         self.regressions = BySample([Regression(layout, gram) for gram in grams])
         of_x, of_y = self.regressions.treatment, self.regressions.outcome
         self.d, self.c = of_x.explained[:, TERMS], of_y.explained[:, Y]
+        self._turns = BySample([np.eye(len(self.c))])
         if noise.two_samples:
             # Rotate to instruments that are orthogonal in both, and keep those present in both.
             overlap = of_y.whiten @ of_x.among_instruments @ of_x.whiten.T
@@ -70,12 +72,7 @@ class System:
         return self
 
     def coordinates_of(self, other: "System") -> Floats:
-        """Return the matrix that takes the moments of a resample to this system's instruments.
-
-        One sample needs none: its moments are orthonormal, and their noise has one variance.
-        """
-        if not self.noise.two_samples:
-            return np.eye(len(self.c), len(other.c))
+        """Return the matrix that takes the moments of a resample to this system's instruments."""
         own, its = (s._turns.outcome @ s.regressions.outcome.whiten for s in (self, other))
         return np.asarray(own @ self.regressions.outcome.among_instruments @ its.T)
 
@@ -112,15 +109,24 @@ class System:
 
     def scores(self, coef: Floats) -> list[Score]:
         """Return the noise in c − Dβ."""
-        effects = [regression.instruments for regression in self.regressions]
-        if self.noise.two_samples:
-            effects = [turn @ effect for turn, effect in zip(self._turns, effects, strict=True)]
-        pairs = zip(self.residuals(coef), effects, strict=True)
-        return [Score(sample, form, effect) for sample, (form, effect) in enumerate(pairs)]
+        triples = zip(self.residuals(coef), self._turns, self.regressions, strict=True)
+        return [
+            Score(sample, form, turn, regression.instruments)
+            for sample, (form, turn, regression) in enumerate(triples)
+        ]
 
-    def covariances(self, errors: Sequence[Sequence[Score]]) -> list[Floats]:
-        """Return the robust or clustered covariance of each sum of scores."""
-        return covariances(self.layout, self.noise, self.precision, errors)
+    def hats(self, smoother: Floats) -> BySample[Hat]:
+        """Return each sample's hat matrix, for an estimate whose fit of c is `smoother @ c`."""
+        return BySample(
+            Hat.of(fit, smoother @ turn / _size(turn), reduced=self.noise.two_samples)
+            for fit, turn in zip(self.regressions, self._turns, strict=True)
+        )
+
+    def measure(
+        self, errors: Sequence[Sequence[Score]], watched: Sequence[Floats] = ()
+    ) -> Measured:
+        """Measure sums of scores, and find the units with leverage in the `watched` forms."""
+        return measure(self.layout, self.noise, self.precision, errors, watched)
 
     def error_variances(self, coef: Floats) -> BySample[float]:
         """Return each sample's mean squared residual, scaled to the variance that it gives to c."""
@@ -144,3 +150,8 @@ class System:
         if not self.noise.two_samples:
             return [combination(-coef, y=1.0)]
         return [combination(-coef), combination(0 * coef, y=1.0)]
+
+
+def _size(turn: Floats) -> float:
+    """Return the typical length of a turn's rows, which grows with the ratio of the samples."""
+    return float(np.sqrt((turn * turn).sum() / len(turn)))

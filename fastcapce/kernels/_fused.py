@@ -220,6 +220,33 @@ def _add_products(
 
 
 @kernel
+def _fill_features(
+    n: int,
+    products: Integers,
+    scales: Floats,
+    atoms: Floats,
+    live: Flags,
+    features: Floats,
+    listed: Integers,
+) -> int:
+    """Fill the features that are not zero in a block, list their numbers, and count them."""
+    count = 0
+    for k in range(len(products)):
+        a, b, scale = products[k, 0], _cofactor(products, k, n, atoms, live), scales[k]
+        if b >= 0:
+            for i in range(n):
+                features[count, i] = scale * atoms[a, i] * atoms[b, i]
+            listed[count] = k
+            count += 1
+    # Whole tiles need no edge cases: the padding is zero, and is listed as the last feature.
+    for k in range(count, count + _TILE - 1):
+        listed[k] = len(products) - 1
+        for i in range(n):
+            features[k, i] = 0.0
+    return count
+
+
+@kernel
 def accumulate(
     data: Floats,
     weights: Floats,
@@ -242,19 +269,7 @@ def accumulate(
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
         _fill_atoms(data, start, n, families, parameters, atoms, live)
-        count = int(np.int64(0))  # A literal zero would compile its callee a second time.
-        for k in range(size):
-            a, b, scale = products[k, 0], _cofactor(products, k, n, atoms, live), scales[k]
-            if b >= 0:
-                for i in range(n):
-                    features[count, i] = scale * atoms[a, i] * atoms[b, i]
-                listed[count] = k
-                count += 1
-        # Whole tiles need no edge cases: the padding is zero, and is listed as the last feature.
-        for k in range(count, count + _TILE - 1):
-            listed[k] = size - 1
-            for i in range(n):
-                features[k, i] = 0.0
+        count = _fill_features(n, products, scales, atoms, live, features, listed)
         for m in range(len(weights)):
             weight, gram = weights[m][start:], out[m]
             for top in range(0, count, _TILE):
@@ -268,6 +283,83 @@ def accumulate(
         for j in range(size):
             for k in range(j, size):
                 out[m, k, j] = out[m, j, k] = 0.0 if skip_from <= j < skip_to else out[m, j, k]
+
+
+@kernel
+def _fill_forms(
+    forms: Floats, features: Floats, listed: Integers, count: int, n: int, values: Floats
+) -> None:
+    """Fill `forms @ features`, four features at a time."""
+    for m in range(len(forms)):
+        form = forms[m]
+        for i in range(n):
+            values[m, i] = 0.0
+        for k in range(0, count, _TILE):
+            c0, c1 = form[listed[k]], form[listed[k + 1]]
+            c2, c3 = form[listed[k + 2]], form[listed[k + 3]]
+            if c0 == 0 and c1 == 0 and c2 == 0 and c3 == 0:
+                continue
+            for i in range(n):
+                first = c0 * features[k, i] + c1 * features[k + 1, i]
+                values[m, i] += first + c2 * features[k + 2, i] + c3 * features[k + 3, i]
+
+
+@kernel
+def accumulate_scores(
+    data: Floats,
+    weights: Floats,
+    families: Integers,
+    parameters: Floats,
+    products: Integers,
+    scales: Floats,
+    forms: Floats,
+    pairs: Integers,
+    n_sides: int,
+    n_watched: int,
+    out: Floats,
+    leverages: Floats,
+) -> None:
+    """Add up Gram matrices under the products of `pairs` of weighted `forms`.
+
+    They are those of the first `n_sides` forms, or if there are none, of the leading features. Each
+    goes in the zeros of an `out[m]`, whose last row and column take whatever else a tile holds.
+    A row's leverage is its weight, times the sum of squares of the last `n_watched` forms.
+    """
+    size, width = len(products), out.shape[1] - 1
+    atoms, live = _workspace(families)
+    features, left = _table(size + _TILE), _table(int(np.int64(_TILE)))
+    values, listed = _table(len(forms) + _TILE), np.empty(size + n_sides + _TILE, np.int64)
+    product, sides = values[len(values) - 1], values if n_sides else features
+    for m in range(len(forms), len(values)):
+        for i in range(BLOCK):
+            values[m, i] = 0.0
+    for start in range(0, data.shape[1], BLOCK):
+        n = min(BLOCK, data.shape[1] - start)
+        _fill_atoms(data, start, n, families, parameters, atoms, live)
+        filled = _fill_features(n, products, scales, atoms, live, features, listed)
+        _fill_forms(forms, features, listed, filled, n, values)
+        weight, leverage = weights[start:], leverages[start:]
+        for m in range(len(forms) - n_watched, len(forms)):
+            for i in range(n):
+                leverage[i] += weight[i] * values[m, i] * values[m, i]
+        count = int(np.int64(0))  # A literal zero would compile its callee a second time.
+        for k in range((n_sides if n_sides else filled) + _TILE - 1):
+            place = k if n_sides else listed[k] if k < filled else width
+            listed[k] = min(place, width)
+            count += place < width
+        for m in range(len(pairs)):
+            a, b = pairs[m, 0], pairs[m, 1]
+            for i in range(n):
+                product[i] = weight[i] * values[a, i] * weight[i] * values[b, i]
+            for top in range(0, count, _TILE):
+                for j in range(_TILE):
+                    for i in range(n):
+                        left[j, i] = product[i] * sides[top + j, i]
+                _add_products(left, sides, top, count, n, listed, out[m])
+    for m in range(len(pairs)):
+        for j in range(width):
+            for k in range(j):
+                out[m, j, k] = out[m, k, j]
 
 
 @kernel

@@ -1,5 +1,6 @@
 """A set of features in the form that the fused kernels read."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,27 @@ from fastcapce.kernels import _fused
 from fastcapce.kernels._jit import frozen
 
 _NO_FORMS = frozen(np.empty((0, 0)))
+
+
+class ScoreForms(NamedTuple):
+    """Linear forms in the features, each of shape (m, k). A score is a residual times a side.
+
+    Where there are no `sides`, the first `n_leading` features stand in for them.
+    """
+
+    sides: Floats
+    residuals: Floats
+    watched: Floats  # The directions in which a row's leverage is measured.
+    n_leading: int
+
+    @property
+    def width(self) -> int:
+        """The number of scores that each residual gives."""
+        return len(self.sides) or self.n_leading
+
+    def stacked(self) -> Floats:
+        """Return all the forms, in order."""
+        return np.concatenate([self.sides, self.residuals, self.watched])
 
 
 class Program(NamedTuple):
@@ -39,6 +61,20 @@ class Program(NamedTuple):
         out = np.zeros((len(weights), size, size))
         _fused.accumulate(frozen(data), frozen(weights), *self, *skip, out)
         return out
+
+    def score_grams(
+        self, data: Floats, weights: Floats, forms: ScoreForms, pairs: Sequence[tuple[int, int]]
+    ) -> tuple[Floats, Floats]:
+        """Return Σ weight² × residual × residual × sides × sidesᵀ for `pairs`, and the leverages.
+
+        The shapes are (pairs, width, width) and (rows,).
+        """
+        width, n_sides = forms.width, len(forms.sides)
+        out, leverages = np.zeros((len(pairs), width + 1, width + 1)), np.zeros(data.shape[1])
+        places = np.array(pairs, np.int64).reshape(-1, 2) + n_sides
+        layout = frozen(forms.stacked()), places, n_sides, len(forms.watched)
+        _fused.accumulate_scores(frozen(data), frozen(weights), *self, *layout, out, leverages)
+        return out[:, :width, :width], leverages
 
     def combine(self, data: Floats, forms: Floats) -> Floats:
         """Return `forms @ features`, shape (m, rows)."""

@@ -1,0 +1,69 @@
+"""What least-squares residuals show of the errors' variance, before any model of it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fastcapce._conditional.equation import Equation
+from fastcapce._conditional.pilot_rows import PilotRows
+from fastcapce._rows.columns import OUTCOME
+from fastcapce._sample.profile import HALF_PERCENTS, Profile
+from fastcapce._systems.layout import X, combination
+
+# A column matters if its square or itself explains this share of the variance of |residual|, which
+# is worth some 4% in efficiency, with a squared t statistic that chance gives once in 2,000.
+_LEAST_SHARE, _LEAST_T_SQUARED = 0.01, 12.0
+_TAIL = 2.5  # Standard deviations. Columns are held there, so that no outlier decides.
+_MOST_SCREENED = 10  # Of many columns, such as indicators, each alone says little.
+# An outcome is lumpy if one value has this share of the rows, or if its residuals' mean sign is
+# further than this from zero. Lognormal errors reach 0.38, and a one-in-four event 0.5.
+_LUMP, _LOPSIDED = 0.15, 0.5
+
+
+class FirstLook:
+    """The `residuals` of the pilot `rows`, and the first stage's `prediction` of each one's x."""
+
+    def __init__(self, equation: Equation, rows: PilotRows) -> None:
+        self.sample, self.rows, outline = equation.sample, rows, equation.outline()
+        coef, of_x = outline.least_squares(equation.n_leading), outline.regressions.treatment
+        # Least squares is biased, which moves its residuals' mean with z, and so their size.
+        level = outline.regressions.outcome.residual(combination(-coef, y=1.0), reduced=True)
+        prediction = np.zeros(len(level))
+        prediction[outline.layout.at.regressors] = of_x.explained[:, X] @ of_x.instruments
+        forms = [np.array([own, level, prediction]) for own in outline.residuals(coef)]
+        self.residuals, self._level, self.prediction = rows.evaluate(outline.layout.features, forms)
+
+    def spreading(self, columns: Sequence[int]) -> list[int]:
+        """Return those of some columns on which the size of one sample's errors plainly depends."""
+        if self.sample.noise.two_samples or len(columns) > _MOST_SCREENED:
+            return []
+        weights, sizes = self.rows.weights, abs(self._level)
+        sizes -= weights @ sizes
+        weighted, found = weights * sizes, []
+        needed = max(_LEAST_SHARE, _LEAST_T_SQUARED / self.sample.size) * (weighted @ sizes)
+        for j in columns:
+            column = self.sample.columns[j]
+            values = (self.rows.data[j] - column.center) / column.scale
+            np.clip(values, -_TAIL, _TAIL, out=values)
+            for probe in (values, values * values)[: self.sample.profiles[j].cap(2)]:
+                shares = weights * probe
+                if (weighted @ probe) ** 2 > needed * (shares @ probe - shares.sum() ** 2):
+                    found.append(j)
+                    break
+        return found
+
+    @cached_property
+    def lumpy(self) -> bool:
+        """Whether many outcomes sit at one value, or nearly so, as zeros do between rare events.
+
+        Such a row's residual is minus its fitted mean. A model of the residuals' size would follow
+        that mean, and give most weight to the rows that happen to have had no event.
+        """
+        outcome = Profile(self.sample.noise.parts.outcome, OUTCOME, self.sample.columns[OUTCOME])
+        values, gap = outcome.quantiles(HALF_PERCENTS), round(_LUMP * (len(HALF_PERCENTS) - 1))
+        weights, residuals = (
+            self.rows.split(v).outcome for v in (self.rows.weights, self.residuals)
+        )
+        sign = weights @ np.sign(residuals) / weights.sum()
+        return bool((values[gap:] == values[:-gap]).any() or abs(sign) > _LOPSIDED)

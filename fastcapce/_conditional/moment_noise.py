@@ -1,0 +1,77 @@
+"""The covariance of one sample's moments, estimated steadily enough to weight them by.
+
+The robust estimate will not do: with few units it is singular or nearly so, and an estimate that
+trusts its small directions follows their noise. So a model of the noise sets a floor, and the
+robust estimate may only raise it.
+"""
+
+import math
+
+import numpy as np
+
+from fastcapce._first_stage.stage import CONSTANT
+from fastcapce._linalg import whitener
+from fastcapce._noise.by_sample import OUTCOME_SAMPLE
+from fastcapce._systems.layout import mass
+from fastcapce._systems.scores import Score, measure
+from fastcapce._systems.system import System
+from fastcapce._types import Floats
+
+_LEAST_LEFT = 0.25  # Of the clusters' shocks. With less, a correction would only amplify luck.
+# Scores are products, and a spline's rest on a few units, so chance spreads their covariance as it
+# would that of so many times fewer normal draws.
+_HEAVY_TAILS = 4
+_BULK_STEPS = 3  # Each clips the spikes closer to the bulk; the first does most of it.
+
+
+class MomentNoise:
+    """The noise of a system's `moments`, given a `pilot` system that has every sum.
+
+    The model gives each row noise of one size, and each cluster a shared shock.
+    """
+
+    def __init__(self, moments: System, pilot: System) -> None:
+        self.moments, self.pilot = moments, pilot
+        [self.part], [regression] = moments.noise.parts, moments.regressions
+        self.mass = mass(moments.grams.outcome)
+        # A pilot stands for plain rows, but holds too little of clusters and the largest weights.
+        self.rows = pilot.noise if self.part.plain else moments.noise
+        self.total = np.eye(1, CONSTANT + 1, CONSTANT)
+        self.shocks = np.zeros((len(moments.c),) * 2)  # What shocks of variance one would give.
+        if self.part.dependent:
+            one = np.eye(len(moments.layout.features))[CONSTANT]
+            effects = regression.instruments, regression.nuisance, self.total
+            errors = [[Score(OUTCOME_SAMPLE, one, effect)] for effect in effects]
+            self.shocks, absorbed, sizes = self._covariances(errors)
+            # The nuisance takes up part of the shocks, and so does a fit of about one term.
+            taken = (absorbed.trace() + np.linalg.norm(self.shocks, 2)) / self.mass
+            self.seen = sizes.item() * max(1 - taken, _LEAST_LEFT)
+
+    def whitener(self, coef: Floats) -> Floats:
+        """Return the matrix that whitens the moments, by the residuals of some coefficients."""
+        [score] = self.moments.scores(coef)
+        variances = self.moments.moment_variances(self.pilot.error_variances(coef))
+        model, errors = np.diag(variances), [[score]]
+        if self.part.dependent:
+            errors.append([Score(OUTCOME_SAMPLE, score.residual, self.total)])
+        robust, *of_totals = self._covariances(errors)
+        for squares in of_totals:
+            model += self.shocks * max(squares.item() - variances.mean() * self.mass, 0) / self.seen
+        whiten = whitener(model)
+        values, vectors = np.linalg.eigh(whiten @ robust @ whiten.T)
+        raised = _beyond_chance(values, self.rows.fewest_units)
+        return np.asarray(vectors / np.sqrt(raised) @ vectors.T @ whiten)
+
+    def _covariances(self, errors: list[list[Score]]) -> list[Floats]:
+        found = measure(self.moments.layout, self.rows, self.moments.precision, errors)
+        [rows] = self.rows.counts
+        return [covariance * (self.part.count / rows) for covariance in found.covariances()]
+
+
+def _beyond_chance(values: Floats, n_units: int) -> Floats:
+    """Level the eigenvalues, at no less than one, but for what is past Marchenko–Pastur's edge."""
+    edge = (1 + math.sqrt(len(values) * _HEAVY_TAILS / n_units)) ** 2
+    level = max(float(values.mean()), 1.0)
+    for _ in range(_BULK_STEPS):
+        level = max(float(np.minimum(values, edge * level).mean()), 1.0)
+    return np.asarray(level + np.maximum(values - edge * level, 0.0))

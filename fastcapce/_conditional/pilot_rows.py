@@ -1,0 +1,66 @@
+"""The pilot rows of one sample or two, side by side, on which the errors' variance is modelled."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastcapce._features.products import Features
+from fastcapce._linalg import TINY
+from fastcapce._noise.by_sample import BySample
+from fastcapce._noise.noise import Noise
+from fastcapce._rows.rows import Rows
+from fastcapce._threads import for_each
+from fastcapce._types import Floats
+
+_DIGIT = 1000  # Whether a residual's third decimal is odd says nothing of its size or its place.
+
+
+class PilotRows:
+    """The `data` (columns, rows) of a `pilot`, and `weights` that give each sample one share."""
+
+    def __init__(self, pilot: Noise) -> None:
+        self.parts = pilot.parts
+        self.data = np.concatenate([part.pilot.read() for part in self.parts], axis=1)
+        shares = [part.pilot_weights() / (part.mass() * len(self.parts)) for part in self.parts]
+        self.weights = np.concatenate(shares)
+
+    def split(self, values: Floats) -> BySample[Floats]:
+        """Cut a value for each row into those of each sample."""
+        count = self.parts.treatment.count
+        return BySample([values[:count], values[count:]][: len(self.parts)])
+
+    def evaluate(self, features: Features, forms: Sequence[Floats]) -> Floats:
+        """Return each sample's own forms (m, k) in some features, shape (m, rows)."""
+        pieces: list[Floats] = []
+
+        def add(rows: Rows, own: Floats) -> None:
+            chunks = features.chunks(rows.count)
+            for_each(lambda span: features.combine(rows.read(span), own), chunks, pieces.append)
+
+        for part, own in zip(self.parts, forms, strict=True):
+            add(part.pilot, own)
+        return np.concatenate(pieces, axis=1)
+
+    def totals(self, values: Floats) -> Floats:
+        """Add up a value for each row, within each independent unit."""
+        pairs = zip(self.parts, self.split(values), strict=True)
+        return np.concatenate([part.totals(own) for part, own in pairs])
+
+    def dependence(self, values: Floats) -> float:
+        """Return how far clusters inflate the variance of the mean of some centred values."""
+        if not any(part.dependent for part in self.parts):
+            return 1.0
+        scores = self.weights * values
+        totals = self.totals(scores)
+        return max(float(totals @ totals) / max(float(scores @ scores), TINY), 1.0)
+
+    def halves(self, squares: Floats) -> Floats:
+        """Give each unit a sign, as if at random, from its standardised squared residuals.
+
+        Unlike a draw, this is the same in any order of the rows, and for a row's copies.
+        """
+        signs = []
+        for part, own in zip(self.parts, self.split(squares), strict=True):
+            odd = (np.sqrt(own) * _DIGIT).astype(np.int64) & 1 == 1
+            signs.append(2.0 * part.halves(odd) - 1)
+        return np.concatenate(signs)

@@ -1,0 +1,147 @@
+"""Leverage: a fit pulls its residuals toward zero, and most in the units that it leans on.
+
+Influential units get Bell and McCaffrey's correction one by one, which is HC2 for rows and CR2 for
+clusters. All the others share one factor.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fastcapce._inference.influence import Influence
+from fastcapce._linalg import TINY
+from fastcapce._systems.hat import Hat
+from fastcapce._systems.layout import X
+from fastcapce._systems.scores import Examined, Score
+from fastcapce._systems.system import System
+from fastcapce._types import Flags, Floats
+
+# A direction whose leverage is this near to one has no residual left but rounding error.
+_FULL = 1 - 1e-6
+# With fewer coefficients than this for each cluster, counting them is as good as measuring them.
+_FEW_FITTED = 0.01
+_MOST_SHORTFALL = 0.9  # Keeps the shared factor finite where next to no residual is left.
+UNBIASED, LEFT_OUT = 0.5, 1.0  # Powers of 1 / (1 − leverage): HC2's, and the jackknife's.
+
+
+class Leverage:
+    """How one `sample` of a system leans on its units, of which the influential are `examined`."""
+
+    def __init__(self, system: System, sample: int, hat: Hat, examined: Examined | None) -> None:
+        self.system, self.sample, self.hat, self.examined = system, sample, hat, examined
+        self.part, q = system.noise.parts[sample], system.layout.at.regressors
+        self.gram = system.grams[sample][q, q]
+        self.n_examined = 0 if examined is None else len(examined.units.rows)
+        if examined is None:
+            return
+        freedom = hat.freedom
+        fitted = examined.values(hat.forms * freedom[:, None] ** 0.5)
+        # Within a unit, each of these directions keeps 1 − leverage of its error's variance.
+        self._directions = _left_vectors(fitted)
+        squares = (self._directions.mT @ fitted) ** 2
+        self._leverages = squares @ (hat.shares / freedom)
+        self._alone = squares.sum(axis=-1) > _FULL
+
+    def corrected(self, scores: Sequence[Score], covariance: Floats, power: float) -> Floats:
+        """Correct the `covariance` of this sample's `scores`."""
+        if (examined := self.examined) is None:
+            return self.factor * covariance
+        left = 1 - self._leverages
+        stretch = np.where(left > 1 - _FULL, np.maximum(left, 1 - _FULL) ** -power, 0.0) - 1
+        plain, change = np.zeros((2, self.n_examined, 1, len(covariance)))
+        for score in scores:
+            residuals = examined.residuals(score)[:, None]
+            effects = examined.values(score.on_features().effect)
+            plain += residuals @ effects
+            change += (residuals @ self._directions * stretch[:, None]) @ (
+                self._directions.mT @ effects
+            )
+        before, after = plain.squeeze(1), (plain + change).squeeze(1)
+        others = self.factor * (self.n_examined < self.part.n_units)
+        return np.asarray(others * (covariance - before.T @ before) + after.T @ after)
+
+    def influence(self, scores: Sequence[Score], covariance: Floats) -> Influence:
+        """Return the corrected covariance of some `scores`, and how it rests on the units."""
+        corrected = self.corrected(scores, covariance, UNBIASED)
+        n_others, size = self.part.n_units - self.n_examined, len(covariance)
+        if (examined := self.examined) is None:
+            none = np.zeros((0, size))
+            return Influence(corrected, n_others, np.zeros((0, 0)), none[:, None], none)
+        units, effect = examined.units, scores[0].on_features().effect
+        effects = examined.values(effect)
+        flat = effects.reshape(-1, size)
+        others = (effect @ self.gram @ effect.T - flat.T @ flat) * bool(n_others)
+        if self.part.weighted:  # The variance of a weighted score has its weight once more.
+            typical = self._weight_of_the_others()
+            ratios = units.squared_weights / np.maximum(units.weights * typical, TINY)
+            effects = effects * ratios[:, None, None] ** 0.5
+        alone = (
+            (self._directions.mT @ effects)[self._unsupported] if self._alone.any() else flat[:0]
+        )
+        if effects.shape[1] > len(self.hat.watched) > 0:
+            effects = _left_vectors(examined.values(self.hat.watched)).mT @ effects
+        return Influence(corrected, n_others, others, effects, alone)
+
+    @cached_property
+    def _unsupported(self) -> Flags:
+        """Flags the directions that lie in one unit alone, and that the estimate depends on."""
+        assert self.examined is not None
+        watched = self._directions.mT @ self.examined.values(self.hat.watched)
+        return np.asarray(self._alone & ((watched * watched).sum(axis=-1) > 1 - _FULL))
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each examined unit's share in the variation that the instruments give the treatment."""
+        if self.examined is None:
+            return np.zeros(0)
+        return np.asarray((self.examined.values(self._prediction[None]) ** 2).sum(axis=(1, 2)))
+
+    @cached_property
+    def factor(self) -> float:
+        """What the variance of the units that are not examined must be multiplied by."""
+        n_fitted, n_others = float(self.hat.shares.sum()), self.part.n_units - self.n_examined
+        if not n_others:
+            return 1.0
+        if self.part.dependent and n_fitted > _FEW_FITTED * n_others:
+            shortfall = self._measured_shortfall()
+        else:
+            taken = 0.0 if self.examined is None else float(self._leverages.sum())
+            shortfall = (n_fitted - taken) / n_others
+        return 1 / (1 - min(max(shortfall, 0.0), _MOST_SHORTFALL))
+
+    @cached_property
+    def _prediction(self) -> Floats:
+        """The first stage's prediction of x, as a form of length one."""
+        regression = self.system.regressions.treatment
+        form = regression.explained[:, X] @ regression.instruments
+        return np.asarray(form / max(float(form @ self.gram @ form), TINY) ** 0.5)
+
+    def _measured_shortfall(self) -> float:
+        """Return the share of the prediction's score that the fit takes from the other clusters.
+
+        A count of coefficients would be far too much where they are nested in the clusters.
+        """
+        forms = self.hat.forms * self.hat.shares[:, None] ** 0.5
+        prediction = np.zeros(len(self.system.layout.features))
+        prediction[: len(self._prediction)] = self._prediction
+        [taken] = self.system.measure([[Score(self.sample, prediction, forms)]]).covariances()
+        lost = float(taken.trace())
+        if self.examined is not None:
+            sums = self.examined.values(self._prediction[None]).mT @ self.examined.values(forms)
+            lost -= float((sums * sums).sum())
+        return lost / max(1 - float(self.shares.sum()), 1 - _FULL)
+
+    def _weight_of_the_others(self) -> float:
+        assert self.examined is not None
+        units, mass = self.examined.units, self.part.mass()
+        squares = self.part.typical_weight * mass - units.squared_weights.sum()
+        left = mass - units.weights.sum()
+        enough = min(left / mass, squares / mass / self.part.typical_weight) > 1 - _FULL
+        return float(squares / left) if enough else self.part.typical_weight
+
+
+def _left_vectors(stack: Floats) -> Floats:
+    """Return the left singular vectors of each matrix in a stack."""
+    count, height, _ = stack.shape
+    return np.ones((count, 1, 1)) if height == 1 else np.linalg.svd(stack, full_matrices=False).U

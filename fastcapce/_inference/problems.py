@@ -1,0 +1,120 @@
+"""What the user must be warned of, in words."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcapce._features.basis import Basis
+from fastcapce._inference.effective_f import WEAK_F
+from fastcapce._inference.groups import Group
+from fastcapce._inference.influence import Influence
+from fastcapce._inference.leverage import Leverage
+from fastcapce._inference.strength import Strength
+from fastcapce._noise.dependence import FEW_CLUSTERS
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._sample.sample import Sample
+from fastcapce._warnings import CAPCEWarning, IdentificationWarning, WeakInstrumentWarning
+
+_MOST_LISTED = 5
+_A_COUPLE = 2.5  # Effective units: two equal ones are warned of, and three are not.
+
+
+class Problem(NamedTuple):
+    """A warning."""
+
+    message: str
+    category: type[CAPCEWarning] = IdentificationWarning
+
+
+def of_identification(strength: Strength, f: float, rank: int) -> list[Problem]:
+    """Warn of weak instruments, and of terms that they cannot tell apart."""
+    sample, basis = strength.system.layout.sample, strength.basis
+    names, treatment = sample.instrument_names, repr(sample.columns[TREATMENT].name)
+    found = []
+    if f < WEAK_F:
+        message = (
+            f"instrument {names} is weak: its effective first-stage F for {treatment} is {f:.3g}, "
+            f"below {WEAK_F:g}. Estimates lean toward least squares, and intervals may be too "
+            "narrow. A model of one term reports the Anderson–Rubin set, which stays valid."
+        )
+        found.append(Problem(message, WeakInstrumentWarning))
+    if basis.curved and sample.binary_instrument:
+        message = (
+            f"instrument {names} takes two values, so it cannot show how the effect varies "
+            f"with {treatment}; that part of the answer rests on the model's form. Use terms "
+            "without the treatment, or a sieve of degree 0 in it."
+        )
+        found.append(Problem(message))
+    if basis.directions is None:
+        if sample.covariates and not sample.conditional:
+            message = (
+                f"the first stage gives at most {strength.n_instruments} directions, and in "
+                "general cannot identify how the effect varies with the covariates; the "
+                f"penalty picks the answer. {_remedy(sample)}"
+            )
+            found.append(Problem(message))
+    elif rank < strength.n_terms and not (found and strength.full_rank):
+        message = (
+            f"the data identify only {rank} of the model's {strength.n_terms} directions, so "
+            "its terms cannot be told apart, and their coefficients are not to be trusted. "
+            f"{_remedy(sample)}"
+        )
+        category = WeakInstrumentWarning if strength.full_rank else IdentificationWarning
+        found.append(Problem(message, category))
+    return found
+
+
+def of_groups(
+    sample: Sample, rare: Mapping[str, int], unmoved: Sequence[Group]
+) -> Iterator[Problem]:
+    """Warn of the groups whose effect the data can hardly show."""
+    if rare:
+        listed = _listed(
+            f"{name} ({count} row{'s' * (count != 1)})" for name, count in rare.items()
+        )
+        yield Problem(
+            f"too few rows stand behind the effect for {listed}. Expect wide intervals there, or "
+            "an answer borrowed from other rows. Merge rare levels, or make the column a control."
+        )
+    if unmoved:
+        yield Problem(
+            f"instrument {sample.instrument_names} barely moves {sample.columns[TREATMENT].name!r} "
+            f"for {_listed(group.name for group in unmoved)}. The prior or the model's form picks "
+            "the answer there, so its intervals are unbounded. Ask about the other rows alone."
+        )
+
+
+def of_leverage(basis: Basis, leverage: Leverage, influence: Influence) -> Iterator[Problem]:
+    """Warn of answers that rest on one unit, or of a fit that rests on a couple."""
+    unit, shares = leverage.part.dependence.unit, leverage.shares
+    if len(influence.alone):
+        terms = np.eye(len(basis.names)) if basis.report is None else basis.report.T
+        unseen = np.flatnonzero(influence.degrees_of_freedom(terms) == 0)
+        if len(unseen):
+            named = basis.directions is not None
+            what = _listed(f"term {basis.names[j]!r}" for j in unseen) if named else "some answers"
+            yield Problem(
+                f"one {unit} alone stands behind {what}, and a fit cannot measure the noise of one "
+                f"{unit}. Such answers get unbounded intervals and no test; their standard errors "
+                "are too small."
+            )
+            return
+    # Few clusters in all have been warned of already.
+    if _A_COUPLE * (shares @ shares) > 1 and leverage.part.n_units >= FEW_CLUSTERS:
+        yield Problem(
+            f"a couple of {unit}s hold most of the instruments' variation, and the largest holds "
+            f"{shares.max():.0%}. The estimate rests on their noise, so its intervals are wide."
+        )
+
+
+def _listed(names: Iterable[str]) -> str:
+    listed = list(names)
+    more = f" and {len(listed) - _MOST_LISTED} more" * (len(listed) > _MOST_LISTED)
+    return ", ".join(listed[:_MOST_LISTED]) + more
+
+
+def _remedy(sample: Sample) -> str:
+    if sample.covariates and not sample.conditional:
+        return 'Use equation="conditional", which needs the covariates beside the outcome.'
+    return "Use fewer terms, more instruments or a higher instrument_degree."
