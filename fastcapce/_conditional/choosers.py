@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fastcapce._conditional.evidence import Evidence, maximise
-from fastcapce._features.priors import Model
+from fastcapce._features.priors import Model, Prior
+from fastcapce._linalg import TINY
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
 
@@ -15,6 +16,7 @@ _HOPELESS = 25.0  # A model this far behind in log odds can have no weight.
 _NEGLIGIBLE = 0.01  # Odds against the best model below which its features are not worth keeping.
 # Intervals must allow for a model that is merely not ruled out, so they take flatter odds.
 _DOUBT_TEMPERATURE = 2
+_ENOUGH_ROOM = 4.0  # Standard errors. A prior so wide shrinks an estimate by 6%.
 
 
 class Component(NamedTuple):
@@ -91,12 +93,15 @@ class ModelAverage:
         doubts = _odds(loss / _DOUBT_TEMPERATURE)
         components, coef, shares = [], np.zeros(d.shape[1]), {}
         for (model, fit), weight, doubt in zip(fits, weights, doubts, strict=True):
-            if weight or doubt:
-                components.append(
-                    Component(Ridge(model.prior.root * fit.spread, 1.0), weight, doubt)
-                )
+            if not (weight or doubt):
+                continue
+            spread = _raised(fit.spread, model.prior, d)
+            components.append(
+                Component(ridge := Ridge(model.prior.root * spread, 1.0), weight, doubt)
+            )
             if weight:
-                coef += weight * (model.prior.root @ fit.mean)
+                as_tuned = spread is fit.spread
+                coef += weight * (model.prior.root @ fit.mean if as_tuned else ridge.gain(d) @ c)
                 shares[model.name] = weight
         ranked = {name: shares[name] for name in sorted(shares, key=lambda name: -shares[name])}
         return Choice(components, coef, {"models": ranked})
@@ -112,6 +117,16 @@ def chooser_for(models: Sequence[Model], penalty: float | None) -> Chooser:
     prior = models[0].prior
     root = prior.root * np.exp(0.5 * prior.traits @ prior.mean)
     return FixedPenalty(Ridge(root / abs(root).max(), penalty))
+
+
+def _raised(spread: Floats, prior: Prior, d: Floats) -> Floats:
+    """Give a constant effect its room: tuning would shrink a faint one to zero, and be sure."""
+    if prior.level is None:
+        return spread
+    j, room = prior.level
+    information = float(np.linalg.norm(d @ prior.root[:, j]))
+    room = min(room, _ENOUGH_ROOM / max(information, TINY))
+    return spread if spread[j] >= room else np.where(np.arange(len(spread)) == j, room, spread)
 
 
 def _odds(loss: Floats) -> list[float]:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from fastcapce._features.priors import SIZE, Prior
-from fastcapce._linalg import TINY, squared_norms
 from fastcapce._types import Floats
 
 _MOST_STEPS = 50  # A guard alone: a handful of steps is the rule.
@@ -15,8 +14,7 @@ _LONGEST_STEP = 6.0  # The most that one step raises any term's log variance.
 _SETTLED = 0.25  # Twice the log likelihood still to gain: too little to move an estimate.
 # A step that does not help is cut to a third, until it is too short to matter.
 _RETREAT, _MOST_RETREATS = 3, 8
-_LARGEST_LOG_VARIANCE = 200.0  # Keeps the covariance from overflowing.
-_WIDEST_FLOOR = 1e8  # Times the noise. That shrinks nothing, and more would lose the noise's digits.
+_LARGEST_LOG_SPREAD = 100.0  # Keeps the covariance from overflowing.
 _DESIGN, _TARGET = slice(-1), -1  # The columns of [design, target].
 
 
@@ -50,12 +48,10 @@ def maximise(
         if rest / 2 > ceiling:
             return None
     identity = np.eye(len(stacked), order="F")
-    precision, floor = prior.spread**-2, np.zeros(design.shape[1])
-    if prior.floor is not None:
-        floor = np.minimum(prior.floor, _WIDEST_FLOOR / np.maximum(squared_norms(design), 1.0))
+    traits, precision = prior.traits, prior.spread**-2
 
     def evaluate(theta: Floats) -> Evidence:
-        spread = np.sqrt(floor + np.exp(np.minimum(prior.traits @ theta, _LARGEST_LOG_VARIANCE)))
+        spread = np.exp(np.minimum(0.5 * (traits @ theta), _LARGEST_LOG_SPREAD))
         scaled = stacked.copy(order="F")
         scaled[:, _DESIGN] *= spread
         covariance = blas.dsyrk(1.0, scaled[:, _DESIGN], beta=1.0, c=identity, lower=1)
@@ -74,7 +70,6 @@ def maximise(
         best = evaluate(narrower)
     for _ in range(_MOST_STEPS):
         products = best.whitened.T @ best.whitened
-        traits = prior.traits * (1 - floor / np.maximum(best.spread**2, TINY))[:, None]
         overlap, scores = products[_DESIGN, _DESIGN], products[_TARGET, _DESIGN]
         gradient = 0.5 * (overlap.diagonal() - scores**2) @ traits
         gradient += precision * (best.theta - prior.mean)
@@ -84,7 +79,7 @@ def maximise(
         factor, step, _ = lapack.dposv(information, gradient)
         if gradient @ step < _SETTLED:
             break
-        step *= _LONGEST_STEP / max(-(prior.traits @ step).min(), _LONGEST_STEP)
+        step *= _LONGEST_STEP / max(-(traits @ step).min(), _LONGEST_STEP)
         for _ in range(_MOST_RETREATS):
             if (trial := evaluate(best.theta - step)).loss < best.loss:
                 break

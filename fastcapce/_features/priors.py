@@ -2,41 +2,43 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from fastcapce._types import Flags, Floats
 
 SIZE = 0  # The parameter that scales every coefficient alike.
+
+
+class Level(NamedTuple):
+    """The direction of a constant effect, and the standard deviation that would leave it free."""
+
+    direction: int
+    room: float
 
 
 class Prior(NamedTuple):
     """Coefficients `root @ u`, with independent u_j ~ N(0, exp(traits[j] · θ)).
 
     The parameters θ are themselves normal, with the given `mean` and `spread`. The trait `SIZE` is
-    a column of ones. A `floor` is added to the variances, and no tuning takes it away.
+    a column of ones.
     """
 
     root: Floats
     traits: Floats
     mean: Floats
     spread: Floats
-    floor: Floats | None = None
+    level: Level | None = None
 
     def restricted(self, kept: Flags) -> "Prior":
-        """Return the prior of only some directions."""
+        """Return the prior of only some directions, without a level."""
         traits = self.traits[kept]
         used = traits.any(axis=0)
-        floor = None if self.floor is None else self.floor[kept]
-        return Prior(self.root[:, kept], traits[:, used], self.mean[used], self.spread[used], floor)
+        return Prior(self.root[:, kept], traits[:, used], self.mean[used], self.spread[used])
 
-    def with_free_level(self, constant: Flags, slope: float) -> "Prior":
-        """Give the direction of a `constant` effect room for at least a `slope` of its feature.
-
-        Tuning would shrink a faint effect to zero along with the idle terms, and so be sure of it.
-        """
-        floor = np.zeros(len(constant))
-        floor[constant] = (slope / abs(self.root[:, constant]).max(axis=0)) ** 2
-        return self._replace(floor=floor)
+    def with_level(self, constant: Flags, slope: float) -> "Prior":
+        """Mark the direction of a `constant` effect, whose feature may well have such a `slope`."""
+        if not constant.any():
+            return self
+        j = int(constant.argmax())
+        return self._replace(level=Level(j, slope / float(abs(self.root[:, j]).max())))
 
 
 class Model(NamedTuple):

@@ -52,7 +52,8 @@ def kernel_models(
         cost = _GAUSSIAN_COST if isinstance(kernel, GaussianKernel) else 0.0
         prior = Prior(root, traits, mean, np.array(spread))
         if chosen:
-            prior = prior.with_free_level(root[linear].any(axis=0), sample.columns[OUTCOME].scale)
+            constant = np.count_nonzero(root[linear], axis=0) > 0
+            prior = prior.with_level(constant, sample.columns[OUTCOME].scale)
         models.append(Model(_name(kernel), prior, cost))
     features = Features(tuple(f for f, keep in zip(space.features, kept, strict=True) if keep))
     names = tuple(name for name, keep in zip(space.names, kept, strict=True) if keep)

@@ -36,14 +36,13 @@ def sieve_models(
     unit = sample.columns[OUTCOME].scale / sample.columns[TREATMENT].scale
     smooth, total = ~frequencies.any(axis=1), powers.sum(axis=1)
     prior = sieve_prior(unit * root, powers, frequencies)
-    prior = prior.with_free_level(smooth & (total == 0), unit)
 
-    flat = (powers + frequencies)[:, TREATMENT] == 0
+    constant, flat = smooth & (total == 0), (powers + frequencies)[:, TREATMENT] == 0
     flexible = {} if kind == "bspline" else {"hermite": smooth}
     if splines:
         flexible["bspline"] = ~smooth | (total <= _TREND_DEGREE)
     subsets = [
-        ("constant", smooth & (total == 0), 0.0),
+        ("constant", constant, 0.0),
         ("linear, flat in the treatment", smooth & flat & (total <= 1), 0.0),
         ("linear", smooth & (total <= 1), 0.0),
     ]
@@ -54,7 +53,8 @@ def sieve_models(
     for name, kept, cost in subsets:
         if sample.binary_instrument and not flat[kept].all():
             cost += _UNSEEN_BEND
-        models.setdefault(kept.tobytes(), Model(name, prior.restricted(kept), cost))
+        own = prior.restricted(kept).with_level(constant[kept], unit)
+        models.setdefault(kept.tobytes(), Model(name, own, cost))
     features = Features(tuple(feature for block in blocks for feature in block.features))
     names = tuple(name for block in blocks for name in block.names)
     return Basis(features, names, curved=not flat.all()), list(reversed(models.values()))
