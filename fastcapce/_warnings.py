@@ -2,7 +2,10 @@
 
 import sys
 import warnings
+from collections.abc import Iterable
 from types import FrameType
+
+_MOST_LISTED = 5
 
 
 class CAPCEWarning(UserWarning):
@@ -32,3 +35,10 @@ def warn(message: str, category: type[CAPCEWarning]) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("fastcapce."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listed(names: Iterable[str]) -> str:
+    """Join the first few names for a message, and count the others."""
+    every = list(names)
+    more = f" and {len(every) - _MOST_LISTED} more" * (len(every) > _MOST_LISTED)
+    return ", ".join(every[:_MOST_LISTED]) + more

@@ -1,5 +1,6 @@
 """From a solution to its uncertainty and its diagnostics."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,16 +9,19 @@ import numpy as np
 from fastcapce._inference import problems
 from fastcapce._inference.anderson_rubin import NullMoments
 from fastcapce._inference.bootstrap import bootstrap
+from fastcapce._inference.caveats import Borrowed, Caveats
 from fastcapce._inference.effective_f import WEAK_F, effective_f
-from fastcapce._inference.groups import Group, rare_levels, unmoved_groups
+from fastcapce._inference.groups import Group, lone_levels, rare_levels, unmoved_groups
 from fastcapce._inference.hypotheses import overidentification
 from fastcapce._inference.measurement import Measurement
 from fastcapce._inference.problems import Problem
 from fastcapce._inference.report import Diagnostics, Undefined, singular
 from fastcapce._inference.strength import Strength
 from fastcapce._inference.uncertainty import Uncertainty
-from fastcapce._passes.cells import Cell
+from fastcapce._linalg import TINY
+from fastcapce._systems.layout import mass
 from fastcapce._systems.solution import Solution
+from fastcapce._types import Floats
 from fastcapce._warnings import warn
 
 
@@ -27,7 +31,7 @@ class Assessment(NamedTuple):
     uncertainty: Uncertainty | None
     report: Diagnostics
     null_moments: NullMoments | None  # The Anderson–Rubin set is made from them on demand.
-    unmoved: tuple[Cell, ...]
+    caveats: Caveats | None
 
 
 def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: int) -> Assessment:
@@ -36,7 +40,7 @@ def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: in
     strength = Strength(system, basis)
     measured = Measurement(solution, strength, asked=inference is not None)
     rank = strength.rank(None if system.noise.plain else measured.weakest)
-    found, unmoved = _problems(strength, measured, rank)
+    found, caveats = _problems(strength, measured, rank)
     for problem in found:
         warn(*problem)
     named = basis.directions is not None
@@ -69,12 +73,12 @@ def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: in
     elif measured.coef is not None:
         covariance = measured.coef if bias is None else measured.coef + bias
         uncertainty = Uncertainty(solution.coef, covariance, None, seed, influences, bias)
-    return Assessment(uncertainty, report, null, tuple(group.cell for group in unmoved))
+    return Assessment(uncertainty, report, null, caveats if caveats.cells else None)
 
 
 def _problems(
     strength: Strength, measured: Measurement, rank: int
-) -> tuple[list[Problem], list[Group]]:
+) -> tuple[list[Problem], Caveats]:
     sample, basis = strength.system.layout.sample, strength.basis
     f, inflation = strength.first_stage_f, 1.0
     if measured.treatment is not None and strength.nested:
@@ -82,11 +86,25 @@ def _problems(
         f = effective_f(strength, measured.treatment, of_treatment)
         inflation = max(float(np.mean(measured.treatment.diagonal())) / whole.variance, 1.0)
     unmoved = unmoved_groups(strength, inflation) if f >= WEAK_F else []
+    # Named terms share nothing between levels, so there the leverages tell what rests on one unit.
+    borrows = basis.directions is None
+    rare, lone = rare_levels(sample, basis), lone_levels(sample, basis) if borrows else []
     found = problems.of_identification(strength, f, rank)
-    found += problems.of_groups(sample, rare_levels(sample, basis), unmoved)
+    found += problems.of_groups(sample, rare, lone, unmoved)
     for leverage, influence in zip(measured.leverages, measured.influences, strict=False):
         found += problems.of_leverage(basis, leverage, influence)
-    return list(dict.fromkeys(found)), unmoved
+    borrowed = [Borrowed(cell, share, math.inf) for _, cell, share in lone]
+    if borrows and sample.conditional and rare and measured.moments is not None and strength.nested:
+        borrowed += [_by_own_rows(level, strength, measured.moments) for level in rare]
+    return list(dict.fromkeys(found)), Caveats(tuple(g.cell for g in unmoved), tuple(borrowed))
+
+
+def _by_own_rows(level: Group, strength: Strength, moments: Floats) -> Borrowed:
+    """Scale the variance of a constant effect, given that of the `moments`, to a level's share."""
+    (*_, whole), masses = strength.nested, strength.system.grams.map(mass)
+    signal = float(whole.fit @ whole.fit) * masses.outcome / masses.treatment
+    variance = float(moments.diagonal().mean()) / max(signal * level.share, TINY)
+    return Borrowed(level.cell, level.share, variance)
 
 
 def _null_moments(solution: Solution, measured: Measurement) -> NullMoments | Undefined | None:

@@ -37,7 +37,7 @@ class Group(NamedTuple):
     share: float
 
 
-def rare_levels(sample: Sample, basis: Basis) -> dict[str, int]:
+def rare_levels(sample: Sample, basis: Basis) -> dict[Group, int]:
     """Return the levels that have an effect of their own and few rows, with their counts."""
     part = sample.noise.parts.treatment
     doubtful = [
@@ -50,7 +50,16 @@ def rare_levels(sample: Sample, basis: Basis) -> dict[str, int]:
     task = CountsByCell([group.cell for group in doubtful])
     counts = np.min(sample.noise.run(task), axis=0) if sample.conditional else part.source.run(task)
     pairs = zip(doubtful, counts.tolist(), strict=True)
-    return {group.name: int(count) for group, count in pairs if count < _FEW_ROWS}
+    return {group: int(count) for group, count in pairs if count < _FEW_ROWS}
+
+
+def lone_levels(sample: Sample, basis: Basis) -> list[Group]:
+    """Return the levels that have an effect of their own, and lie within one cluster."""
+    dependent = [part for part in sample.noise.parts if part.dependent]
+    if not (dependent and sample.conditional and (levels := list(_levels(sample, basis)))):
+        return []
+    flags = [part.confines([level.cell for level in levels]) for part in dependent]
+    return list(itertools.compress(levels, np.any(flags, axis=0)))
 
 
 def unmoved_groups(strength: Strength, inflation: float) -> list[Group]:

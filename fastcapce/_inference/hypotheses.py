@@ -18,7 +18,7 @@ _END_ODDS = 4  # A rare value sits at an end of its column, so one point in this
 _GRID_POINTS, _GRID_MARGIN = 200, 5
 _SAME_CONTRAST = 1e-8  # Contrasts that differ by a smaller share are one, but for rounding.
 _AS_GOOD_AS_NORMAL = 1e8  # Degrees of freedom. Near here the F distribution starts to lose digits.
-_ONE_UNIT = Undefined("part of it rests on one row or cluster")
+ONE_UNIT = Undefined("part of it rests on one row or cluster")
 _TOO_FEW_UNITS = Undefined("it rests on too few rows or clusters")
 
 
@@ -59,7 +59,7 @@ def constant_effect(
         return None
     errors, df = uncertainty.spread(contrasts)
     if not df.all():
-        return _ONE_UNIT
+        return ONE_UNIT
     if not errors.any():
         return None
     contrasts = contrasts[:, errors > 0] / errors[errors > 0]
@@ -78,7 +78,7 @@ def _wald(uncertainty: Uncertainty, contrasts: Floats) -> ChiSquaredTest | Undef
     statistic, count = float(t @ t), len(t)
     df = min(uncertainty.joint_degrees_of_freedom(contrasts), _AS_GOOD_AS_NORMAL)
     if df <= count - 1:
-        return _TOO_FEW_UNITS if df else _ONE_UNIT
+        return _TOO_FEW_UNITS if df else ONE_UNIT
     return _small_sample(statistic, count, (df - count + 1) / df, df - count + 1)
 
 

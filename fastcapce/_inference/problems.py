@@ -1,6 +1,6 @@
 """What the user must be warned of, in words."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,8 @@ from fastcapce._inference.strength import Strength
 from fastcapce._noise.dependence import FEW_CLUSTERS
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
-from fastcapce._warnings import CAPCEWarning, IdentificationWarning, WeakInstrumentWarning
+from fastcapce._warnings import CAPCEWarning, IdentificationWarning, WeakInstrumentWarning, listed
 
-_MOST_LISTED = 5
 _A_COUPLE = 2.5  # Effective units: two equal ones are warned of, and three are not.
 
 
@@ -60,27 +59,32 @@ def of_identification(strength: Strength, f: float, rank: int) -> list[Problem]:
             "its terms cannot be told apart, and their coefficients are not to be trusted. "
             f"{_remedy(sample)}"
         )
-        category = WeakInstrumentWarning if strength.full_rank else IdentificationWarning
-        found.append(Problem(message, category))
+        found.append(Problem(message))
     return found
 
 
 def of_groups(
-    sample: Sample, rare: Mapping[str, int], unmoved: Sequence[Group]
+    sample: Sample, rare: Mapping[Group, int], lone: Sequence[Group], unmoved: Sequence[Group]
 ) -> Iterator[Problem]:
     """Warn of the groups whose effect the data can hardly show."""
     if rare:
-        listed = _listed(
-            f"{name} ({count} row{'s' * (count != 1)})" for name, count in rare.items()
+        counted = listed(
+            f"{level.name} ({count} row{'s' * (count != 1)})" for level, count in rare.items()
         )
         yield Problem(
-            f"too few rows stand behind the effect for {listed}. Expect wide intervals there, or "
+            f"too few rows stand behind the effect for {counted}. Expect wide intervals there, or "
             "an answer borrowed from other rows. Merge rare levels, or make the column a control."
+        )
+    if lone:
+        yield Problem(
+            f"one cluster alone stands behind the effect for {listed(g.name for g in lone)}, and a "
+            "fit cannot measure the noise of one cluster. Intervals there are unbounded. Ask for "
+            "an average over many levels, or make the column a control."
         )
     if unmoved:
         yield Problem(
             f"instrument {sample.instrument_names} barely moves {sample.columns[TREATMENT].name!r} "
-            f"for {_listed(group.name for group in unmoved)}. The prior or the model's form picks "
+            f"for {listed(group.name for group in unmoved)}. The prior or the model's form picks "
             "the answer there, so its intervals are unbounded. Ask about the other rows alone."
         )
 
@@ -93,7 +97,7 @@ def of_leverage(basis: Basis, leverage: Leverage, influence: Influence) -> Itera
         unseen = np.flatnonzero(influence.degrees_of_freedom(terms) == 0)
         if len(unseen):
             named = basis.directions is not None
-            what = _listed(f"term {basis.names[j]!r}" for j in unseen) if named else "some answers"
+            what = listed(f"term {basis.names[j]!r}" for j in unseen) if named else "some answers"
             yield Problem(
                 f"one {unit} alone stands behind {what}, and a fit cannot measure the noise of one "
                 f"{unit}. Such answers get unbounded intervals and no test; their standard errors "
@@ -106,12 +110,6 @@ def of_leverage(basis: Basis, leverage: Leverage, influence: Influence) -> Itera
             f"a couple of {unit}s hold most of the instruments' variation, and the largest holds "
             f"{shares.max():.0%}. The estimate rests on their noise, so its intervals are wide."
         )
-
-
-def _listed(names: Iterable[str]) -> str:
-    listed = list(names)
-    more = f" and {len(listed) - _MOST_LISTED} more" * (len(listed) > _MOST_LISTED)
-    return ", ".join(listed[:_MOST_LISTED]) + more
 
 
 def _remedy(sample: Sample) -> str:

@@ -18,7 +18,7 @@ _TABLE_STEPS = 512  # In 1 / df, from 0 to 1. Between them, t quantiles are righ
 # From so many degrees of freedom on, percentiles of resamples need no widening.
 _ENOUGH_TO_RESAMPLE = 20
 _LEAST_TAIL = 1e-100  # Past this, the quantiles of one degree of freedom overflow.
-UNBOUNDED = ((-np.inf,), (np.inf,))
+_UNBOUNDED = ((-np.inf,), (np.inf,))
 OVERFLOW = "the query is so far outside the data that the answer overflows."
 
 
@@ -35,7 +35,7 @@ class Uncertainty:
 
     Intervals and tests rest on each sample's `influences` and on the shrinkage `bias` (k, k), or
     without any, on the normal distribution. Methods take `gradients` (k, m): the m linear functions
-    to be bounded.
+    to be bounded. Some take `doubts` (m,): variances to add, which may be infinite.
     """
 
     coef: Floats
@@ -63,7 +63,7 @@ class Uncertainty:
         """Return standard errors, as the covariance gives them."""
         return np.sqrt(squared_norms(self.root @ gradients))
 
-    def spread(self, gradients: Floats) -> Spread:
+    def spread(self, gradients: Floats, doubts: Floats | None = None) -> Spread:
         """Return what t intervals need. Satterthwaite's rule joins the samples and the bias."""
         variances = squared_norms(self.corrected_root @ gradients)
         inverse, seen = np.zeros(len(variances)), np.ones(len(variances), bool)
@@ -78,6 +78,9 @@ class Uncertainty:
                 own = squared_norms(influence.root @ gradients)
                 weights *= (own / np.maximum(total, TINY)) ** 2
             inverse += weights
+        if doubts is not None:
+            seen &= np.isfinite(doubts)
+            variances = variances + np.where(seen, doubts, 0.0)
         return Spread(np.sqrt(variances), seen / np.clip(inverse, TINY, 1.0))
 
     def joint_degrees_of_freedom(self, gradients: Floats) -> float:
@@ -85,16 +88,22 @@ class Uncertainty:
         found = (influence.joint_degrees_of_freedom(gradients) for influence in self.influences)
         return min(found, default=np.inf)
 
-    def p_values(self, gradients: Floats) -> Floats:
+    def p_values(self, gradients: Floats, doubts: Floats | None = None) -> Floats:
         """Test each answer against zero. NaN marks one that has no degrees of freedom."""
-        estimates, (errors, df) = abs(self.coef @ gradients), self.spread(gradients)
+        estimates, (errors, df) = abs(self.coef @ gradients), self.spread(gradients, doubts)
         with np.errstate(divide="ignore"):
             t = np.divide(estimates, errors, out=np.zeros_like(errors), where=estimates != 0)
         return np.where(df > 0, 2 * stdtr(np.maximum(df, 1), -t), np.nan)
 
-    def interval(self, gradients: Floats, alpha: float, critical: float | None = None) -> Floats:
+    def interval(
+        self,
+        gradients: Floats,
+        alpha: float,
+        critical: float | None = None,
+        doubts: Floats | None = None,
+    ) -> Floats:
         """Return (2, m) bounds: t or percentile ones, or at a normal `critical` value's level."""
-        estimates, (errors, df) = self.coef @ gradients, self.spread(gradients)
+        estimates, (errors, df) = self.coef @ gradients, self.spread(gradients, doubts)
         tail = alpha / 2 if critical is None else float(ndtr(-critical))
         quantiles = _t_quantiles(df, tail)
         if self.draws is None:
@@ -102,12 +111,14 @@ class Uncertainty:
         else:
             if critical is None:
                 offsets = np.quantile(self.draws @ gradients, [tail, 1 - tail], axis=0) - estimates
+                if doubts is not None:
+                    offsets *= errors / np.maximum(self.errors(gradients), TINY)
             else:
                 offsets = np.array([[-critical], [critical]]) * errors
             offsets *= np.maximum(quantiles / _t_quantiles(np.array(_ENOUGH_TO_RESAMPLE), tail), 1)
         if not np.isfinite(estimates + offsets).all():
             raise ValueError(OVERFLOW)
-        return np.asarray(estimates + np.where(df > 0, offsets, UNBOUNDED))
+        return np.asarray(estimates + np.where(df > 0, offsets, _UNBOUNDED))
 
     def critical_value(self, gradients: Iterable[Floats], alpha: float) -> float:
         """Return the 1 − alpha quantile of the largest |t| over all the blocks of `gradients`."""

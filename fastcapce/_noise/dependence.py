@@ -1,6 +1,6 @@
 """The kinds of dependence between the rows of one sample. Each is one class."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, NamedTuple, Protocol
@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from fastcapce import _checks
+from fastcapce._passes.cells import Cell, ClustersByCell
 from fastcapce._passes.scores import INFLUENTIAL, ProductsByRow, Scores, TotalsByCluster
 from fastcapce._passes.units import RowsOfClusters, Units
 from fastcapce._rows.rows import Rows
@@ -50,6 +51,9 @@ class Dependence(Protocol):
     def halves(self, pilot: Rows, own: Flags) -> Flags:
         """Split the `pilot` rows in two and keep units whole, given each row's `own` choice."""
 
+    def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
+        """Flag the cells whose rows may all depend on each other."""
+
 
 class Independent:
     """Each row is a unit, and has a variance of its own."""
@@ -83,6 +87,10 @@ class Independent:
     def halves(self, pilot: Rows, own: Flags) -> Flags:
         """Let each row choose."""
         return own
+
+    def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
+        """Flag none."""
+        return np.zeros(len(cells), bool)
 
 
 @dataclass(frozen=True)
@@ -131,6 +139,11 @@ class Clusters:
     def halves(self, pilot: Rows, own: Flags) -> Flags:
         """Take every other cluster."""
         return np.asarray(np.asarray(pilot.clusters) % 2 == 1)
+
+    def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
+        """Flag the cells that meet at most one cluster."""
+        codes = source.run(ClustersByCell(cells))
+        return np.asarray(codes.least >= codes.greatest)
 
 
 def _with_multipliers(table: Floats, rows: Rows) -> Rows:

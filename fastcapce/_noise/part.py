@@ -1,6 +1,6 @@
 """One sample's share of the noise: its rows, their weights and their dependence."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from fastcapce._linalg import TINY
 from fastcapce._noise.dependence import Dependence, Independent, Meat
+from fastcapce._passes.cells import Cell
 from fastcapce._passes.describing import SquaredWeights, TotalWeight
 from fastcapce._passes.reading import Chunk, Reader, read_weights
 from fastcapce._passes.scores import Scores
@@ -95,6 +96,13 @@ class Part:
     def halves(self, own: Flags) -> Flags:
         """Split the pilot rows in two and keep units whole, given each row's `own` choice."""
         return self.dependence.halves(self.pilot, own)
+
+    def confines(self, cells: Sequence[Cell]) -> Flags:
+        """Flag the cells that lie within one cluster."""
+        found = self.dependence.confines(self.on_pilot().source, cells)
+        if found.any() and not self.within_pilot:
+            return self.dependence.confines(self.source, cells)
+        return found
 
     def design_effect(self, values: Floats) -> float:
         """Return how far weights and clusters inflate the variance of the mean of some `values`.

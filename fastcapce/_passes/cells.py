@@ -1,8 +1,8 @@
-"""Cells of the covariates, such as a category's levels, and the pass that sums within each."""
+"""Cells of the covariates, such as a category's levels, and the passes that sum within each."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -42,8 +42,38 @@ class CountsByCell(Pass[Floats]):
 
     def cut(self, n_rows: int) -> list[slice]:
         """Cut as if every column were in a cell."""
-        width = max(j for cell in self.cells for j in cell.columns) + 1
-        return spans(n_rows, max(_CELLS_AT_ONCE // width, _SHORTEST_CHUNK))
+        return _spans(self.cells, n_rows)
+
+
+@dataclass
+class CodeRanges:
+    """The `least` and the `greatest` number of a cluster in each cell."""
+
+    least: Floats
+    greatest: Floats
+
+    def __iadd__(self, other: Self) -> Self:
+        np.minimum(self.least, other.least, out=self.least)
+        np.maximum(self.greatest, other.greatest, out=self.greatest)
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class ClustersByCell(Pass[CodeRanges]):
+    """The range of the clusters that each cell meets."""
+
+    cells: Sequence[Cell]
+
+    def __call__(self, rows: Rows) -> CodeRanges:
+        """Return those of one chunk."""
+        data, codes = rows.read(), np.asarray(rows.clusters, np.float64)
+        held = (codes[cell.holds(data)] for cell in self.cells)
+        ends = [(own.min(initial=np.inf), own.max(initial=-np.inf)) for own in held]
+        return CodeRanges(*np.transpose(ends))
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Cut as if every column were in a cell."""
+        return _spans(self.cells, n_rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,3 +96,8 @@ class GramsByCell(Pass[Floats]):
     def cut(self, n_rows: int) -> list[slice]:
         """Leave room for the products."""
         return self.features.chunks(n_rows, stored=len(self.forms) ** 2)
+
+
+def _spans(cells: Sequence[Cell], n_rows: int) -> list[slice]:
+    width = max(j for cell in cells for j in cell.columns) + 1
+    return spans(n_rows, max(_CELLS_AT_ONCE // width, _SHORTEST_CHUNK))

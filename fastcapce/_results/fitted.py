@@ -1,5 +1,6 @@
 """What a fit leaves behind: a basis, its coefficients, and a sketch of the data, but no rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,18 +11,16 @@ import numpy as np
 from fastcapce._features.basis import Basis
 from fastcapce._features.products import Features
 from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.hypotheses import constant_effect
+from fastcapce._inference.caveats import Caveats
+from fastcapce._inference.hypotheses import ONE_UNIT, constant_effect
 from fastcapce._inference.report import SINGULAR, Diagnostics, Undefined
-from fastcapce._inference.uncertainty import OVERFLOW, UNBOUNDED, Uncertainty
-from fastcapce._passes.cells import Cell
+from fastcapce._inference.uncertainty import OVERFLOW, Uncertainty
 from fastcapce._results.sketch import Sketch
-from fastcapce._rows.columns import QUERIED_COVARIATES, QUERIED_TREATMENT
+from fastcapce._rows.columns import QUERIED_COVARIATES, QUERIED_TREATMENT, TREATMENT
 from fastcapce._rows.rows import Rows
 from fastcapce._tables.query import read_query
 from fastcapce._threads import for_each, total
-from fastcapce._types import Flags, Floats
-
-_MOST_UNMOVED = 0.05  # A smaller share of the rows can move their mean effect but little.
+from fastcapce._types import Floats
 
 
 class Question(NamedTuple):
@@ -59,7 +58,7 @@ class Fitted:
     n_obs: tuple[int, ...]
     settings: dict[str, object]
     null_moments: NullMoments | None = None
-    unmoved: tuple[Cell, ...] = ()  # Where the instruments do not move the treatment.
+    caveats: Caveats | None = None
 
     def slope_at(self, treatment: Any, covariates: Any) -> Question:
         """Ask for the CAPCE."""
@@ -93,9 +92,8 @@ class Fitted:
         out = np.empty((2, question.rows.count))
 
         def fill(span: slice) -> None:
-            out[:, span] = uncertainty.interval(_finite(question.gradients(span)), alpha, critical)
-            if self.unmoved:
-                out[:, span][:, self.unmoved_rows(question, span)] = UNBOUNDED
+            gradients, doubts = _finite(question.gradients(span)), self.doubts(question, span)
+            out[:, span] = uncertainty.interval(gradients, alpha, critical, doubts)
 
         for_each(fill, chunks)
         lower, upper = out
@@ -103,20 +101,22 @@ class Fitted:
 
     def average_bounds(self, question: Question, alpha: float) -> tuple[float, float]:
         """Bound the mean answer."""
-        lower, upper = self.measured().interval(self.average(question), alpha).ravel().tolist()
-        if self.unmoved:
-            count = total(lambda span: self.unmoved_rows(question, span).sum(), question.chunks())
-            if count > _MOST_UNMOVED * question.rows.count:
-                return -np.inf, np.inf
+        uncertainty, mean, doubt = self.measured(), self.average(question), None
+        if (caveats := self.caveats) is not None:
+            counts = total(lambda span: caveats.count(question.rows.read(span)), question.chunks())
+            doubt = np.array([caveats.of_mean(counts / question.rows.count)])
+        lower, upper = uncertainty.interval(mean, alpha, doubts=doubt).ravel().tolist()
         return lower, upper
 
-    def unmoved_rows(self, question: Question, span: slice) -> Flags:
-        """Flag the rows of a chunk whose treatment the instruments do not move."""
-        data = question.rows.read(span)
-        flags = np.zeros(data.shape[1], bool)
-        for cell in self.unmoved:
-            flags |= cell.holds(data)
-        return flags
+    def doubts(self, question: Question, span: slice) -> Floats | None:
+        """Return what the caveats add to the variance of each answer in a chunk."""
+        if self.caveats is None:
+            return None
+        doubts = self.caveats.of_rows(question.rows.read(span))
+        if question.less is None:
+            return doubts
+        steps = question.difference(lambda data: data[TREATMENT].copy(), span)
+        return np.asarray(np.where(steps == 0, 0.0, doubts) * steps * steps)
 
     def average(self, question: Question) -> Floats:
         """Return the linear function that gives the mean answer, shape (k, 1)."""
@@ -152,8 +152,12 @@ class Fitted:
             constant_effect(self.basis, self.uncertainty, percentiles, varied)
             for varied in (QUERIED_TREATMENT, QUERIED_COVARIATES)
         )
-        if self.unmoved:
+        if self.caveats is not None and self.caveats.unmoved:
             in_w = Undefined("the instruments do not move the treatment in every group")
+        elif self.caveats is not None and any(
+            math.isinf(b.variance) for b in self.caveats.borrowed
+        ):
+            in_w = ONE_UNIT
         return report._with(constant_in_treatment=in_x, constant_in_covariates=in_w)
 
     def _read(self, treatments: dict[str, Any], covariates: Any) -> list[Rows]:

@@ -8,16 +8,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fastcapce._inference.report import ChiSquaredTest
-from fastcapce._inference.uncertainty import UNBOUNDED
 from fastcapce._results.fitted import Fitted
-from fastcapce._types import Flags, Floats
+from fastcapce._types import Floats
 
 _WIDTH = 88  # Characters: a little less than a narrow terminal's.
-_SHOWN_PERCENTILES = [
-    10,
-    50,
-    90,
-]  # A low, a typical and a high treatment, all well within the data.
+# A low, a typical and a high treatment, all well within the data.
+_SHOWN_PERCENTILES = [10, 50, 90]
 _SHOWN_ENTRIES = 4  # Of a setting such as the models' weights: as many as fit on a line.
 _DIAGNOSTICS = {
     "first_stage_f": "First-stage F",
@@ -108,8 +104,8 @@ def summarise(estimator: str, fitted: Fitted, alpha: float) -> Summary:
     if fitted.basis.directions is None:
         points = np.unique(support.percentiles[support.treatment][_SHOWN_PERCENTILES])
         question, everything = fitted.slope_at(points, support.typical), slice(None)
-        unmoved = fitted.unmoved_rows(question, everything)
-        estimates = _estimates(fitted, question.gradients(everything), alpha, unmoved)
+        doubts = fitted.doubts(question, everything)
+        estimates = _estimates(fitted, question.gradients(everything), alpha, doubts)
         columns = {"treatment": points, **estimates}
         held = ", ".join(f"{name} = {_show(value)}" for name, value in support.typical.items())
         title, first = "Marginal effect" + (f" at {held}" if held else ""), support.treatment
@@ -131,7 +127,7 @@ def summarise(estimator: str, fitted: Fitted, alpha: float) -> Summary:
 
 
 def _estimates(
-    fitted: Fitted, gradients: Floats, alpha: float, unmoved: Flags | bool = False
+    fitted: Fitted, gradients: Floats, alpha: float, doubts: Floats | None = None
 ) -> dict[str, Floats]:
     estimate = fitted.coef @ gradients
     if fitted.uncertainty is None:
@@ -139,8 +135,8 @@ def _estimates(
     error = fitted.uncertainty.errors(gradients)
     with np.errstate(divide="ignore"):
         statistic = np.divide(estimate, error, out=np.zeros_like(error), where=estimate != 0)
-    p_value = np.where(unmoved, np.nan, fitted.uncertainty.p_values(gradients))
-    low, high = np.where(unmoved, UNBOUNDED, fitted.uncertainty.interval(gradients, alpha))
+    p_value = fitted.uncertainty.p_values(gradients, doubts)
+    low, high = fitted.uncertainty.interval(gradients, alpha, doubts=doubts)
     return {
         "estimate": estimate,
         "std_error": error,

@@ -8,6 +8,7 @@ from fastcapce._rows.columns import TREATMENT, Column
 from fastcapce._sample.profile import Profile
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
+from fastcapce._warnings import listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Sample:
     @property
     def instrument_names(self) -> str:
         """The instruments, as a message lists them."""
-        return ", ".join(repr(self.columns[j].name) for j in self.instruments)
+        return listed(repr(self.columns[j].name) for j in self.instruments)
 
     def caps(self, columns: tuple[int, ...], degree: int) -> dict[int, int]:
         """Lower `degree`, for each of `columns`, to what its distinct values can carry."""

@@ -49,8 +49,10 @@ def check_fitted(fitted: Any) -> None:
         sketch.percentiles.shape == (queried + len(sketch.instruments), len(PERCENTS)),
         sketch.covariances.shape == (queried,),
         sketch.means.shape == (main,) and sketch.partialled.shape == (main, main),
-        all(0 <= j < queried for cell in fitted.unmoved for j in cell.columns),
     ]
+    if (caveats := fitted.caveats) is not None:
+        shapes += [0 <= j < queried for cell in caveats.cells for j in cell.columns]
+        shapes += [level.variance >= 0 for level in caveats.borrowed]
     if (null := fitted.null_moments) is not None:
         r = len(null.slope)
         shapes += [r > 0, null.at_estimate.shape == null.slope.shape == (r,)]

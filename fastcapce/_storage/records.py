@@ -17,6 +17,7 @@ from fastcapce._features.basis import Basis
 from fastcapce._features.families import Polynomials, Splines
 from fastcapce._features.products import Feature, Features
 from fastcapce._inference.anderson_rubin import NullMoments
+from fastcapce._inference.caveats import Borrowed, Caveats
 from fastcapce._inference.influence import Influence
 from fastcapce._inference.report import ChiSquaredTest, Diagnostics
 from fastcapce._inference.uncertainty import Uncertainty
@@ -31,6 +32,8 @@ from fastcapce._terms.user_functions import CheckedFunction, Term, UserFunction
 
 RECORDS: dict[str, type] = {
     "basis": Basis,
+    "borrowed": Borrowed,
+    "caveats": Caveats,
     "cell": Cell,
     "checked function": CheckedFunction,
     "chi-squared test": ChiSquaredTest,
