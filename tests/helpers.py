@@ -18,6 +18,7 @@ from fastcapce import (
     NTSLS,
     PTSLS,
     RKHSCAPCE,
+    CAPCEWarning,
     IdentificationWarning,
     KernelIV,
     ParametricCAPCE,
@@ -50,6 +51,23 @@ def ignoring_identification():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IdentificationWarning)
         yield
+
+
+def fit_and_listen(model, data, **roles):
+    """Fit `y` on `x` with the instrument `z`, and return the warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CAPCEWarning)
+        fit(model, data, **{"covariates": None, **roles})
+    return [warning.message for warning in caught]
+
+
+def two_stage(terms=("1",)):
+    return ParametricCAPCE(list(terms), instrument_degree=1, weighting="none")
+
+
+def holds(bounds, truth):
+    lower, upper = bounds
+    return np.mean((lower <= truth) & (truth <= upper))
 
 
 def base_data(n=500, seed=0):

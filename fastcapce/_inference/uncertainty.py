@@ -14,11 +14,11 @@ from fastcapce._types import Floats
 
 _SIMULATIONS = 10_000  # They put a 95% critical value within about a percent.
 _POINTS_AT_ONCE = 128  # Their simulated t statistics then take 10 MB.
-_TABLE_STEPS = 512  # In 1 / df, from 0 to 1. Between them, t quantiles are right to five digits.
+_TABLE_STEPS = 512  # In 1 / df, from 0 to 1. Between them, t quantiles are right to seven digits.
 # From so many degrees of freedom on, percentiles of resamples need no widening.
 _ENOUGH_TO_RESAMPLE = 20
 _LEAST_TAIL = 1e-100  # Past this, the quantiles of one degree of freedom overflow.
-_UNBOUNDED = ((-np.inf,), (np.inf,))
+_SIDES = np.array([[-1.0], [1.0]])
 OVERFLOW = "the query is so far outside the data that the answer overflows."
 
 
@@ -107,18 +107,19 @@ class Uncertainty:
         tail = alpha / 2 if critical is None else float(ndtr(-critical))
         quantiles = _t_quantiles(df, tail)
         if self.draws is None:
-            offsets = np.array([[-1.0], [1.0]]) * (quantiles * errors)
+            offsets = _SIDES * (quantiles * errors)
         else:
             if critical is None:
                 offsets = np.quantile(self.draws @ gradients, [tail, 1 - tail], axis=0) - estimates
                 if doubts is not None:
-                    offsets *= errors / np.maximum(self.errors(gradients), TINY)
+                    more = quantiles * np.sqrt(np.where(df > 0, doubts, 0.0))
+                    offsets += _SIDES * (np.hypot(offsets, more) - abs(offsets))
             else:
-                offsets = np.array([[-critical], [critical]]) * errors
+                offsets = _SIDES * (critical * errors)
             offsets *= np.maximum(quantiles / _t_quantiles(np.array(_ENOUGH_TO_RESAMPLE), tail), 1)
         if not np.isfinite(estimates + offsets).all():
             raise ValueError(OVERFLOW)
-        return np.asarray(estimates + np.where(df > 0, offsets, _UNBOUNDED))
+        return np.asarray(estimates + np.where(df > 0, offsets, _SIDES * np.inf))
 
     def critical_value(self, gradients: Iterable[Floats], alpha: float) -> float:
         """Return the 1 − alpha quantile of the largest |t| over all the blocks of `gradients`."""
@@ -146,13 +147,17 @@ class Uncertainty:
 
 def _t_quantiles(df: Floats, tail: float) -> Floats:
     """Return upper t quantiles from a table, as SciPy's take a microsecond each."""
-    table = _log_quantiles(max(tail, _LEAST_TAIL))
     places = _TABLE_STEPS / np.maximum(df, 1)
     below = np.minimum(places.astype(np.int64), _TABLE_STEPS - 1)
-    return np.asarray(np.exp(table[below] + (places - below) * (table[below + 1] - table[below])))
+    (start, slope, bend), part = _log_quantiles(max(tail, _LEAST_TAIL)), places - below
+    return np.asarray(np.exp(start[below] + part * (slope[below] + part * bend[below])))
 
 
 @lru_cache(maxsize=16)
-def _log_quantiles(tail: float) -> Floats:
+def _log_quantiles(tail: float) -> tuple[Floats, Floats, Floats]:
+    """Return the coefficients of a parabola for each step."""
     quantiles = -stdtrit(_TABLE_STEPS / np.arange(1, _TABLE_STEPS + 1), tail)
-    return np.asarray(np.log(np.r_[-ndtri(tail), quantiles]))
+    logs = np.log(np.r_[-ndtri(tail), quantiles])
+    rises = np.diff(logs)
+    bends = np.gradient(rises) / 2
+    return logs, rises - bends, bends

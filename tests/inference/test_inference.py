@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy import stats
 
 from benchmarks.designs import clustered
 from fastcapce import PTSLS, RKHSCAPCE, DataWarning, ParametricCAPCE, SieveCAPCE
@@ -63,24 +63,29 @@ def test_uniform_bands_hold_jointly(cls):
 
 
 def test_a_band_over_a_whole_line_is_scheffes():
-    model = fit(ParametricCAPCE(), covariates=None)
+    model = fit(ParametricCAPCE(), base_data(20_000), covariates=None)
     x = np.tan(np.linspace(-1.57, 1.57, 2001))
     with pytest.warns(match="far outside"):
         band, pointwise = (
             np.diff(model.marginal_effect_interval(x, uniform=u), axis=0) for u in (True, False)
         )
     np.testing.assert_allclose(
-        band / pointwise * norm.ppf(0.975), np.sqrt(-2 * np.log(0.05)), rtol=0.02
+        band / pointwise * stats.norm.ppf(0.975), np.sqrt(-2 * np.log(0.05)), rtol=0.02
     )
 
 
 @pytest.mark.quick
 def test_intervals_follow_from_the_covariance():
-    model = fit(ParametricCAPCE())
+    """No row of bounded columns stands out, so the correction is HC1's, for five coefficients."""
+    n, rng = 3000, np.random.default_rng(0)
+    (z, u, e), w = rng.uniform(-2, 2, (3, n)), rng.choice([-1.0, 1.0], n)
+    d = {"y": z + u + e, "x": z + u / 2, "z": z, "w": w}
+    model = fit(ParametricCAPCE(weighting="none"), d)
+    critical = stats.t.ppf(0.95, n - 1) * (n / (n - 5)) ** 0.5
 
     def expected(gradients):
         error = np.sqrt(np.einsum("ji,jk,ki->i", gradients, model.cov_, gradients))
-        return model.coef_ @ gradients + np.outer([0, -1, 1], norm.ppf(0.95) * error)
+        return model.coef_ @ gradients + np.outer([0, -1, 1], critical * error)
 
     slope, change = np.array([X**0, X, W]), np.array([X - 2, (X**2 - 4) / 2, (X - 2) * W])
     assert_close(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from ivmodels.tests import inverse_anderson_rubin_test
 from linearmodels.iv import IV2SLS, IVGMM, cragg_donald_f, kleibergen_paap_f
+from scipy.stats import chi2
 
 from fastcapce import PTSLS, ParametricCAPCE, WeakInstrumentWarning
 from tests.helpers import (
@@ -13,6 +14,7 @@ from tests.helpers import (
     base_data,
     fit,
     real_data,
+    two_stage,
     unidentified,
 )
 
@@ -47,10 +49,6 @@ def problem(name):
         roles,
         (data["lwage"], data[controls].assign(const=1.0), data[endogenous], data[instruments]),
     )
-
-
-def two_stage(terms):
-    return ParametricCAPCE(terms, instrument_degree=1, weighting="none")
 
 
 @pytest.mark.parametrize(
@@ -97,24 +95,51 @@ def test_overidentification_is_hansens_j():
     assert ours.overidentification == pytest.approx((theirs.stat, theirs.df, theirs.pval), rel=1e-7)
 
 
-def test_constant_effect_test_is_the_wald_test():
+def test_constant_effect_test_is_the_t_test_of_the_interaction():
     data, terms, roles, columns = problem("card by race")
-    ours, theirs = two_stage(terms).fit(data, **roles).diagnostics_, IV2SLS(*columns).fit()
-    assert ours.constant_in_covariates.p_value == pytest.approx(theirs.pvalues["educ_b"], rel=1e-7)
+    model, theirs = two_stage(terms).fit(data, **roles), IV2SLS(*columns).fit(debiased=True)
+    ours = model.diagnostics_
+    assert ours.constant_in_covariates.p_value == pytest.approx(model.tidy().p_value[1], rel=1e-7)
+    assert ours.constant_in_covariates.statistic == pytest.approx(
+        theirs.tstats["educ_b"] ** 2, rel=1e-7
+    )
     assert ours.constant_in_treatment is None
     assert ours.overidentification is None
 
 
+@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("name", ["card", "mroz"])
-def test_anderson_rubin_set_equals_ivmodels(name):
+def test_the_anderson_rubin_set_ends_where_its_statistic_is_critical(name, weighted):
     data, terms, roles, columns = problem(name)
-    y, exogenous, x, z = (column.to_numpy(float) for column in columns)
-    theirs = inverse_anderson_rubin_test(z, x, y, C=exogenous[:, :-1])
-    ours = two_stage(terms).fit(data, **roles).diagnostics_
-    assert_close(ours.anderson_rubin[0], np.sort(theirs._boundary().ravel()), 1e-7)
-    if name == "card":
-        assert round(ours.first_stage_f, 2) == 13.26
-        assert np.round(ours.anderson_rubin, 3).tolist() == [[0.025, 0.285]]
+    weights = data["weight"].to_numpy(float) if weighted else np.ones(len(data))
+    y, exogenous, x, z = (np.sqrt(weights)[:, None] * np.c_[column] for column in columns)
+    y, x, z = (a - exogenous @ np.linalg.lstsq(exogenous, a)[0] for a in (y, x, z))
+    [ends] = two_stage(terms).fit(data, **roles, weights=weights).diagnostics_.anderson_rubin
+    for beta in ends:
+        scores = z * (y - beta * x)
+        covariance = scores.T @ scores * len(y) / (len(y) - exogenous.shape[1])
+        statistic = scores.sum(axis=0) @ np.linalg.solve(covariance, scores.sum(axis=0))
+        assert statistic == pytest.approx(chi2.ppf(0.95, z.shape[1]), rel=1e-6)
+
+
+def test_the_anderson_rubin_set_is_that_of_ivmodels_if_the_variance_is_even():
+    d = base_data(50_000)
+    y = d["x"] + d["y"] - d["x"] ** 2 - d["x"] * d["w"]
+    theirs = inverse_anderson_rubin_test(d["z"][:, None], d["x"][:, None], y)._boundary().ravel()
+    [ours] = fit(two_stage(), d, outcome=y, covariates=None).diagnostics_.anderson_rubin
+    np.testing.assert_allclose(ours, np.sort(theirs), atol=0.01 * np.ptp(theirs))
+
+
+def test_the_clustered_anderson_rubin_set_of_air_fares():
+    controls = ["ldist", "ldistsq", "y98", "y99", "y00"]
+    roles = {"outcome": "lpassen", "treatment": "lfare", "instrument": "concen", "clusters": "id"}
+    model = two_stage().fit(real_data("airfare"), **roles, controls=controls)
+    np.testing.assert_allclose(model.diagnostics_.anderson_rubin, [[-2.917, -0.930]], atol=0.002)
+
+
+def test_the_first_stage_f_of_college_proximity():
+    data, terms, roles, _ = problem("card")
+    assert round(two_stage(terms).fit(data, **roles).diagnostics_.first_stage_f, 2) == 13.26
 
 
 def test_anderson_rubin_set_is_unbounded_for_an_irrelevant_instrument():

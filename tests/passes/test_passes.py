@@ -9,11 +9,13 @@ from hypothesis import strategies as st
 
 from fastcapce._features.families import Polynomials
 from fastcapce._features.products import ONE, Features, members
-from fastcapce._passes import describing
+from fastcapce._passes import cells, describing
 from fastcapce._passes.grams import Grams
 from fastcapce._passes.reading import Reader
-from fastcapce._passes.scores import ProductsByRow, Scores, TotalsByCluster
+from fastcapce._passes.scores import INFLUENTIAL, ProductsByRow, Scores, TotalsByCluster
+from fastcapce._passes.units import RowsOfClusters
 from fastcapce._rows.rows import Grouping, Rows
+from fastcapce.kernels._program import ScoreForms
 from tests.helpers import assert_close
 
 N, rng = 60, np.random.default_rng(0)
@@ -24,9 +26,11 @@ FEATURES = Features((ONE, *members(Polynomials(0), [1, 2]), *members(Polynomials
 VALUES = np.array([np.ones(N), A, A**2, B])
 READ = Reader(Grouping(0, np.array([-0.5, 0.5])), lambda data: np.exp(data[1]))
 FORMS = rng.normal(size=(2, 4))
-SCORES = (FORMS @ VALUES * WEIGHTS * np.exp(B))[:, None] * VALUES
+MASSES, WATCHED, NO_SIDES = WEIGHTS * np.exp(B), rng.normal(size=(2, 4)) / 30, np.zeros((0, 4))
+INFLUENCES = MASSES * ((WATCHED @ VALUES) ** 2).sum(axis=0) * np.maximum(WEIGHTS / 1.5, 1)
 
 any_cuts = given(cuts=st.sets(st.integers(1, N - 1), max_size=4))
+any_sides = pytest.mark.parametrize("sides", [NO_SIDES, FORMS[:1], rng.normal(size=(5, 4))])
 pytestmark = pytest.mark.quick
 
 
@@ -44,20 +48,55 @@ def test_grams(cuts):
     assert_close(found, [VALUES * (m * WEIGHTS * np.exp(B)) @ VALUES.T for m in MULTIPLIERS])
 
 
-@any_cuts
-def test_products_by_row(cuts):
-    found = run(ProductsByRow(Scores(FEATURES, FORMS, FEATURES, READ), [(0, 1), (1, 1)]), cuts)
-    assert_close(found, [SCORES[0] @ SCORES[1].T, SCORES[1] @ SCORES[1].T])
+def scores_of(sides):
+    """Return scores on some forms, or for none on the features, and their values."""
+    forms = ScoreForms(sides, FORMS, WATCHED, len(FEATURES))
+    values = (FORMS @ VALUES * MASSES)[:, None] * (sides @ VALUES if len(sides) else VALUES)
+    return Scores(FEATURES, forms, FEATURES, READ, typical_weight=1.5), values
 
 
+@any_sides
 @any_cuts
-def test_totals_by_cluster(cuts):
-    task = TotalsByCluster(Scores(FEATURES, FORMS, FEATURES, READ), 5)
-    expected = (SCORES @ np.eye(5)[CLUSTERS]).mT
+def test_products_by_row(sides, cuts):
+    scores, values = scores_of(sides)
+    found = run(ProductsByRow(scores, [(0, 1), (1, 1)]), cuts)
+    assert_close(found.products, [values[0] @ values[1].T, values[1] @ values[1].T])
+    picked = np.concatenate([rows.read()[0] for rows in found.influential])
+    assert 0 < len(picked) < N
+    assert set(picked) == set(A[INFLUENCES > INFLUENTIAL])
+
+
+@any_sides
+@any_cuts
+def test_totals_by_cluster(sides, cuts):
+    scores, values = scores_of(sides)
+    task, expected = TotalsByCluster(scores, 5), (values @ np.eye(5)[CLUSTERS]).mT
     found, again = run(task, cuts), run(task, cuts)
-    assert_close(again.table(), expected)
+    assert_close(again.tables().totals, expected)
+    assert_close(again.tables().influences, np.bincount(CLUSTERS, INFLUENCES))
     found += again
-    assert_close(found.table(), 2 * expected)
+    assert_close(found.tables().totals, 2 * expected)
+
+
+@any_cuts
+def test_rows_of_clusters_keep_their_gram_matrices(cuts):
+    scores, _ = scores_of(NO_SIDES)
+    units = run(RowsOfClusters(scores, np.array([1, 3])), cuts).units()
+    values, inside = np.concatenate([VALUES, FORMS @ VALUES]), np.array([[1], [3]]) == CLUSTERS
+    assert_close(units.rows.mT @ units.rows, [values * (MASSES * own) @ values.T for own in inside])
+    assert_close([units.weights, units.squared_weights], [inside @ WEIGHTS, inside @ WEIGHTS**2])
+
+
+@any_cuts
+def test_cells(cuts):
+    asked = [cells.Cell((1,), -3, 0), cells.Cell((0, 1), 3.5, np.inf)]
+    inside, values = np.array([(B > -3) & (B <= 0), A + B > 3.5]), FORMS @ VALUES
+    assert_close(run(cells.CountsByCell(asked), cuts), inside.sum(axis=1))
+    grams = run(cells.GramsByCell(asked, FEATURES, FORMS, READ), cuts)
+    assert_close(grams, [values * (MASSES * own) @ values.T for own in inside])
+    codes = run(cells.ClustersByCell(asked), cuts)
+    assert codes.least.tolist() == [CLUSTERS[own].min() for own in inside]
+    assert codes.greatest.tolist() == [CLUSTERS[own].max() for own in inside]
 
 
 @any_cuts

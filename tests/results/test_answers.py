@@ -30,7 +30,16 @@ def test_tidy_agrees_with_the_attributes(cls):
     assert table["term"].tolist() == model.term_names_.tolist()
     assert_close(table["estimate"], model.coef_, 1e-12)
     assert_close(table["std_error"], np.sqrt(np.diag(model.cov_)), 1e-12)
-    assert_close(table["conf_high"] - table["estimate"], 1.959963985 * table["std_error"])
+    assert_close(table["conf_high"] + table["conf_low"], 2 * table["estimate"])
+    assert (table["conf_high"] - table["estimate"] >= 1.9599 * table["std_error"]).all()
+
+
+@every_estimator
+def test_a_terms_interval_reaches_zero_at_its_p_value(cls):
+    model = fit(cls())
+    row = (model.tidy()["p_value"] - 0.3).abs().argmin()
+    term = model.tidy(alpha=model.tidy()["p_value"][row]).iloc[row]
+    assert min(abs(term.conf_low), abs(term.conf_high)) < 1e-4 * abs(term.estimate)
 
 
 def test_first_stage_is_the_regression_of_the_treatment():
