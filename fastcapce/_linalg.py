@@ -24,6 +24,9 @@ def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
     diagonal = gram.diagonal() if reference is None else reference
     if not len(diagonal):
         return np.zeros((0, 0))
+    if len(diagonal) == 1:  # Small fits make many of these, and LAPACK's overhead would show.
+        value, whole = gram.item(), diagonal.item()
+        return np.array([[value**-0.5]]) if value > NEGLIGIBLE * whole > 0 else np.zeros((0, 1))
     scale = 1.0 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     factor, pivots, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=NEGLIGIBLE, lower=1)
     # LAPACK takes the first pivot without comparing it with the tolerance.

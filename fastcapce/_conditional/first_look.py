@@ -10,10 +10,12 @@ from fastcapce._conditional.pilot_rows import PilotRows
 from fastcapce._rows.columns import OUTCOME
 from fastcapce._sample.profile import HALF_PERCENTS, Profile
 from fastcapce._systems.layout import X, combination
+from fastcapce._types import Floats
 
 # A column matters if its square or itself explains this share of the variance of |residual|, which
 # is worth some 4% in efficiency, with a squared t statistic that chance gives once in 2,000.
 _LEAST_SHARE, _LEAST_T_SQUARED = 0.01, 12.0
+_PLAIN_T_SQUARED = 36.0  # A mean so far from zero needs no finer test.
 _TAIL = 2.5  # Standard deviations. Columns are held there, so that no outlier decides.
 _MOST_SCREENED = 10  # Of many columns, such as indicators, each alone says little.
 # An outcome is lumpy if one value has this share of the rows, or if its residuals' mean sign is
@@ -34,24 +36,32 @@ class FirstLook:
         forms = [np.array([own, level, prediction]) for own in outline.residuals(coef)]
         self.residuals, self._level, self.prediction = rows.evaluate(outline.layout.features, forms)
 
-    def spreading(self, columns: Sequence[int]) -> list[int]:
-        """Return those of some columns on which the size of one sample's errors plainly depends."""
+    def spreading(self, columns: Sequence[int], residuals: Floats | None = None) -> list[int]:
+        """Return the `columns` on which the size of one sample's `residuals` plainly depends."""
         if self.sample.noise.two_samples or len(columns) > _MOST_SCREENED:
             return []
-        weights, sizes = self.rows.weights, abs(self._level)
+        weights, sizes = self.rows.weights, abs(self._level if residuals is None else residuals)
         sizes -= weights @ sizes
         weighted, found = weights * sizes, []
         needed = max(_LEAST_SHARE, _LEAST_T_SQUARED / self.sample.size) * (weighted @ sizes)
         for j in columns:
-            column = self.sample.columns[j]
-            values = (self.rows.data[j] - column.center) / column.scale
-            np.clip(values, -_TAIL, _TAIL, out=values)
+            values = self._standardised(j)
             for probe in (values, values * values)[: self.sample.profiles[j].cap(2)]:
                 shares = weights * probe
                 if (weighted @ probe) ** 2 > needed * (shares @ probe - shares.sum() ** 2):
                     found.append(j)
                     break
         return found
+
+    def bends(self, j: int, residuals: Floats) -> bool:
+        """Tell whether the mean of some `residuals` plainly follows a column's higher powers."""
+        values, weighted = self._standardised(j), self.rows.weights * residuals
+        square = values * values
+        for probe in (values * (square - 2), square * (square - 3)):  # Small within the data.
+            totals = self.rows.totals(weighted * probe)
+            if totals.sum() ** 2 > _PLAIN_T_SQUARED * (totals @ totals):
+                return True
+        return False
 
     @cached_property
     def lumpy(self) -> bool:
@@ -67,3 +77,8 @@ class FirstLook:
         )
         sign = weights @ np.sign(residuals) / weights.sum()
         return bool((values[gap:] == values[:-gap]).any() or abs(sign) > _LOPSIDED)
+
+    def _standardised(self, j: int) -> Floats:
+        column = self.sample.columns[j]
+        values = (self.rows.data[j] - column.center) / column.scale
+        return np.asarray(np.clip(values, -_TAIL, _TAIL, out=values))

@@ -17,9 +17,9 @@ def solve_conditional(
 ) -> Solution:
     """Estimate β, with efficient weights if `weighted` and the residuals call for them."""
     equation = Equation(sample, stage, basis)
-    weights, uneven = study_variance(equation, chooser, weighted=weighted)
+    weights, uneven, tuning = study_variance(equation, chooser, weighted=weighted)
     moments = equation.on_all_rows(weights)
-    tuning = tune(moments, chooser, equation, weights, uneven=uneven)
+    tuning = tuning or tune(moments, chooser, equation, weights, uneven=uneven)
     if sample.noise.two_samples:
         tuning = minimum_distance(moments, chooser, tuning)
     elif chooser.adapts and not sample.noise.plain:

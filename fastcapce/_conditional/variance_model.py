@@ -1,5 +1,6 @@
 """A guarded model of how the errors' variance depends on the covariates and instruments."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -31,7 +32,9 @@ _COLLINEAR = 1e-10  # Each column's splines add up to one, and this cuts what ro
 _EXACT_FIT = 1e-6  # Residuals below this share of the outcome's spread are rounding error.
 _LUCK = 2.0  # Over the root of the units: about what luck can take off a held-out variance.
 _HARMLESS = 1.15  # A variance so even that weights could gain no more misleads no prior either.
-_WRONG_MEAN = 4.0  # Standard deviations of the χ² statistic that the residuals' mean is zero.
+# In standard deviations of a χ² statistic. Below the first, the variance's shape could seldom win
+# the evidence that it needs. Above the second, the residuals' mean is not zero.
+_WORTH_TUNING, _WRONG_MEAN = 1.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,8 @@ class VarianceFitter:
         target = self._project(logs)
         variance = max(float(self.weights @ (logs * logs) - target @ target), _LEAST_SPREAD)
         noise = np.sqrt(variance * self.rows.dependence(logs) / max(self.size - len(target), 1))
+        if target @ target < noise**2 * _by_chance(len(target), _WORTH_TUNING):
+            return None
         ceiling = 0.5 * (target @ target) / noise**2 - _NEEDED_EVIDENCE
         design = self.root @ self.prior.root / noise
         evidence = maximise(design, target / noise, self.prior, self.theta, ceiling)
@@ -145,8 +150,8 @@ class VarianceFitter:
     def _mean_shows(self, standardised: Floats) -> bool:
         centered = standardised - self.weights @ standardised
         fit, scores = self._project(centered), self.rows.totals(self.weights * centered)
-        df, noise = len(fit), max(scores @ scores, (self.weights * centered) @ centered / self.size)
-        return bool(fit @ fit > noise * (df + _WRONG_MEAN * np.sqrt(2 * df)))
+        noise = max(scores @ scores, (self.weights * centered) @ centered / self.size)
+        return bool(fit @ fit > noise * _by_chance(len(fit), _WRONG_MEAN))
 
     def _helps(self, precisions: Floats, residuals: Floats, sides: Floats) -> bool:
         def variance(instrument: Floats) -> float:
@@ -175,3 +180,7 @@ class VarianceFitter:
         skip = (self.n_first, len(self.features))
         [gram] = self.features.gram(self.rows.data, (self.weights * centered)[None], skip)
         return np.asarray(self.whiten @ gram[: self.n_first].sum(axis=0))
+
+
+def _by_chance(df: int, deviations: float) -> float:
+    return df + deviations * math.sqrt(2 * df)

@@ -57,7 +57,9 @@ def clustered(seed, sizes, *, strength=1.0):
 
 @pytest.mark.quick
 def test_the_correction_is_cr2_and_the_covariance_stays_cr0():
-    d = clustered(0, [4, 30, 9, 14, 6, 22, 11, 8, 17, 5], strength=3)
+    d = clustered(0, [12, 30, 9, 14, 16, 22, 11, 18, 17, 25])
+    for name in "zxy":  # Then every cluster is influential, and is corrected on its own.
+        d[name] += 6 * (-1) ** d["c"]
     z, x = (np.vander(d[name], 2) for name in "zx")
     fitted = z @ np.linalg.lstsq(z, x)[0]
     gain = np.linalg.pinv(fitted)
