@@ -8,9 +8,9 @@ import numpy as np
 
 from fastcapce._conditional.evidence import Evidence, maximise
 from fastcapce._features.priors import Model, Prior
-from fastcapce._linalg import TINY
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY
 
 _HOPELESS = 25.0  # A model this far behind in log odds can have no weight.
 _NEGLIGIBLE = 0.01  # Odds against the best model below which its features are not worth keeping.
@@ -25,6 +25,7 @@ class Component(NamedTuple):
     ridge: Ridge
     weight: float = 1.0
     doubt: float = 1.0
+    gain: Floats | None = None  # The ridge's, for these moments, if choosing has found it.
 
 
 class Choice(NamedTuple):
@@ -64,7 +65,8 @@ class FixedPenalty(NamedTuple):
     def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
         """Solve, with the penalty put on the scale of the whitened moments."""
         ridge = self.ridge._replace(strength=self.ridge.strength / variance)
-        return Choice([Component(ridge)], ridge.gain(d) @ c, {"penalty": self.ridge.strength})
+        gain = ridge.gain(d)
+        return Choice([Component(ridge, gain=gain)], gain @ c, {"penalty": self.ridge.strength})
 
 
 class ModelAverage:

@@ -1,5 +1,7 @@
 """Efficient weights, from two looks at the residuals of the pilot rows."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from fastcapce._conditional.choosers import Chooser
@@ -31,48 +33,64 @@ def study_variance(equation: Equation, chooser: Chooser, *, weighted: bool) -> V
     if not may_weight and not (chooser.adapts and noise.plain and not noise.two_samples):
         return Verdict()
     look = FirstLook(equation, PilotRows(equation.pilot))
-    in_z, usable, plain = look.spreading(sample.instruments), [], None
-    if in_z:  # What least squares fails to fit grows in the instruments' tails, so look again.
-        plain = tune(equation.unweighted(), chooser, equation, None)
-        residuals = _residuals(look, equation.unweighted(), plain)
-        in_z = look.spreading(in_z, residuals)
-        # Weights on the two arms of a binary instrument would cancel.
-        usable = [j for j in in_z if sample.profiles[j].can_bend and not look.bends(j, residuals)]
+    trial = _Trial(look, chooser, sample.covariates if weighted else [])
+    # What least squares fails to fit grows in the instruments' tails, so look again.
+    in_z = look.spreading(suspects, trial.residuals) if (suspects := look.suspects()) else []
     if weighted:
-        found = _weights(equation, chooser, look, usable)
-        if found is Refusal.WRONG_MEAN:
-            found, usable = _weights(equation, chooser, look, []), []
+        found, usable = _best_weights(trial, in_z)
         weights = found if isinstance(found, Weighting) else None
         uneven = len(usable) < len(in_z) or found is Refusal.UNSAFE
     else:
         weights, uneven = None, bool(in_z or look.spreading(sample.covariates))
-    final = weights is None and not (uneven and chooser.adapts) and noise.within_pilot
-    return Verdict(weights, uneven, plain if final else None)
+    plain = weights is None and trial.rough is None and not (uneven and chooser.adapts)
+    return Verdict(weights, uneven, trial.tuning if plain and noise.within_pilot else None)
 
 
-def _weights(
-    equation: Equation, chooser: Chooser, look: FirstLook, instruments: list[int]
-) -> Weighting | Refusal:
-    """Model the variance in the covariates and in some `instruments`.
+class _Trial:
+    """A fit of the pilot rows, with `rough` weights in some columns if least squares asks for them.
 
-    Least squares gives the first model. The method's own errors can pass for unequal variance, so
-    its residuals only refine one.
+    The method's own errors can pass for unequal variance, so its residuals only refine those.
     """
-    sample = equation.sample
-    splines = variance_splines(sample, [*sample.covariates, *instruments])
-    if not splines:
-        return Refusal.EVEN
-    fitter = VarianceFitter(sample, look.rows, splines)
-    rough = fitter.rough(look.residuals)
-    if isinstance(rough, Refusal):
-        return rough
-    if look.lumpy:
-        return Refusal.UNSAFE
-    reweighted = equation.on_pilot(rough)
-    residuals = _residuals(look, reweighted, tune(reweighted, chooser, equation, rough))
-    return fitter.final(residuals, look.prediction, check_mean=bool(instruments))
+
+    def __init__(self, look: FirstLook, chooser: Chooser, columns: Sequence[int]) -> None:
+        self.look, self.chooser, self.equation = look, chooser, look.equation
+        self.rough: Weighting | None = None
+        self._refusal = Refusal.EVEN
+        if splines := variance_splines(look.sample, columns):
+            self._fitter = VarianceFitter(look.sample, look.rows, splines)
+            rough = self._fitter.rough(look.residuals)
+            if rough is not None and look.lumpy:
+                self._refusal = Refusal.UNSAFE
+            else:
+                self.rough = rough
+
+    @cached_property
+    def tuning(self) -> Tuning:
+        return tune(self._system, self.chooser, self.equation, self.rough)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        forms = [form[None] for form in self._system.residuals(self.tuning.choice.coef)]
+        return self.look.rows.evaluate(self._system.layout.features, forms).ravel()
+
+    def weights(self, *, check_mean: bool) -> Weighting | Refusal:
+        """Return the final weights, or why there are none."""
+        if self.rough is None:
+            return self._refusal
+        return self._fitter.final(self.residuals, self.look.prediction, check_mean=check_mean)
+
+    @cached_property
+    def _system(self) -> System:
+        return self.equation.on_pilot(self.rough)
 
 
-def _residuals(look: FirstLook, system: System, tuning: Tuning) -> Floats:
-    forms = [form[None] for form in system.residuals(tuning.choice.coef)]
-    return look.rows.evaluate(system.layout.features, forms).ravel()
+def _best_weights(trial: _Trial, in_z: list[int]) -> tuple[Weighting | Refusal, list[int]]:
+    """Return weights in the covariates and in those of some instruments that are safe to use."""
+    look, sample = trial.look, trial.look.sample
+    # Weights on the two arms of a binary instrument would cancel.
+    usable = [j for j in in_z if sample.profiles[j].can_bend and not look.bends(j, trial.residuals)]
+    if usable:
+        found = _Trial(look, trial.chooser, [*sample.covariates, *usable]).weights(check_mean=True)
+        if found is not Refusal.WRONG_MEAN:
+            return found, usable
+    return trial.weights(check_mean=False), []

@@ -8,6 +8,8 @@ from scipy.linalg import blas, lapack
 
 from fastcapce._features.priors import SIZE, Prior
 from fastcapce._types import Floats
+from fastcapce.kernels._jit import frozen
+from fastcapce.kernels._newton import add_derivatives
 
 _MOST_STEPS = 50  # A guard alone: a handful of steps is the rule.
 _LONGEST_STEP = 6.0  # The most that one step raises any term's log variance.
@@ -40,7 +42,7 @@ def maximise(
     `design` is in the coordinates u: it already includes the prior's root. Returns None, untuned,
     if no θ could bring the loss under `ceiling`.
     """
-    stacked = np.asfortranarray(np.column_stack([design, target]))
+    stacked = np.concatenate([design.T, target[None]]).T
     rest = 0.0
     if len(stacked) > stacked.shape[1]:  # Rotate away the moments that no term reaches.
         triangle = np.triu(lapack.dgeqrf(stacked)[0][: stacked.shape[1]])
@@ -48,7 +50,8 @@ def maximise(
         if rest / 2 > ceiling:
             return None
     identity = np.eye(len(stacked), order="F")
-    traits, precision = prior.traits, prior.spread**-2
+    traits, precision = frozen(prior.traits), prior.spread**-2
+    of_prior = np.diag(precision)
 
     def evaluate(theta: Floats) -> Evidence:
         spread = np.exp(np.minimum(0.5 * (traits @ theta), _LARGEST_LOG_SPREAD))
@@ -69,13 +72,8 @@ def maximise(
         narrower[SIZE] -= _LONGEST_STEP
         best = evaluate(narrower)
     for _ in range(_MOST_STEPS):
-        products = best.whitened.T @ best.whitened
-        overlap, scores = products[_DESIGN, _DESIGN], products[_TARGET, _DESIGN]
-        gradient = 0.5 * (overlap.diagonal() - scores**2) @ traits
-        gradient += precision * (best.theta - prior.mean)
-        # The mean of the expected and the observed information, which is never indefinite.
-        information = traits.T @ (overlap * (overlap + scores * scores[:, None])) @ traits / 4
-        information.flat[:: len(precision) + 1] += precision
+        gradient, information = precision * (best.theta - prior.mean), of_prior.copy()
+        add_derivatives(best.whitened.T @ best.whitened, traits, gradient, information)
         factor, step, _ = lapack.dposv(information, gradient)
         if gradient @ step < _SETTLED:
             break

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,24 +24,43 @@ _MOST_SCREENED = 10  # Of many columns, such as indicators, each alone says litt
 _LUMP, _LOPSIDED = 0.15, 0.5
 
 
+class _LeastSquares(NamedTuple):
+    residuals: Floats
+    levelled: Floats  # Less their fit on z: a bias moves their mean with z, and so their size.
+    prediction: Floats
+
+
 class FirstLook:
-    """The `residuals` of the pilot `rows`, and the first stage's `prediction` of each one's x."""
+    """Looks at the pilot `rows` of an equation, each made when it is first asked for."""
 
     def __init__(self, equation: Equation, rows: PilotRows) -> None:
-        self.sample, self.rows, outline = equation.sample, rows, equation.outline()
-        coef, of_x = outline.least_squares(equation.n_leading), outline.regressions.treatment
-        # Least squares is biased, which moves its residuals' mean with z, and so their size.
-        level = outline.regressions.outcome.residual(combination(-coef, y=1.0), reduced=True)
-        prediction = np.zeros(len(level))
-        prediction[outline.layout.at.regressors] = of_x.explained[:, X] @ of_x.instruments
-        forms = [np.array([own, level, prediction]) for own in outline.residuals(coef)]
-        self.residuals, self._level, self.prediction = rows.evaluate(outline.layout.features, forms)
+        self.equation, self.sample, self.rows = equation, equation.sample, rows
+
+    @property
+    def residuals(self) -> Floats:
+        """Those of least squares."""
+        return self._least_squares.residuals
+
+    @property
+    def prediction(self) -> Floats:
+        """The first stage's prediction of each row's x."""
+        return self._least_squares.prediction
+
+    def suspects(self) -> Sequence[int]:
+        """Return the instruments that are worth a look at the method's own residuals."""
+        sample = self.sample
+        if sample.noise.two_samples or len(sample.instruments) > _MOST_SCREENED:
+            return []
+        # Without covariates there are no weights in them, so the plain fit is wanted anyway.
+        return self.spreading(sample.instruments) if sample.covariates else sample.instruments
 
     def spreading(self, columns: Sequence[int], residuals: Floats | None = None) -> list[int]:
         """Return the `columns` on which the size of one sample's `residuals` plainly depends."""
         if self.sample.noise.two_samples or len(columns) > _MOST_SCREENED:
             return []
-        weights, sizes = self.rows.weights, abs(self._level if residuals is None else residuals)
+        if residuals is None:
+            residuals = self._least_squares.levelled
+        weights, sizes = self.rows.weights, abs(residuals)
         sizes -= weights @ sizes
         weighted, found = weights * sizes, []
         needed = max(_LEAST_SHARE, _LEAST_T_SQUARED / self.sample.size) * (weighted @ sizes)
@@ -78,7 +98,17 @@ class FirstLook:
         sign = weights @ np.sign(residuals) / weights.sum()
         return bool((values[gap:] == values[:-gap]).any() or abs(sign) > _LOPSIDED)
 
+    @cached_property
+    def _least_squares(self) -> _LeastSquares:
+        outline = self.equation.outline()
+        coef, of_x = outline.least_squares(self.equation.n_leading), outline.regressions.treatment
+        level = outline.regressions.outcome.residual(combination(-coef, y=1.0), reduced=True)
+        prediction = np.zeros(len(level))
+        prediction[outline.layout.at.regressors] = of_x.explained[:, X] @ of_x.instruments
+        forms = [np.array([own, level, prediction]) for own in outline.residuals(coef)]
+        return _LeastSquares(*self.rows.evaluate(outline.layout.features, forms))
+
     def _standardised(self, j: int) -> Floats:
         column = self.sample.columns[j]
         values = (self.rows.data[j] - column.center) / column.scale
-        return np.asarray(np.clip(values, -_TAIL, _TAIL, out=values))
+        return np.asarray(values.clip(-_TAIL, _TAIL, out=values))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastcapce._linalg import TINY
 from fastcapce._systems.layout import X, combination
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY
 
 
 def lean(moments: System, whiten: Floats, coef: Floats) -> Floats:

@@ -28,17 +28,18 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning) -> Solution:
             basis, features=system.layout.terms, names=tuple(basis.names[i] for i in used)
         )
         components = [
-            k._replace(ridge=k.ridge._replace(root=k.ridge.root[used])) for k in components
+            Component(k.ridge._replace(root=k.ridge.root[used]), k.weight, k.doubt)
+            for k in components
         ]
     taken = np.zeros(len(whiten)) if lean is None else whiten @ lean
     d, c = whiten @ system.d, whiten @ system.c - taken
-    gains = [component.ridge.gain(d) for component in components]
+    gains = [k.ridge.gain(d) if k.gain is None else k.gain for k in components]
     gain = _average(components, gains)
     coef, effective_df = gain @ c, float(np.sum(gain.T * d))
     # Each model's shrinkage bias under its own prior, and its disagreement with the average.
     biases = [
         math.sqrt(doubt) * np.column_stack([ridge.shrinkage(own, d), own @ c - coef])
-        for (ridge, _, doubt), own in zip(components, gains, strict=True)
+        for (ridge, _, doubt, _), own in zip(components, gains, strict=True)
         if ridge.strength and doubt
     ]
     bias_root = np.concatenate(biases, axis=1) if biases else None

@@ -10,12 +10,12 @@ import math
 import numpy as np
 
 from fastcapce._first_stage.stage import CONSTANT
-from fastcapce._linalg import whitener
 from fastcapce._noise.by_sample import OUTCOME_SAMPLE
 from fastcapce._systems.layout import mass
 from fastcapce._systems.scores import Score, measure
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import whitener
 
 _LEAST_LEFT = 0.25  # Of the clusters' shocks. With less, a correction would only amplify luck.
 # Scores are products, and a spline's rest on a few units, so chance spreads their covariance as it

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastcapce._features.products import Features
-from fastcapce._linalg import TINY
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._rows.rows import Rows
 from fastcapce._threads import for_each
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY
 
 _DIGIT = 1000  # Whether a residual's third decimal is odd says nothing of its size or its place.
 

@@ -9,10 +9,10 @@ from fastcapce._conditional.choosers import Choice, Chooser
 from fastcapce._conditional.equation import Equation
 from fastcapce._conditional.moment_noise import MomentNoise
 from fastcapce._conditional.variance_model import Weighting
-from fastcapce._linalg import squared_norms, whitener
 from fastcapce._noise.by_sample import BySample
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import squared_norms, whitener
 
 # The noise has settled when its log variance moves by less than this, which barely moves a prior.
 # That takes two or three updates; the limit is for exact data, whose noise falls without end.

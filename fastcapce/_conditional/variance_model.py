@@ -13,12 +13,12 @@ from fastcapce._conditional.pilot_rows import PilotRows
 from fastcapce._conditional.variance_splines import variance_prior
 from fastcapce._features.families import Splines
 from fastcapce._features.products import Features, spline_features
-from fastcapce._linalg import TINY, square_root
 from fastcapce._noise.by_sample import BySample
 from fastcapce._rows.columns import OUTCOME
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY, square_root
 
 _LOWEST = 8.0  # No log variance lies further than this below their mean.
 _LARGEST_RATIO = 25.0  # Caps one squared residual's pull, for errors with heavy tails.
@@ -85,11 +85,11 @@ class VarianceFitter:
         self.prior = variance_prior(splines)
         self.theta: Floats | None = None
 
-    def rough(self, residuals: Floats) -> Weighting | Refusal:
-        """Return weights from a regression of the logarithms, which prepare the final ones."""
+    def rough(self, residuals: Floats) -> Weighting | None:
+        """Return weights from a regression of the logarithms, unless the variance is even."""
         squares = self._squares(residuals)
         if squares is None or (logs := self._regress_logs(squares)) is None:
-            return Refusal.EVEN
+            return None
         return self._weighting(logs.coef, self._model(logs.coef)(self.rows.data), residuals)
 
     def final(self, residuals: Floats, sides: Floats, *, check_mean: bool) -> Weighting | Refusal:

@@ -6,9 +6,9 @@ import numpy as np
 
 from fastcapce._features.families import LINEAR, QUADRATIC, Splines, frequency_modes
 from fastcapce._features.priors import Prior
-from fastcapce._linalg import block_diagonal
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
+from fastcapce.kernels._linalg import block_diagonal
 
 # Splines stop this many rows short of each end. Rows out there have high leverage, hence small
 # residuals, and must not be able to vote themselves large weights.

@@ -124,9 +124,8 @@ class Features:
     @cached_property
     def _compiled(self) -> _Compiled:
         highest: dict[Family, int] = {}
-        width = 2
+        width = max([2, *(len(atoms) for atoms, _ in self.items)])
         for atoms, _ in self.items:
-            width = max(width, len(atoms))
             for family, index in atoms:
                 if index > highest.get(family, -1):
                     highest[family] = index

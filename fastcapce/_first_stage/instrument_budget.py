@@ -9,12 +9,12 @@ from fastcapce._features import monomials as mono
 from fastcapce._features.families import CUBIC, QUADRATIC
 from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import Features
-from fastcapce._linalg import whitener
 from fastcapce._passes.grams import Grams
 from fastcapce._passes.reading import Reader
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import whitener
 
 # The budget is 3.2 × rows^0.3 × covariates^0.5: about 25 at 1,000 rows and 50 at 10,000. Each
 # instrument adds bias, so they grow slowly; and they stop, so that time stays linear in the rows.

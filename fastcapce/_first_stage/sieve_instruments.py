@@ -10,11 +10,11 @@ from fastcapce._features.families import CUBIC, QUADRATIC, Computed, Polynomials
 from fastcapce._features.products import Feature, Features, members, tensor
 from fastcapce._first_stage.covariate_functions import CovariateFunctions, n_cubics
 from fastcapce._first_stage.stage import FirstStage, instrument_powers
-from fastcapce._linalg import whitener
 from fastcapce._rows.columns import TREATMENT, Column
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import whitener
 
 _INTERACTING_DEGREE = 4  # Products of w with higher powers of z are too weak to repay their bias.
 # The budget for each span of the splines of z. With covariates, most of it must go to products.

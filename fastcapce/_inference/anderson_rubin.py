@@ -9,11 +9,11 @@ from scipy.linalg import eigvals
 from scipy.special import chdtri
 
 from fastcapce._features.basis import Basis
-from fastcapce._linalg import covariance_whitener, whitener
 from fastcapce._systems.layout import combination
 from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import covariance_whitener, whitener
 
 _LEVEL = 0.05
 _REAL = 1e-6  # A root with a smaller imaginary share may be a double root, split by rounding.
@@ -28,7 +28,7 @@ def null_scores(system: System, basis: Basis, of_fit: Score) -> list[Score]:
     """Return the noise in the moments at the estimate, above that in their slope."""
     [regression], size = system.regressions, len(system.c)
     of_term = regression.residual(combination(_term(basis)), reduced=False)
-    upper, lower = np.hsplit(np.eye(2 * size), 2)
+    upper, lower = np.eye(2 * size, size), np.eye(2 * size, size, -size)
     return [of_fit._replace(effect=upper), of_fit._replace(residual=of_term, effect=lower)]
 
 

@@ -18,11 +18,11 @@ from fastcapce._inference.problems import Problem
 from fastcapce._inference.report import Diagnostics, Undefined, singular
 from fastcapce._inference.strength import Strength
 from fastcapce._inference.uncertainty import Uncertainty
-from fastcapce._linalg import TINY
 from fastcapce._systems.layout import mass
 from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
 from fastcapce._warnings import warn
+from fastcapce.kernels._linalg import TINY
 
 
 class Assessment(NamedTuple):

@@ -1,15 +1,16 @@
 """Tests of the model: over-identification, and constant effects."""
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import fdtrc
 
 from fastcapce._features.basis import Basis
 from fastcapce._inference.percentiles import GREATEST, LEAST, MEDIAN, PERCENTS
 from fastcapce._inference.report import ChiSquaredTest, Undefined, chi_squared, singular
 from fastcapce._inference.uncertainty import Uncertainty
-from fastcapce._linalg import covariance_whitener
 from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import covariance_whitener
 
 # Named terms get so many points, and so many more for each term, that none can vanish at them all.
 _EXACT_POINTS, _POINTS_PER_TERM = 64, 4
@@ -34,9 +35,10 @@ def overidentification(solution: Solution, covariance: Floats) -> ChiSquaredTest
     d, c = whiten @ system.d, whiten @ system.c
     if directions is None:
         rest = c - d @ solution.coef
-    else:
-        rest = np.linalg.qr(d @ directions, mode="complete").Q[:, directions.shape[1] :].T @ c
-    return chi_squared(float(rest @ rest), df)
+        return chi_squared(float(rest @ rest), df)
+    # The last entry on the diagonal of a QR factor is the length of that column's residual.
+    factor, *_ = lapack.dgeqrf(np.column_stack([d @ directions, c]))
+    return chi_squared(factor.diagonal()[-1] ** 2, df)
 
 
 def constant_effect(

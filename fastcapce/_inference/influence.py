@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fastcapce._linalg import TINY, covariance_root, squared_norms
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY, covariance_root, squared_norms
 
 # An answer has no interval if more of its variance than this is where no residual can show it.
 _MOST_UNSEEN = 0.1

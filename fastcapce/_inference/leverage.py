@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from fastcapce._inference.influence import Influence
-from fastcapce._linalg import TINY
 from fastcapce._systems.hat import Hat
 from fastcapce._systems.layout import X
 from fastcapce._systems.scores import Examined, Score
 from fastcapce._systems.system import System
 from fastcapce._types import Flags, Floats
+from fastcapce.kernels._linalg import TINY
 
 # A direction whose leverage is this near to one has no residual left but rounding error.
 _FULL = 1 - 1e-6

@@ -6,12 +6,12 @@ from fastcapce._inference import anderson_rubin
 from fastcapce._inference.influence import Influence
 from fastcapce._inference.leverage import Leverage
 from fastcapce._inference.strength import Strength
-from fastcapce._linalg import TINY
 from fastcapce._systems.hat import Hat
 from fastcapce._systems.layout import X
 from fastcapce._systems.scores import Score
 from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY
 
 
 class Measurement:

@@ -8,12 +8,12 @@ from scipy.linalg import lapack
 from scipy.special import chdtrc
 
 from fastcapce._features.basis import Basis
-from fastcapce._linalg import NEGLIGIBLE, covariance_whitener, whitener
 from fastcapce._noise.by_sample import TREATMENT_SAMPLE
 from fastcapce._systems.layout import TERMS, X, combination
 from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import NEGLIGIBLE, ROUNDING, covariance_whitener, whitener
 
 _RANK_LEVEL = 0.01  # Strict, so that an unidentified direction seldom passes as identified.
 _NO_CORRELATION = 1e-7  # Its square is the rounding error of a Gram matrix.
@@ -97,8 +97,9 @@ class Strength:
         """Return the noise in the first stage of the worst-identified combination of terms."""
         weakest = self.n_terms - 1  # The correlations fall.
         terms, effect = self._terms @ self._right[weakest], self._left[:, weakest:].T
-        if self.basis.directions is None:  # It is the treatment, and a pass need form that once.
-            residual, effect = self._of_treatment, effect * terms[X]
+        along, total = self.regression.targets[X] @ terms, self.regression.targets[X, X]
+        if along * along > (1 - ROUNDING) * total > 0:  # It is x, which a pass need form only once.
+            residual, effect = self._of_treatment, effect * (along / total)
         else:
             residual = self.regression.residual(terms, reduced=True)
         return [Score(TREATMENT_SAMPLE, residual, effect, self.regression.instruments)]

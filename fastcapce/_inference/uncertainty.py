@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from fastcapce._inference.influence import Influence
-from fastcapce._linalg import TINY, covariance_root, squared_norms
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY, covariance_root, squared_norms
 
 _SIMULATIONS = 10_000  # They put a 95% critical value within about a percent.
 _POINTS_AT_ONCE = 128  # Their simulated t statistics then take 10 MB.

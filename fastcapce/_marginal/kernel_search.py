@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._linalg import square_root
 from fastcapce._marginal.held_out import second_stage_errors, stacked
 from fastcapce._marginal.two_stage import Reduced, TwoStage, smoother
 from fastcapce._noise.by_sample import OUTCOME_SAMPLE, TREATMENT_SAMPLE, BySample
@@ -16,6 +15,7 @@ from fastcapce._noise.dealers import HELD_OUT, TRAINING
 from fastcapce._systems.layout import Layout, mass
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import square_root
 
 _LEAST_PENALTY = 1e-14  # Stands in for a zero, which a stack of ridges cannot hold.
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from fastcapce import _checks
 from fastcapce._features.monomials import Monomial
-from fastcapce._linalg import square_root
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
 from fastcapce.kernels import _sobolev
+from fastcapce.kernels._linalg import square_root
 
 _PAPER_KAPPA = 2
 _ROUNDING = 1e-16  # Centering leaves no entry of the diagonal surer than this share of what it was.

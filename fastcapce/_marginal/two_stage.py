@@ -12,7 +12,6 @@ import numpy as np
 
 from fastcapce._features.basis import Basis
 from fastcapce._first_stage.stage import CONSTANT
-from fastcapce._linalg import Roots, square_root, whitener
 from fastcapce._noise.by_sample import OUTCOME_SAMPLE, TREATMENT_SAMPLE, BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._systems.hat import Hat
@@ -23,6 +22,7 @@ from fastcapce._systems.scores import Score
 from fastcapce._systems.solution import Errors, Solution
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import Roots, square_root, whitener
 
 
 class Reduced(NamedTuple):

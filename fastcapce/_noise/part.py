@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from fastcapce._linalg import TINY
 from fastcapce._noise.dependence import Dependence, Independent, Meat
 from fastcapce._passes.cells import Cell
 from fastcapce._passes.describing import SquaredWeights, TotalWeight
@@ -16,6 +15,7 @@ from fastcapce._rows.in_memory import InMemory
 from fastcapce._rows.rows import Grouping, Rows
 from fastcapce._rows.source import PILOT_ROWS, Dealer, Source
 from fastcapce._types import Flags, Floats
+from fastcapce.kernels._linalg import TINY
 
 _EQUAL = 1 + 1e-9  # Kish's factor for equal weights, with room for rounding.
 

@@ -37,8 +37,8 @@ class Scores(NamedTuple):
     def spelled_out(self, rows: Rows) -> Floats:
         """Return √weight × (features, then residuals), with one row for each of the `rows`."""
         chunk = self.read._replace(grouping=None)(rows)
-        residuals = self.inputs.combine(chunk.data, self.forms.residuals)
-        values = np.concatenate([self.features.evaluate(chunk.data), residuals])
+        forms = np.concatenate([np.eye(len(self.features), len(self.inputs)), self.forms.residuals])
+        values = self.inputs.combine(chunk.data, forms)
         return np.asarray((values * np.sqrt(chunk.weights)).T)
 
 

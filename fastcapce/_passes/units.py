@@ -7,12 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._linalg import whitener
 from fastcapce._passes.reading import read_weights
 from fastcapce._passes.scores import Scores
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._types import Floats, Integers
+from fastcapce.kernels._linalg import whitener
 
 
 class Units(NamedTuple):

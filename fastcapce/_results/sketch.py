@@ -9,12 +9,12 @@ from fastcapce import _checks
 from fastcapce._features.products import Features
 from fastcapce._first_stage.stage import CONSTANT
 from fastcapce._inference.percentiles import GREATEST, LEAST, MEDIAN, PERCENTS
-from fastcapce._linalg import whitener
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
 from fastcapce._systems.layout import X, mass
 from fastcapce._systems.system import System
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import whitener
 
 _MAIN, _X = slice(-1), -1  # The places in a sketch's sums.
 

@@ -14,9 +14,11 @@ from fastcapce._rkhs.sections import Sections
 from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
 from fastcapce._warnings import DataWarning, warn
+from fastcapce.kernels._gram import gaussian_rows
+from fastcapce.kernels._jit import frozen
 
 _POOR_APPROXIMATION = 0.05  # Past this share missed, the features are in effect another kernel.
-_TIE_DIGITS = 4  # Rounding makes near ties fall to the first row, whatever the columns' units.
+_TIE = 5e-5  # Near ties fall to the first row, whatever the columns' units.
 
 
 class Rank(NamedTuple):
@@ -42,12 +44,16 @@ def nystrom(kernel: GaussianKernel, sample: Sample, columns: Sequence[int], rank
     left, pivots = np.ones(len(points)), []
     middle = np.array([sample.columns[j].center for j in columns])
     pivot = int(kernel.gram(middle[None], points).argmax())
-    for k in range(len(factor)):
-        [section] = kernel.gram(points[pivot, None], points)
-        factor[k] = (section - factor[:k, pivot] @ factor[:k]) / math.sqrt(left[pivot])
-        left -= factor[k] ** 2
+    scaled = frozen((points - middle) / np.asarray(kernel.bandwidth))
+    by_column = frozen(scaled.T)
+    for k, row in enumerate(factor):
+        gaussian_rows(scaled[pivot, None], by_column, row[None])
+        row -= factor[:k, pivot] @ factor[:k]
+        row /= math.sqrt(left[pivot])
+        left -= row * row
         pivots.append(pivot)
-        pivot = int((left / left.max()).round(_TIE_DIGITS).argmax()) if left.max() > 0 else 0
+        most = left.max()
+        pivot = int((left >= most * (1 - _TIE)).argmax())
         if left[pivot] <= rank.tolerance:
             break
     if rank.warns and left.mean() > max(rank.tolerance, _POOR_APPROXIMATION):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fastcapce._rows.columns import TREATMENT
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._grouping import group_rows
 
@@ -72,9 +73,23 @@ class Rows:
         data, order = group_rows(self.read(), *grouping)
         return replace(replace(self, columns=()).take(order), columns=tuple(data), grouped=True)
 
+    def ordered(self, column: int) -> Floats:
+        """Return one column's values from the least up, sorting it only once."""
+        if column not in self._ordered:
+            self._ordered[column] = np.sort(np.asarray(self.columns[column], np.float64))
+        return self._ordered[column]
+
+    @cached_property
+    def _ordered(self) -> dict[int, Floats]:
+        return {}
+
     @cached_property
     def distinct(self) -> int:
         """The number of different rows, counted by a 64-bit hash of each."""
+        if not self.lacks(TREATMENT):  # Its values are sorted anyway, and seldom have ties.
+            values = self.ordered(TREATMENT)
+            if (values[1:] != values[:-1]).all():
+                return self.count
         key = np.zeros(self.count, np.uint64)
         for column in self.read().view(np.uint64):
             key ^= column

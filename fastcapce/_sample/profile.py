@@ -25,6 +25,7 @@ class Profile:
     def __init__(self, part: Part, index: int, column: Column) -> None:
         self.part, self.index, self.column = part, index, column
         self._values: Floats | None = None
+        self._rulers: dict[float, tuple[Floats, Floats]] = {}
 
     @property
     def levels(self) -> Floats | None:
@@ -65,20 +66,27 @@ class Profile:
         They are halfway between equal counts, which leave a long tail with one span, and equal
         widths, which leave spans with no rows. Knots for `spans` include those for its divisors.
         """
-        grid = self.quantiles(trim + (1 - 2 * trim) * HALF_PERCENTS)
-        start, end = grid[_BULK_START], grid[_BULK_END]
-        widths = np.minimum(np.maximum(grid, start), end) - start
-        measure = HALF_PERCENTS + (widths / (end - start) if end > start else HALF_PERCENTS)
+        grid, measure = self._ruler(trim)
         inner = grid[np.searchsorted(measure, 2 * np.arange(1, spans) / spans - _KNOT_MARGIN)]
         ends = (float(grid[0]), float(grid[-1])) if trim else self.column.bounds
         return tuple(sorted({*ends, *inner.tolist()}))
 
+    def _ruler(self, trim: float) -> tuple[Floats, Floats]:
+        """Return some quantiles, and the sum of the shares of count and of width below each."""
+        if trim not in self._rulers:
+            grid = self.quantiles(trim + (1 - 2 * trim) * HALF_PERCENTS)
+            start, end = grid[_BULK_START], grid[_BULK_END]
+            widths = np.minimum(np.maximum(grid, start), end) - start
+            shares = widths / (end - start) if end > start else HALF_PERCENTS
+            self._rulers[trim] = grid, HALF_PERCENTS + shares
+        return self._rulers[trim]
+
     @cached_property
     def _sorted(self) -> tuple[Floats, Floats | None]:
         """The pilot's values in order, and if they are weighted, their cumulative weights."""
-        values = np.asarray(self.part.pilot.column(self.index), np.float64)
         if not self.part.weighted:
-            return np.sort(values), None
+            return self.part.pilot.ordered(self.index), None
+        values = np.asarray(self.part.pilot.column(self.index), np.float64)
         order = np.argsort(values)
         return values[order], np.cumsum(self.part.pilot_weights()[order])
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ _COARSE_SPANS = 4  # Of a covariate in a product with splines of x, or among ver
 # Each kind of block is given up past so many continuous covariates, to keep the sieve small: fine
 # splines of each, those times x, and coarse ones times splines of x.
 _MOST_FINE, _MOST_TIMES_X, _MOST_TIMES_SPLINES = 6, 3, 2
+_SHAPES_KEPT = 64  # A study refits a few sieves many times, and each has a few blocks.
 
 
 class Block(NamedTuple):
@@ -139,18 +141,30 @@ class BlockBuilder:
         of_x = mono.with_treatment(power)
         integrated = any(family.summed for family in factors)
         features = [ONE if integrated else mono.antiderivative(of_x, self.families)]
-        names = [[mono.name_of(of_x, self.sample.columns, hermite=True)] * power]
-        sizes = []
+        axes = []
         for family in factors:
             splines = spline_features(family)
             features, label = tensor(features, splines), self.sample.columns[family.column].name
-            spelled = [f"B{i}/{len(splines)}({label})" for i in range(1, len(splines) + 1)]
-            names = [[*name, spline] for name in names for spline in spelled]
-            sizes.append(len(splines))
-        modes = list(itertools.product(*(range(1, size) for size in sizes)))
-        degrees, frequencies = np.zeros((2, len(modes), len(self.place)))
-        degrees[:, self.place[TREATMENT]] = power
-        frequencies[:, [self.place[family.column] for family in factors]] = modes
-        roots = [frequency_modes(size) for size in sizes]
-        root = np.asarray(np.kron(*roots)) if len(roots) > 1 else roots[0]
-        return Block(features, ["*".join(name) for name in names], root, degrees, frequencies)
+            axes.append(_Axis(label, self.place[family.column], len(splines)))
+        prefix = (mono.name_of(of_x, self.sample.columns, hermite=True),) * power
+        return _spline_shape(prefix, tuple(axes), len(self.place))._replace(features=features)
+
+
+class _Axis(NamedTuple):
+    label: str
+    place: int
+    size: int
+
+
+@lru_cache(maxsize=_SHAPES_KEPT)
+def _spline_shape(powers_of_x: tuple[str, ...], axes: tuple[_Axis, ...], width: int) -> Block:
+    """Return all of a block of splines that the data leave alone, which is all but its features."""
+    spelled = [[f"B{i}/{size}({label})" for i in range(1, size + 1)] for label, _, size in axes]
+    names = ["*".join(powers_of_x + splines) for splines in itertools.product(*spelled)]
+    modes = list(itertools.product(*(range(1, axis.size) for axis in axes)))
+    degrees, frequencies = np.zeros((2, len(modes), width))
+    degrees[:, TREATMENT] = len(powers_of_x)
+    frequencies[:, [axis.place for axis in axes]] = modes
+    roots = [frequency_modes(axis.size) for axis in axes]
+    root = np.asarray(np.kron(*roots)) if len(roots) > 1 else roots[0]
+    return Block([], names, root, degrees, frequencies)

@@ -1,5 +1,6 @@
 """The hierarchical prior of a sieve: how large each term is likely to be."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ _BELIEFS = {
 }
 _LOW_DEGREES = np.arange(1, 5)  # Where a true polynomial is likely to stop.
 _FEW_VARIABLES = 4  # With more, quadratic terms are too many for each to lead.
+_PRIORS_KEPT = 8  # A study refits a few sieves many times.
 
 
 def sieve_prior(root: Floats, degrees: Floats, frequencies: Floats) -> Prior:
@@ -53,12 +55,20 @@ def sieve_prior(root: Floats, degrees: Floats, frequencies: Floats) -> Prior:
     traits' coefficients are tuned, so the sieve learns how fast terms decay and which variables
     matter.
     """
+    both = np.stack([degrees, frequencies])
+    return Prior(root, *_beliefs(both.tobytes(), both.shape))
+
+
+@lru_cache(maxsize=_PRIORS_KEPT)
+def _beliefs(content: bytes, shape: tuple[int, ...]) -> tuple[Floats, Floats, Floats]:
+    """Return the traits in use, and their parameters' means and spreads."""
+    degrees, frequencies = np.frombuffer(content).reshape(shape)
     traits = _traits(degrees, frequencies)
     values = np.column_stack(list(traits.values()))
     counts = [trait.size // len(degrees) for trait in traits.values()]
     mean, spread = np.repeat([_BELIEFS[name] for name in traits], counts, axis=0).T
     used = values.any(axis=0)
-    return Prior(root, values[:, used], mean[used], spread[used])
+    return values[:, used], mean[used], spread[used]
 
 
 def _traits(degrees: Floats, frequencies: Floats) -> dict[str, NDArray[Any]]:

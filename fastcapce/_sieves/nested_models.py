@@ -7,10 +7,10 @@ from fastcapce._features.basis import Basis
 from fastcapce._features.priors import Model
 from fastcapce._features.products import Features
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._linalg import block_diagonal
 from fastcapce._rows.columns import OUTCOME, TREATMENT
 from fastcapce._sieves.blocks import BlockBuilder
 from fastcapce._sieves.decay_prior import sieve_prior
+from fastcapce.kernels._linalg import block_diagonal
 
 _TREND_DEGREE = 3  # Splines are deviations from a polynomial of this total degree.
 # Costs in log odds. Chance correlations are dear in an ill-posed problem, so flexible models start

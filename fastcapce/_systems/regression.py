@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fastcapce._linalg import whitener
 from fastcapce._systems.layout import Layout
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import whitener
 
 
 class Regression:

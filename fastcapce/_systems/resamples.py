@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._first_stage.stage import CONSTANT
-from fastcapce._linalg import whitener
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._systems.system import System
 from fastcapce._types import Flags, Floats
+from fastcapce.kernels._linalg import whitener
 
 # A direction of the instruments that keeps less of its spread than this is lost but for rounding.
 _LEAST_SPREAD = 1e-5

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from fastcapce._features.products import Features
-from fastcapce._linalg import ROUNDING, whitener
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._passes.reading import Precision
@@ -15,6 +14,7 @@ from fastcapce._systems.layout import TERMS, Layout, X, Y, combination, mass
 from fastcapce._systems.regression import Regression
 from fastcapce._systems.scores import Measured, Score, measure
 from fastcapce._types import Floats, Integers
+from fastcapce.kernels._linalg import ROUNDING, whitener
 
 # An instrument whose spread in the treatment's sample is below this share of that in the outcome's
 # is absent from it: its first stage there would be noise.

@@ -11,10 +11,10 @@ from fastcapce._features import monomials as mono
 from fastcapce._features.basis import Basis
 from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import Features
-from fastcapce._linalg import block_diagonal
 from fastcapce._sample.sample import Sample
 from fastcapce._terms.term_list import Terms
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import block_diagonal
 
 # Terms share divisors, so a count with repeats may be this many times the limit, and yet be fine.
 _REPEATS_ALLOWED = 8

@@ -9,11 +9,11 @@ import numpy as np
 from fastcapce._features.families import Computed
 from fastcapce._features.monomials import Degrees
 from fastcapce._features.products import Feature
-from fastcapce._linalg import TINY
 from fastcapce._rows.columns import QUERIED_COVARIATES, QUERIED_TREATMENT, TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._terms.integration import integrate
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY
 
 _TRIAL_ROWS = 7  # Enough to show a wrong shape or a wrong antiderivative, at little cost.
 _SHAPE_ROWS = 64  # More than the highest degree, so that the rows never limit a count of shapes.

@@ -51,6 +51,12 @@ def _exponent_rows(a: Floats, b: Floats, out: Floats) -> None:
                 target[i] -= 0.5 * (column[i] - center) ** 2
 
 
+def gaussian_rows(a: Floats, b: Floats, out: Floats) -> None:
+    """Fill `out` (n, m) with the kernel of width one, between frozen `a` (n, d) and `b` (d, m)."""
+    _exponent_rows(a, b, out)
+    np.exp(out, out=out)  # NumPy's exponential is vectorised, and Numba's is not.
+
+
 def _by_rows(a: Floats, b: Floats, fill: Callable[[Floats, Floats, Floats], None]) -> Floats:
     _checks.memory(
         f"a Gram matrix of {len(a):,} by {len(b):,}", 8 * len(a) * len(b), "Compute it in blocks."
@@ -113,9 +119,5 @@ def gaussian_gram(a: ArrayLike, b: ArrayLike, *, bandwidth: ArrayLike) -> Floats
             f"bandwidth must be one positive number or {first.shape[1]}, not {bandwidth!r}."
         )
 
-    def fill(rows: Floats, columns: Floats, out: Floats) -> None:
-        _exponent_rows(rows, columns, out)
-        np.exp(out, out=out)  # NumPy's exponential is vectorised, and Numba's is not.
-
     origin = first[0] if len(first) else 0.0  # Keeps a large common offset from costing digits.
-    return _by_rows((first - origin) / widths, (second - origin) / widths, fill)
+    return _by_rows((first - origin) / widths, (second - origin) / widths, gaussian_rows)

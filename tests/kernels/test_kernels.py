@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import multivariate_normal
 
 from fastcapce import kernels
 from fastcapce._threads import threads
 from fastcapce.kernels import _fused
+from fastcapce.kernels._linalg import whitener
+from fastcapce.kernels._newton import add_derivatives
 from tests import twins
 from tests.helpers import assert_close, base_data, seeds, sizes
 
@@ -111,3 +114,48 @@ def test_time(benchmark, name, side):
     expected = case.kernel(*args, **kwargs)
     benchmark.group = name
     assert_close(benchmark(getattr(case, side), *args, **kwargs), expected, case.tolerance)
+
+
+@pytest.mark.parametrize(
+    ("size", "rank"),
+    [
+        *(
+            pytest.param(*case, marks=pytest.mark.quick)
+            for case in [(0, 0), (1, 0), (1, 1), (9, 6)]
+        ),
+        (128, 100),
+        (129, 100),  # From here on, LAPACK does the work.
+    ],
+)
+def test_a_whitener_finds_the_rank_in_any_units(size, rank):
+    rng = np.random.default_rng(size)
+    columns = rng.normal(size=(rank, size))
+    units = 10.0 ** rng.uniform(-60, 60, size)
+    whiten = whitener((columns * units).T @ (columns * units))
+    assert whiten.shape == (rank, size)
+    orthonormal = whiten @ (columns * units).T
+    np.testing.assert_allclose(orthonormal @ orthonormal.T, np.eye(rank), atol=1e-8)
+
+
+@pytest.mark.quick
+def test_the_gradient_of_the_evidence_is_that_of_scipys_density():
+    rng = np.random.default_rng(0)
+    design, target, theta = rng.normal(size=(5, 7)), rng.normal(size=5), rng.normal(size=3)
+    traits = rng.normal(size=(7, 3)) * (rng.random((7, 3)) < 0.6)
+
+    def covariance(theta):
+        return design * np.exp(traits @ theta) @ design.T + np.eye(5)
+
+    def loss(theta):
+        return -multivariate_normal.logpdf(target, cov=covariance(theta))
+
+    both = np.column_stack([design * np.exp(traits @ theta / 2), target])
+    gradient, information = np.zeros(3), np.zeros((3, 3))
+    inverse = np.linalg.inv(covariance(theta))
+    add_derivatives(both.T @ inverse @ both, traits, gradient, information)
+    steps = 1e-5 * np.eye(3)
+    assert_close(gradient, [(loss(theta + h) - loss(theta - h)) / 2e-5 for h in steps], 1e-7)
+    slopes = [inverse @ (covariance(theta + h) - covariance(theta - h)) / 2e-5 for h in steps]
+    expected = np.array([[np.trace(a @ b) / 2 for a in slopes] for b in slopes])
+    average = np.array([[target @ a @ b @ inverse @ target / 2 for a in slopes] for b in slopes])
+    assert_close(information, (expected + average) / 2, 1e-7)

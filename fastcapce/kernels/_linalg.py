@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fastcapce._types import Floats
+from fastcapce.kernels._whitening import whiten
 
 TINY = 1e-300  # Stands in for a divisor of zero, where the dividend is zero too.
 # A Gram matrix squares the condition number. A column with less than this share of its sum of
@@ -14,6 +15,7 @@ TINY = 1e-300  # Stands in for a divisor of zero, where the dividend is zero too
 NEGLIGIBLE = 1e-10
 ROUNDING = 1e-13  # The relative error of a long sum, and so of a Gram matrix's eigenvalues.
 _LAST_DIGIT = 1e-16  # A far query can magnify a covariance's least direction, so no more is cut.
+_SMALL = 128  # Up to this many columns, calling LAPACK costs more than its blocking saves.
 
 
 def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
@@ -22,11 +24,9 @@ def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
     `reference` holds the sums of squares that the columns had before any partialling out.
     """
     diagonal = gram.diagonal() if reference is None else reference
-    if not len(diagonal):
-        return np.zeros((0, 0))
-    if len(diagonal) == 1:  # Small fits make many of these, and LAPACK's overhead would show.
-        value, whole = gram.item(), diagonal.item()
-        return np.array([[value**-0.5]]) if value > NEGLIGIBLE * whole > 0 else np.zeros((0, 1))
+    if len(diagonal) <= _SMALL:
+        result = np.zeros(gram.shape)
+        return result[: whiten(gram.copy(), diagonal.copy(), NEGLIGIBLE, result)]
     scale = 1.0 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     factor, pivots, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=NEGLIGIBLE, lower=1)
     # LAPACK takes the first pivot without comparing it with the tolerance.
@@ -41,8 +41,8 @@ def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
 def covariance_whitener(covariance: Floats) -> Floats | None:
     """Return the whitener of a covariance whose entries share one scale; None if it is singular."""
     size = len(covariance)
-    whiten = whitener(covariance, np.full(size, covariance.trace() / size))
-    return whiten if len(whiten) == size else None
+    found = whitener(covariance, np.full(size, covariance.trace() / size))
+    return found if len(found) == size else None
 
 
 def block_diagonal(blocks: Sequence[Floats]) -> Floats:
