@@ -1,10 +1,11 @@
-"""The defaults' errors and coverage on the paper's settings, and beside EconML on other designs."""
+"""The defaults' errors and coverage: on the paper's settings, in real noise, and beside EconML."""
 
 import joblib
 import numpy as np
 
 from benchmarks import peers
 from benchmarks.designs import clustered
+from benchmarks.noisy import KINDS, RandomDesign
 from benchmarks.reporting import figure, publish, setting, table
 from benchmarks.suite import DESIGNS
 from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE
@@ -17,6 +18,7 @@ MODELS = {
     "`SieveCAPCE()`": SieveCAPCE(),
     "`RKHSCAPCE()`": RKHSCAPCE(),
 }
+REPORTED_SEEDS = range(10_000, 10_200)  # Constants are chosen on seeds below 1,000.
 CENTRAL = [grid.ravel() for grid in np.meshgrid(np.linspace(-2, 2, 9), np.linspace(-1, 1, 9))]
 CENTRAL = [values[abs(CENTRAL[0] - 1.5 * CENTRAL[1]) <= 1.25] for values in CENTRAL]
 
@@ -75,6 +77,20 @@ def parametric_coverage():
     )
 
 
+def in_real_noise():
+    models = {"plain": ParametricCAPCE(weighting="none"), **MODELS}
+    rows = []
+    for kind in KINDS:
+        designs = {f"{kind} {seed}": RandomDesign(kind, seed) for seed in REPORTED_SEEDS}
+        fits = Study(designs, models, [N // 2], 1, test_size=1000).run()
+        cells = summarize(fits.assign(design=kind)).set_index("estimator")
+        if cells.failures.any():
+            raise RuntimeError(f"fits failed on {kind}: {set(fits.error)}")
+        ratios = cells.mse_mean / cells.mse_mean["plain"]
+        rows.append([kind, *(f"{ratios[name]:.2f}, {cells.coverage[name]:.1%}" for name in MODELS)])
+    return table(["Noise", *MODELS], rows)
+
+
 def against_peers():
     rivals = {f"`SieveTSLS`, degree {k}": peers.Sieve(k) for k in range(1, 7)}
     rivals["`CausalIVForest`"] = peers.Forest()
@@ -112,6 +128,7 @@ def main():
     )
     publish("accuracy.md", "parametric", parametric_coverage())
     publish("accuracy.md", "bands", by_setting(bands))
+    publish("accuracy.md", "noise", in_real_noise())
     publish("accuracy.md", "peers", against_peers())
 
 

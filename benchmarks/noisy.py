@@ -1,6 +1,6 @@
 """Designs drawn at random, whose noise is clustered, weighted, uneven or rare.
 
-A kind and a seed fix a design: its size, its strength, its effect and the law of its noise. The
+A kind and a seed fix a design: its strength, its effect and the law of its noise. The
 effect is linear in the treatment and the covariate, so that every default estimator can be right.
 """
 
@@ -28,11 +28,6 @@ class RandomDesign:
 
     kind: str
     seed: int
-
-    @property
-    def size(self):
-        """The number of rows at which the design is meant to be run."""
-        return round(log_uniform(np.random.default_rng([self.seed, 0]), 1000, 20_000))
 
     def __call__(self, n, rng):
         return KINDS[self.kind](n, rng, np.random.default_rng([self.seed, 1]))
