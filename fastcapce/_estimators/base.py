@@ -41,7 +41,8 @@ class Estimator(Parameters, Results, Pickled):
         A number fixes the penalty. The marginal kernel estimators also take a dict.
     weighting : {"auto", "none"}
         "auto" gives a conditional CAPCE fit efficient weights where the errors' variance depends
-        on the covariates. If the terms are wrong, weights change which average is estimated.
+        on the covariates or instruments, and weights clearly help. If the terms are wrong, weights
+        change which average is estimated.
     z0 : float or sequence of float, optional
         The marginal equation's reference instrument; by default the smallest value.
     inference : {"analytic", "bootstrap", None}

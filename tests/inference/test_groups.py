@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fastcapce import RKHSCAPCE, IdentificationWarning, ParametricCAPCE, SieveCAPCE
+from fastcapce import RKHSCAPCE, IdentificationWarning, ParametricCAPCE, SieveCAPCE, load
 from tests.helpers import assert_close, every_capce, fit_and_listen, holds
 
 N = 2000
@@ -80,6 +80,14 @@ def test_the_mean_of_many_such_levels_keeps_its_interval(cls):
     bounds = model.marginal_ate_interval(d["x"], d[["g"]])
     assert holds(bounds, 1)
     assert np.ptp(bounds) < 0.5
+
+
+def test_a_saved_model_withholds_the_same_intervals(tmp_path):
+    fit_and_listen(model := SieveCAPCE(), d := by_state(), covariates="g", clusters="g")
+    model.save(tmp_path / "model")
+    loaded, everyone = load(tmp_path / "model"), (d["x"], d[["g"]])
+    assert np.isinf(loaded.marginal_effect_interval(0, at(0, 11))).all()
+    assert loaded.marginal_ate_interval(*everyone) == model.marginal_ate_interval(*everyone)
 
 
 def half_moved(seed, n=N):
