@@ -18,7 +18,7 @@ from fastcapce._rows.columns import OUTCOME
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import TINY, square_root
+from fastcapce.kernels._linalg import TINY, whitener
 
 _LOWEST = 8.0  # No log variance lies further than this below their mean.
 _LARGEST_RATIO = 25.0  # Caps one squared residual's pull, for errors with heavy tails.
@@ -28,7 +28,6 @@ _GAMMA_NOISE = 4 / np.pi**2  # Var(χ²₁) over Var(log χ²₁).
 _SCORING_STEPS, _LONGEST_STEP = 2, 2
 _LEAST_SQUARE = 1e-12  # Of their mean. It keeps the log of a zero residual finite.
 _LEAST_SPREAD = 1.0  # Log squares of normal errors have variance 4.9; far less is overfitting.
-_COLLINEAR = 1e-10  # Each column's splines add up to one, and this cuts what rounding leaves.
 _EXACT_FIT = 1e-6  # Residuals below this share of the outcome's spread are rounding error.
 _LUCK = 2.0  # Over the root of the units: about what luck can take off a held-out variance.
 _HARMLESS = 1.15  # A variance so even that weights could gain no more misleads no prior either.
@@ -81,7 +80,9 @@ class VarianceFitter:
         self.n_first = splines[0].size
         [gram] = self.features.gram(rows.data, self.weights[None])
         self.means = gram[: self.n_first].sum(axis=0)
-        self.root, self.whiten = square_root(gram - self.means * self.means[:, None], _COLLINEAR)
+        covariance = gram - self.means * self.means[:, None]
+        self.whiten = whitener(covariance, gram.diagonal())
+        self.root = self.whiten @ covariance
         self.prior = variance_prior(splines)
         self.theta: Floats | None = None
 
@@ -104,7 +105,7 @@ class VarianceFitter:
             ratios = np.minimum(ratios / (self.weights @ ratios), _LARGEST_RATIO)
             ratios -= self.weights @ ratios
             step = smoother @ (self.root @ coef + self._project(ratios)) - coef
-            coef = coef + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+            coef = coef + step.clip(-_LONGEST_STEP, _LONGEST_STEP)
         precisions = self._model(coef)(self.rows.data)
         if check_mean and self._mean_shows(residuals * np.sqrt(precisions)):
             return Refusal.WRONG_MEAN
@@ -112,7 +113,7 @@ class VarianceFitter:
         # To first order, the two halves' own models lie this far on either side of the whole's.
         signs = self.rows.halves(squares * precisions)
         apart = self.features.values(self.rows.data, smoother @ self._project(signs * ratios))
-        held_out = precisions * np.exp(np.clip(signs * apart, -_LONGEST_STEP, _LONGEST_STEP))
+        held_out = precisions * np.exp((signs * apart).clip(-_LONGEST_STEP, _LONGEST_STEP))
         if self._helps(held_out, np.copysign(np.sqrt(squares), residuals), sides):
             return self._weighting(coef, precisions, residuals)
         possible = (self.weights @ precisions) * (self.weights @ (1 / precisions))
@@ -136,7 +137,7 @@ class VarianceFitter:
         target = self._project(logs)
         variance = max(float(self.weights @ (logs * logs) - target @ target), _LEAST_SPREAD)
         noise = np.sqrt(variance * self.rows.dependence(logs) / max(self.size - len(target), 1))
-        if target @ target < noise**2 * _by_chance(len(target), _WORTH_TUNING):
+        if target @ target <= noise**2 * _by_chance(len(target), _WORTH_TUNING):
             return None
         ceiling = 0.5 * (target @ target) / noise**2 - _NEEDED_EVIDENCE
         design = self.root @ self.prior.root / noise

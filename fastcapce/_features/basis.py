@@ -6,6 +6,7 @@ import numpy as np
 
 from fastcapce._features.products import Feature, Features
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import padded
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +44,8 @@ def with_free_terms(basis: Basis, extra: list[Feature]) -> tuple[Basis, Features
     size, count = len(basis.features), len(extra)
     if not count:
         return basis, basis.features, np.zeros((size, 0))
-    report = np.pad(np.eye(size) if basis.report is None else basis.report, ((0, 0), (0, count)))
-    directions = (
-        None if basis.directions is None else np.pad(basis.directions, ((0, count), (0, 0)))
-    )
-    padded = Features((*basis.features, *[Feature((), 0.0)] * count))
-    wider = Basis(padded, basis.names, basis.curved, report, directions)
+    report = padded(np.eye(size) if basis.report is None else basis.report, columns=count)
+    directions = None if basis.directions is None else padded(basis.directions, rows=count)
+    reported = Features((*basis.features, *[Feature((), 0.0)] * count))
+    wider = Basis(reported, basis.names, basis.curved, report, directions)
     return wider, Features((*basis.features, *extra)), np.eye(size + count)[:, size:]

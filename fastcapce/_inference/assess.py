@@ -54,15 +54,18 @@ def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: in
         rank=rank if named else None,
         warnings=tuple(problem.message for problem in found),
     )
+    robust: dict[str, object] = {}
     if inference is not None and measured.weakest is not None:
         f = strength.kleibergen_paap_f(measured.weakest)
-        reason = singular(strength.part, len(measured.weakest))
-        report = report._with(kleibergen_paap_f=reason if f is None else f)
+        robust["kleibergen_paap_f"] = (
+            singular(strength.part, len(measured.weakest)) if f is None else f
+        )
     if measured.moments is not None:
-        report = report._with(overidentification=overidentification(solution, measured.moments))
+        robust["overidentification"] = overidentification(solution, measured.moments)
     null = _null_moments(solution, measured)
     if isinstance(null, Undefined):
-        report, null = report._with(anderson_rubin=null), None
+        robust["anderson_rubin"], null = null, None
+    report = report._with(**robust)
 
     root, influences = solution.bias_root, tuple(measured.influences)
     bias, uncertainty = None if root is None or not influences else root @ root.T, None

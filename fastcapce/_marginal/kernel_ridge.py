@@ -22,6 +22,7 @@ from fastcapce._sample.sample import Sample
 from fastcapce._systems.layout import Layout
 from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import padded
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,6 @@ def _in_features(
     basis, features, free = with_free_terms(basis, extra)
     layout = Layout(sample, stage.as_stand_in() if dense else stage, features, sample.conditional)
     base = TwoStage(layout, None if z0 is None else reference_features(layout, z0))
-    roots = [np.pad(root, ((0, len(extra)), (0, 0))) for root in terms.roots]
+    roots = [padded(root, rows=len(extra)) for root in terms.roots]
     of_controls = np.eye(layout.n_regressors)[:, layout.at.controls]
     return basis, base, KernelSearch(instrument_roots, roots, of_controls, free, problem.grids)

@@ -16,6 +16,7 @@ from fastcapce._systems.layout import Layout
 from fastcapce._systems.ridge import Ridge
 from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import padded
 
 
 def marginal_plan(sample: Sample, basis: Basis, powers: Sequence[Monomial], z0: Floats) -> TwoStage:
@@ -44,7 +45,7 @@ def baseline_plan(
         # The controls are standardised inside, and the intercept is reported at their zero.
         shifts = [-sample.columns[j].center / sample.columns[j].scale for j in sample.controls]
         np.asarray(basis.report)[terms.index(()), len(features) - len(extra) :] = shifts
-    ridge = Ridge(np.pad(root, ((0, len(extra)), (0, 0))), 1.0, free)
+    ridge = Ridge(padded(root, rows=len(extra)), 1.0, free)
     return TwoStage(Layout(sample, stage, features, centered=not intercept), None), basis, ridge
 
 

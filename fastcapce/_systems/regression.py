@@ -62,9 +62,13 @@ class Regression:
 
     def residual(self, target: Floats, *, reduced: bool) -> Floats:
         """Return the form of a combination of targets less its fit on B, or if `reduced`, A too."""
-        fitted = self.whiten.T @ (self.explained @ target) * reduced
-        rest = np.concatenate([-fitted, target])
-        return np.concatenate([-self.on_nuisance @ rest, rest])
+        b, a = len(self.on_nuisance), len(self.among_instruments)
+        form = np.zeros(b + a + len(target))
+        form[b + a :] = target
+        if reduced:
+            form[b : b + a] -= self.explained @ target @ self.whiten
+        form[:b] -= self.on_nuisance @ form[b:]
+        return form
 
     def unexplained(self, target: Floats, *, reduced: bool) -> float:
         """Return the weighted sum of squares of that residual."""

@@ -55,5 +55,6 @@ def _inverse(matrix: Floats, strength: float) -> Floats:
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     largest = values[..., :1]
     present = values > (_PENALISED_CUTOFF if strength else _UNPENALISED_CUTOFF) * largest
-    shrunk = present / np.where(present, values + strength / np.where(present, values, 1.0), 1.0)
+    values = np.where(present, values, np.inf)
+    shrunk = 1 / (values + strength / values)
     return np.asarray((right.mT * shrunk[..., None, :]) @ left.mT / scale)

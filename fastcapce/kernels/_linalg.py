@@ -57,6 +57,11 @@ def block_diagonal(blocks: Sequence[Floats]) -> Floats:
     return result
 
 
+def padded(matrix: Floats, rows: int = 0, columns: int = 0) -> Floats:
+    """Add so many rows and columns of zeros; `np.pad` too would show in a small fit's time."""
+    return block_diagonal([matrix, np.zeros((rows, columns))])
+
+
 class Roots(NamedTuple):
     """Square R and W, with RᵀR = gram and W gram = R."""
 
