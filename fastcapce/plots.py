@@ -30,6 +30,8 @@ def plot_effect(
 ) -> "Axes":
     """Plot the effect against the treatment, with its band, over a strip that shows the data.
 
+    An unbounded band fills the whole height of the axes.
+
     Parameters
     ----------
     model : Estimator
@@ -51,7 +53,7 @@ def plot_effect(
         (line,) = ax.plot(x, model.marginal_effect(x, point), label=_spell(named))
         if model.cov_ is not None:
             band = model.marginal_effect_interval(x, point, alpha=alpha, uniform=uniform)
-            ax.fill_between(x, *band, color=line.get_color(), alpha=0.18, linewidth=0)
+            _band(ax, x, band, line.get_color())
     if chosen:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
@@ -165,6 +167,13 @@ def _normal_scores(values: Floats, percentiles: Floats) -> Floats:
     distinct, group = np.unique(percentiles, return_inverse=True)
     middle = np.bincount(group, (np.arange(101) + 0.5) / 101) / np.bincount(group)
     return np.asarray(np.interp(values, distinct, ndtri(middle)))
+
+
+def _band(ax: "Axes", x: Floats, bounds: tuple[Floats, Floats], color: Any) -> None:
+    style: dict[str, Any] = {"color": color, "alpha": 0.18, "linewidth": 0}
+    ax.fill_between(x, *bounds, **style)
+    if (unbounded := np.isinf(bounds).any(axis=0)).any():
+        ax.fill_between(x, 0, 1, where=unbounded, transform=ax.get_xaxis_transform(), **style)
 
 
 def _strip(ax: "Axes", percentiles: Floats) -> None:

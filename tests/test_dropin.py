@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from sklearn.base import clone
 from sklearn.preprocessing import PolynomialFeatures
 
-from fastcapce import NotFittedError, ParametricCAPCE, SieveCAPCE
+from fastcapce import IdentificationWarning, NotFittedError, ParametricCAPCE, SieveCAPCE
 from fastcapce.econml import as_econml
 from fastcapce.plots import plot_effect, plot_first_stage, plot_surface
 from tests.helpers import W, X, answers, assert_close, base_data, every_estimator, fit
@@ -117,6 +117,19 @@ def test_the_effect_plot_draws_the_models_numbers(cls, frame):
         model.marginal_effect_interval(x, {"_age": 1, "site": "b"})[1].max()
     )
     ax.figure.canvas.draw()
+
+
+def test_an_unbounded_band_fills_the_plot():
+    d = base_data(2000)
+    moved = np.arange(2000) % 2
+    d |= {"g": moved, "x": d["x"] - d["z"] * (1 - moved), "y": d["w"]}
+    with pytest.warns(IdentificationWarning, match="barely moves"):
+        model = fit(SieveCAPCE(), d, covariates="g")
+    ax = plot_effect(model, {"g": 0})
+    ax.figure.canvas.draw()
+    shaded = ax.collections[1]
+    corners = shaded.get_transform().transform(shaded.get_paths()[0].vertices)
+    assert_close([corners[:, 1].min(), corners[:, 1].max()], ax.bbox.intervaly)
 
 
 def test_surface_and_first_stage_plots(frame):
