@@ -56,7 +56,9 @@ class DrawnDesign:
         """What kind of design this is."""
         pick = np.random.default_rng([self.seed, 2])
         size = round(log_uniform(pick, 300, 10_000), -2)
-        kind = one_of(pick, [*_SMOOTH_LAWS, "five values", "binary", "several", "variants", "judges"])
+        kind = one_of(
+            pick, [*_SMOOTH_LAWS, "five values", "binary", "several", "variants", "judges"]
+        )
         count = {
             "several": pick.integers(2, 6),
             "variants": pick.integers(10, 20 + size // 200),
@@ -81,6 +83,14 @@ class DrawnDesign:
     def size(self):
         return self.traits["size"]
 
+    def describe(self):
+        traits = self.traits
+        instrument = f"{traits['instruments']} " * (traits["instruments"] > 1) + traits["instrument"]
+        return (
+            f"N = {self.size:,}, d = {traits['covariates']}; z {instrument}, R² {traits['strength']}; "
+            f"first stage {traits['first stage']}, effect {traits['shape']}, noise {traits['noise']}"
+        ) + f"; {traits['clusters']} clusters" * bool(traits["clusters"])
+
     def __call__(self, n, rng):
         traits, pick = self.traits, np.random.default_rng([self.seed, 3])
         groups = rng.integers(0, traits["clusters"], n) if traits["clusters"] else None
@@ -93,7 +103,10 @@ class DrawnDesign:
             return (1 - share) ** 0.5 * own + share**0.5 * LAWS[law](rng, n)[groups % n]
 
         laws = [*_SMOOTH_LAWS, "five values", "binary"]
-        w = [LAWS[one_of(pick, laws if j else _SMOOTH_LAWS)](rng, n) for j in range(traits["covariates"])]
+        w = [
+            LAWS[one_of(pick, laws if j else _SMOOTH_LAWS)](rng, n)
+            for j in range(traits["covariates"])
+        ]
         if len(w) > 1 and pick.random() < 0.4:
             w[0] = 0.87 * w[0] + 0.5 * w[1]
         common = _function(pick, w, n, products=0.5)
@@ -108,7 +121,9 @@ class DrawnDesign:
         if traits["noise"] == "bent":
             hidden = 0.8 * hidden + 0.4 * (hidden**2 - 1)
         angle = pick.uniform(-1.2, 1.2)
-        errors = np.sin(angle) * hidden + np.cos(angle) * noise("heavy" if traits["noise"] == "heavy" else "normal")
+        errors = np.sin(angle) * hidden + np.cos(angle) * noise(
+            "heavy" if traits["noise"] == "heavy" else "normal"
+        )
         if traits["noise"] == "uneven":
             errors *= np.exp(pick.uniform(0.2, 0.6) * one_of(pick, [index, *w[:1]]).clip(-3, 3))
         y = level + x * varying + pick.normal() * common + _function(pick, w, n, products=0.3)
@@ -131,7 +146,9 @@ class DrawnDesign:
         if kind == "variants":
             z = (rng.binomial(2, 0.3, (n, count)) - 0.6) / 0.42**0.5
         else:
-            z = np.column_stack([noise() if kind in ("several", "normal") else LAWS[kind](rng, n) for _ in slopes])
+            z = np.column_stack(
+                [noise() if kind in ("several", "normal") else LAWS[kind](rng, n) for _ in slopes]
+            )
         if kind in ("several", *_SMOOTH_LAWS) and pick.random() < 0.5:
             z[:, 0] = 0.8 * z[:, 0] + 0.6 * common
         return z, z @ slopes / np.linalg.norm(slopes)
@@ -140,7 +157,9 @@ class DrawnDesign:
         kind, strength = self.traits["first stage"], self.traits["strength"]
         amount = log_uniform(pick, 0.05, 0.6)
         if kind == "bent":
-            index = index + amount * one_of(pick, [(index**2 - 1) / 2, np.sin(2 * index), abs(index)])
+            index = index + amount * one_of(
+                pick, [(index**2 - 1) / 2, np.sin(2 * index), abs(index)]
+            )
         elif kind == "varying" and w:
             index = index * (1 + amount * np.tanh(one_of(pick, w)))
         x = strength**0.5 * index + (1 - strength) ** 0.5 * error
@@ -152,10 +171,14 @@ def _function(pick, w, n, *, products):
     """Return a sum of shapes in up to three covariates, with some chance of a product of two."""
 
     def shape(j):
-        return OF_COVARIATE[one_of(pick, OF_COVARIATE)](w[j], pick.uniform(0.8, 2), pick.uniform(-0.8, 0.8))
+        return OF_COVARIATE[one_of(pick, OF_COVARIATE)](
+            w[j], pick.uniform(0.8, 2), pick.uniform(-0.8, 0.8)
+        )
 
     order = pick.permutation(len(w))
-    total = sum((pick.uniform(0.2, 1) * shape(j) for j in order[: pick.integers(1, 4)]), np.zeros(n))
+    total = sum(
+        (pick.uniform(0.2, 1) * shape(j) for j in order[: pick.integers(1, 4)]), np.zeros(n)
+    )
     if len(w) > 1 and pick.random() < products:
         total += pick.uniform(0.5, 1.5) * shape(order[0]) * shape(order[1])
     return total

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fastcapce._conditional.breaks import with_breaks
 from fastcapce._conditional.evidence import Evidence, maximise
 from fastcapce._features.priors import Model, Prior
 from fastcapce._systems.ridge import Ridge
@@ -34,6 +35,8 @@ class Choice(NamedTuple):
     components: list[Component]
     coef: Floats
     settings: dict[str, object]
+    departures: tuple[Floats, ...] = ()  # Roots of what a richer prior would add.
+    constant: Floats | None = None  # The coefficients of a constant effect.
 
 
 class Chooser(Protocol):
@@ -84,11 +87,14 @@ class ModelAverage:
         """Tune each model from where it last ended, and average."""
         fits: list[tuple[Model, Evidence]] = []
         ceiling = math.inf
+        breakable = [name for name, (m, _) in self.starts.items() if m.breaks is not None]
         for model, start in self.starts.values():
-            if fit := maximise(d @ model.prior.root, c, model.prior, start, ceiling):
+            limit = math.inf if model.name in breakable[-1:] else ceiling
+            if fit := maximise(d @ model.prior.root, c, model.prior, start, limit):
                 fits.append((model, fit))
                 self.starts[model.name] = model, fit.theta
                 ceiling = min(ceiling, fit.loss + _HOPELESS)
+        fits += _broken(fits, d, c)
         loss = np.array([fit.loss for _, fit in fits])
         costs = np.array([model.cost for model, _ in fits])
         weights = _odds(loss + costs)
@@ -106,7 +112,10 @@ class ModelAverage:
                 coef += weight * (model.prior.root @ fit.mean if as_tuned else ridge.gain(d) @ c)
                 shares[model.name] = weight
         ranked = {name: shares[name] for name in sorted(shares, key=lambda name: -shares[name])}
-        return Choice(components, coef, {"models": ranked})
+        general = max((model for model, _ in self.starts.values()), key=lambda m: len(m.departures))
+        level = general.prior.level
+        constant = None if level is None else general.prior.root[:, level.direction]
+        return Choice(components, coef, {"models": ranked}, general.departures, constant)
 
 
 def chooser_for(models: Sequence[Model], penalty: float | None) -> Chooser:
@@ -116,9 +125,20 @@ def chooser_for(models: Sequence[Model], penalty: float | None) -> Chooser:
     """
     if penalty is None:
         return ModelAverage(models)
-    prior = models[0].prior
-    root = prior.root * np.exp(0.5 * prior.traits @ prior.mean)
+    root = models[0].prior.untuned
     return FixedPenalty(Ridge(root / abs(root).max(), penalty))
+
+
+def _broken(
+    fits: Sequence[tuple[Model, Evidence]], d: Floats, c: Floats
+) -> list[tuple[Model, Evidence]]:
+    """Try breaks in the simplest model that takes them, and in the likeliest."""
+    able = [pair for pair in fits if pair[0].breaks is not None]
+    tried = {}
+    if able:
+        likeliest = min(able, key=lambda pair: pair[0].cost + pair[1].loss)
+        tried = {model.name: with_breaks(model, fit, d, c) for model, fit in (able[-1], likeliest)}
+    return [found for found in tried.values() if found]
 
 
 def _raised(spread: Floats, prior: Prior, d: Floats) -> Floats:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 from fastcapce._conditional.choosers import Chooser
 from fastcapce._conditional.equation import Equation
 from fastcapce._conditional.first_look import FirstLook
-from fastcapce._conditional.pilot_rows import PilotRows
-from fastcapce._conditional.tuning import Tuning, tune
+from fastcapce._conditional.tuning import Tuning, tune, tune_finally
 from fastcapce._conditional.variance_model import Refusal, VarianceFitter, Weighting
 from fastcapce._conditional.variance_splines import variance_splines
 from fastcapce._systems.system import System
@@ -32,7 +31,7 @@ def study_variance(equation: Equation, chooser: Chooser, *, weighted: bool) -> V
     may_weight = weighted and (sample.covariates or not noise.two_samples)
     if not may_weight and not (chooser.adapts and noise.plain and not noise.two_samples):
         return Verdict()
-    look = FirstLook(equation, PilotRows(equation.pilot))
+    look = FirstLook(equation, equation.rows)
     trial = _Trial(look, chooser, sample.covariates if weighted else [])
     # What least squares fails to fit grows in the instruments' tails, so look again.
     in_z = look.spreading(suspects, trial.residuals) if (suspects := look.suspects()) else []
@@ -66,6 +65,8 @@ class _Trial:
 
     @cached_property
     def tuning(self) -> Tuning:
+        if self.rough is None and self.equation.sample.noise.within_pilot:  # It may be the last.
+            return tune_finally(self._system, self.chooser, self.equation, None)
         return tune(self._system, self.chooser, self.equation, self.rough)
 
     @cached_property

@@ -1,7 +1,9 @@
 """The conditional equation's moments, on the pilot rows or on all, each summed at least cost."""
 
 from dataclasses import replace
+from functools import cached_property
 
+from fastcapce._conditional.pilot_rows import PilotRows
 from fastcapce._conditional.variance_model import Weighting
 from fastcapce._features.basis import Basis
 from fastcapce._features.products import Features
@@ -27,7 +29,8 @@ class Equation:
         The number of terms that a least-squares fit may use.
     """
 
-    def __init__(self, sample: Sample, stage: FirstStage, basis: Basis) -> None:
+    def __init__(self, sample: Sample, stage: FirstStage, basis: Basis, *, textbook: bool) -> None:
+        self.textbook = textbook
         self.sample, self.layout = sample, Layout(sample, stage, basis.features)
         self.pilot = sample.noise.on_pilot(self.layout.grouping)
         affordable = sample.size // _ROWS_PER_LEADING_TERM
@@ -35,6 +38,11 @@ class Equation:
         # The pilot rows give the size of the noise, which leaves a large basis less to add up.
         self._moments_only = basis.directions is None
         self._unweighted: System | None = None
+
+    @cached_property
+    def rows(self) -> PilotRows:
+        """The pilot rows, as arrays."""
+        return PilotRows(self.pilot)
 
     def unweighted(self) -> System:
         """Return the pilot's system without efficient weights, and with every sum."""

@@ -34,6 +34,14 @@ class Evidence(NamedTuple):
         return self.spread * (self.whitened[:, _TARGET] @ self.whitened[:, _DESIGN])
 
 
+def against(design: Floats, others: Floats, target: Floats) -> tuple[Floats, Floats]:
+    """Whiten some other columns and the target by a model's covariance, design · designᵀ + I."""
+    stacked = np.concatenate([design.T, np.eye(len(design))])
+    factor = lapack.dgeqrf(stacked)[0][: len(design)]
+    both = blas.dtrsm(1.0, factor, np.column_stack([others, target]), trans_a=1)
+    return both[:, _DESIGN], both[:, _TARGET]
+
+
 def maximise(
     design: Floats, target: Floats, prior: Prior, start: Floats | None, ceiling: float
 ) -> Evidence | None:

@@ -10,62 +10,92 @@ import numpy as np
 from fastcapce._conditional.choosers import Component
 from fastcapce._conditional.tuning import Tuning
 from fastcapce._features.basis import Basis
+from fastcapce._noise.by_sample import TREATMENT_SAMPLE
 from fastcapce._noise.noise import Noise
 from fastcapce._systems.resamples import LOST_DIRECTION, sum_resamples
+from fastcapce._systems.scores import Score
 from fastcapce._systems.solution import Errors, Solution
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
+from fastcapce._conditional.richest import richest
+from fastcapce._conditional.pilot_rows import PilotRows
+from fastcapce._systems.ridge import Ridge
+
+_RICH, _TARGET, _POWER, _FREE = 0.5, 1.5, 1.0, 30
 
 
-def mixture_solution(system: System, basis: Basis, tuning: Tuning) -> Solution:
+def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRows) -> Solution:
     """Solve a system with the penalties that were chosen for it."""
-    choice, whiten, lean = tuning
+    choice, whiten, own_noise = tuning
+    moments = own_noise or system
+    d, c = whiten @ moments.d, whiten @ moments.c
     components = choice.components
-    if basis.report is None:  # Drop the features that no surviving model uses.
-        used = np.flatnonzero(np.any([k.ridge.root.any(axis=1) for k in components], axis=0))
-        system = system.with_terms(used)
-        basis = replace(
-            basis, features=system.layout.terms, names=tuple(basis.names[i] for i in used)
-        )
-        components = [
-            Component(k.ridge._replace(root=k.ridge.root[used]), k.weight, k.doubt)
-            for k in components
-        ]
-    taken = np.zeros(len(whiten)) if lean is None else whiten @ lean
-    d, c = whiten @ system.d, whiten @ system.c - taken
     gains = [k.ridge.gain(d) if k.gain is None else k.gain for k in components]
-    gain = _average(components, gains)
+    gain, best = _average(components, gains), max(components, key=lambda k: k.weight).ridge
+    if choice.departures:
+        slopes = basis.features.derivative
+        mean = rows.mean(slopes)
+        constant = choice.constant / (mean @ choice.constant)
+        [effects] = rows.combine(slopes, (gain @ c)[None], rows.split(rows.data).treatment)
+        w = rows.split(rows.weights).treatment
+        of_mean = mean @ gain
+        cols = system.layout.sample.columns
+        unit = cols[-1].scale / cols[0].scale
+        size = ((w @ effects**2 / w.sum() + 4 * of_mean @ of_mean) / unit**2) ** _POWER
+        root = richest(best.root, [size**0.5 * r for r in choice.departures], d, c)
+        rich = Ridge(np.column_stack([root, constant * _FREE / np.linalg.norm(d @ constant)]), 1.0)
+        components = [*(k._replace(doubt=k.doubt * (1 - _RICH)) for k in components), Component(rich, 0.0, _RICH)]
+        gains.append(rich.gain(d))
+        debiased = mean @ gains[-1]
+        share = min(_TARGET * (of_mean @ of_mean) / (debiased @ debiased), 1.0)
+        gain = gain + share * np.outer(constant, debiased - of_mean)
     coef, effective_df = gain @ c, float(np.sum(gain.T * d))
     # Each model's shrinkage bias under its own prior, and its disagreement with the average.
     biases = [
-        math.sqrt(doubt) * np.column_stack([ridge.shrinkage(own, d), own @ c - coef])
-        for (ridge, _, doubt, _), own in zip(components, gains, strict=True)
-        if ridge.strength and doubt
+        math.sqrt(k.doubt) * np.column_stack([k.ridge.shrinkage(own, d), own @ c - coef])
+        for k, own in zip(components, gains, strict=True)
+        if k.ridge.strength and k.doubt
     ]
+    rule = gain @ whiten
+    if own_noise is not None:
+        biases.append(rule @ own_noise.bias_root(coef))
+        taken = own_noise.taken(coef)
     bias_root = np.concatenate(biases, axis=1) if biases else None
-    weighted = [component for component in components if component.weight]
-    even = not system.noise.two_samples and np.count_nonzero(whiten) == len(whiten)
+
+    if basis.report is None:  # Drop the features that no surviving model uses.
+        used = np.flatnonzero(np.any([k.ridge.root.any(axis=1) for k in components], axis=0))
+        system, coef, rule = system.with_terms(used), coef[used], rule[used]
+        names, best = tuple(basis.names[i] for i in used), best._replace(root=best.root[used])
+        basis = replace(basis, features=system.layout.terms, names=names)
+        bias_root = None if bias_root is None else bias_root[used]
+
+    noise = system.scores(coef)
+    carried = [score._replace(effect=rule @ score.effect) for score in noise]
+    if own_noise is not None:
+        of_x = system.regressions.treatment
+        carried.append(Score(TREATMENT_SAMPLE, of_x.of_treatment, -rule @ taken, of_x.instruments))
 
     def errors() -> Errors:
-        noise = system.scores(coef)
-        carried = [score._replace(effect=gain @ whiten @ score.effect) for score in noise]
-        return Errors(noise, carried, system.hats(system.d @ gain @ whiten))
+        return Errors(noise, carried, system.hats(system.d @ rule))
 
     def refit(resampled: Noise) -> Floats:
-        stacks, sound = sum_resamples(system, resampled)
-        draws = np.full((len(sound), len(coef)), np.nan)
-        for i in np.flatnonzero(sound):
-            again = System(system.layout, system.noise, stacks.map(itemgetter(i)))
-            # Moments whose noise has one size need only be orthonormal, as the resample's are.
+        resamples = sum_resamples(system, resampled)
+        if own_noise is not None:  # Solving again would fit each row's noise a second time.
+            return coef + resamples.shifts(system, carried)
+        draws = np.full((len(resamples.sound), len(coef)), np.nan)
+        # Moments whose noise has one size need only be orthonormal, as the resample's are.
+        even = not system.noise.two_samples and np.count_nonzero(whiten) == len(whiten)
+        for i in np.flatnonzero(resamples.sound):
+            again = System(system.layout, system.noise, resamples.stacks.map(itemgetter(i)))
             same = np.eye(len(system.c), len(again.c))
             turn = whiten @ (same if even else system.coordinates_of(again))
-            rule = _average(weighted, [k.ridge.gain(turn @ again.d) for k in weighted]) @ turn
-            if biases or np.sum(rule.T * again.d) > effective_df - LOST_DIRECTION:
-                draws[i] = rule @ again.c - gain @ taken
+            own = best.gain(turn @ again.d) @ turn
+            if biases or np.sum(own.T * again.d) > effective_df - LOST_DIRECTION:
+                draws[i] = own @ again.c
         return draws
 
     settings = {**choice.settings, "efficient_weights": system.precision is not None}
-    return Solution(basis, coef, system, errors, refit, effective_df, bias_root, settings)
+    return Solution(basis, coef, system, errors, refit, effective_df, bias_root, settings, best)
 
 
 def _average(components: Sequence[Component], gains: Sequence[Floats]) -> Floats:

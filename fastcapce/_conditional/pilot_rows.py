@@ -1,4 +1,4 @@
-"""The pilot rows of one sample or two, side by side, on which the errors' variance is modelled."""
+"""The pilot rows of one sample or two, side by side, on which the noise is studied."""
 
 from collections.abc import Sequence
 
@@ -7,8 +7,7 @@ import numpy as np
 from fastcapce._features.products import Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
-from fastcapce._rows.rows import Rows
-from fastcapce._threads import for_each
+from fastcapce._threads import for_each, total
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
 
@@ -27,19 +26,31 @@ class PilotRows:
     def split(self, values: Floats) -> BySample[Floats]:
         """Cut a value for each row into those of each sample."""
         count = self.parts.treatment.count
-        return BySample([values[:count], values[count:]][: len(self.parts)])
+        return BySample([values[..., :count], values[..., count:]][: len(self.parts)])
 
     def evaluate(self, features: Features, forms: Sequence[Floats]) -> Floats:
         """Return each sample's own forms (m, k) in some features, shape (m, rows)."""
+        pairs = zip(forms, self.split(self.data), strict=True)
+        return np.concatenate([self.combine(features, *pair) for pair in pairs], axis=1)
+
+    @staticmethod
+    def combine(features: Features, forms: Floats, data: Floats) -> Floats:
+        """Return forms (m, k) in some features of some of the `data`, shape (m, rows)."""
         pieces: list[Floats] = []
-
-        def add(rows: Rows, own: Floats) -> None:
-            chunks = features.chunks(rows.count)
-            for_each(lambda span: features.combine(rows.read(span), own), chunks, pieces.append)
-
-        for part, own in zip(self.parts, forms, strict=True):
-            add(part.pilot, own)
+        chunks = features.chunks(data.shape[1])
+        for_each(lambda span: features.combine(data[:, span], forms), chunks, pieces.append)
         return np.concatenate(pieces, axis=1)
+
+    @staticmethod
+    def sums(features: Features, values: Floats, data: Floats) -> Floats:
+        """Return Σ `values` × features over some of the `data`, shape (m, k)."""
+        chunks = features.chunks(data.shape[1], stored=len(features))
+        return total(lambda span: values[:, span] @ features.evaluate(data[:, span]).T, chunks)
+
+    def mean(self, features: Features) -> Floats:
+        """Return the mean of each of some features, in the treatment's sample."""
+        weights, data = (self.split(values).treatment for values in (self.weights, self.data))
+        return self.sums(features, weights[None] / weights.sum(), data).ravel()
 
     def totals(self, values: Floats) -> Floats:
         """Add up a value for each row, within each independent unit."""

@@ -3,9 +3,8 @@
 from fastcapce._conditional.choosers import Chooser
 from fastcapce._conditional.efficient_weights import study_variance
 from fastcapce._conditional.equation import Equation
-from fastcapce._conditional.lean import lean
 from fastcapce._conditional.mixture import mixture_solution
-from fastcapce._conditional.tuning import minimum_distance, tune
+from fastcapce._conditional.tuning import tune_finally
 from fastcapce._features.basis import Basis
 from fastcapce._first_stage.stage import FirstStage
 from fastcapce._sample.sample import Sample
@@ -13,15 +12,20 @@ from fastcapce._systems.solution import Solution
 
 
 def solve_conditional(
-    sample: Sample, stage: FirstStage, basis: Basis, chooser: Chooser, *, weighted: bool
+    sample: Sample,
+    stage: FirstStage,
+    basis: Basis,
+    chooser: Chooser,
+    *,
+    weighted: bool,
+    textbook: bool,
 ) -> Solution:
-    """Estimate β, with efficient weights if `weighted` and the residuals call for them."""
-    equation = Equation(sample, stage, basis)
+    """Estimate β, with efficient weights if `weighted` and the residuals call for them.
+
+    A `textbook` fit leaves the first stage's noise in, as two-stage least squares does.
+    """
+    equation = Equation(sample, stage, basis, textbook=textbook)
     weights, uneven, tuning = study_variance(equation, chooser, weighted=weighted)
     moments = equation.on_all_rows(weights)
-    tuning = tuning or tune(moments, chooser, equation, weights, uneven=uneven)
-    if sample.noise.two_samples:
-        tuning = minimum_distance(moments, chooser, tuning)
-    elif chooser.adapts and not sample.noise.plain:
-        tuning = tuning._replace(lean=lean(moments, tuning.whiten, tuning.choice.coef))
-    return mixture_solution(moments, basis, tuning)
+    tuning = tuning or tune_finally(moments, chooser, equation, weights, uneven=uneven)
+    return mixture_solution(moments, basis, tuning, equation.rows)

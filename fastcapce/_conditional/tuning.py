@@ -8,8 +8,9 @@ import numpy as np
 from fastcapce._conditional.choosers import Choice, Chooser
 from fastcapce._conditional.equation import Equation
 from fastcapce._conditional.moment_noise import MomentNoise
+from fastcapce._conditional.own_noise import OwnNoise
 from fastcapce._conditional.variance_model import Weighting
-from fastcapce._noise.by_sample import BySample
+from fastcapce._systems.layout import X
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import squared_norms, whitener
@@ -19,6 +20,8 @@ from fastcapce.kernels._linalg import squared_norms, whitener
 _NOISE_SETTLED, _NOISE_UPDATES = 0.15, 8
 # A robust covariance earns half the trust once it has so many independent units for each moment.
 _UNITS_PER_MOMENT = 10
+# The most bias, in standard errors, for which named terms keep two-stage least squares.
+_NOTICEABLE = 0.25
 _LEAST_VARIANCE = 1e-6  # Of the plain one. It keeps the whitening of exact data finite.
 
 
@@ -27,10 +30,10 @@ class Tuning(NamedTuple):
 
     choice: Choice
     whiten: Floats
-    lean: Floats | None = None  # What is to be taken from the moments c.
+    own_noise: OwnNoise | None = None  # What was taken out of the moments.
 
 
-def tune(
+def tune_finally(
     moments: System,
     chooser: Chooser,
     equation: Equation,
@@ -38,41 +41,79 @@ def tune(
     *,
     uneven: bool = False,
 ) -> Tuning:
+    """Tune for the estimate itself: without the first stage's noise, and to both samples' own."""
+    wanted = chooser.adapts or (not equation.textbook and _leans(moments))
+    own_noise = OwnNoise(moments, equation.rows) if wanted else None
+    tuning = tune(moments, chooser, equation, weights, own_noise, uneven=uneven)
+    return _minimum_distance(moments, chooser, tuning) if moments.noise.two_samples else tuning
+
+
+def tune(
+    moments: System,
+    chooser: Chooser,
+    equation: Equation,
+    weights: Weighting | None,
+    own_noise: OwnNoise | None = None,
+    *,
+    uneven: bool = False,
+) -> Tuning:
     """Tune to the noise of the moments, which is of one size only for plain and even rows."""
-    if not moments.noise.two_samples:
-        if not chooser.penalises:
-            return _choose(moments, chooser, np.eye(len(moments.c)))
-        if chooser.adapts and (uneven or not moments.noise.plain):
-            pilot = equation.complete(weights)
-            real = MomentNoise(moments, pilot)
-            return _settle(moments, chooser, real.whitener, pilot.least_squares(equation.n_leading))
-    if weights is not None:
-        return _choose(moments, chooser, _plain(moments, weights.variances))
-    pilot = equation.unweighted()
+
+    def choose(whiten: Floats) -> Tuning:
+        return _choose(moments, chooser, whiten, own_noise)
 
     def plain(coef: Floats) -> Floats:
-        return _plain(moments, pilot.error_variances(coef))
+        variances = weights.variances if weights else equation.unweighted().error_variances(coef)
+        return np.diag(moments.moment_variances(variances) ** -0.5)
 
-    return _settle(moments, chooser, plain, pilot.least_squares(equation.n_leading))
+    one_sample = not moments.noise.two_samples
+    if one_sample and not chooser.penalises:
+        return choose(np.eye(len(moments.c)))
+    sharpens = own_noise if one_sample and chooser.adapts else None
+    if one_sample and chooser.adapts and (uneven or not moments.noise.plain):
+        pilot = equation.complete(weights)
+        real = MomentNoise(moments, pilot).whitener
+        return _settle(choose, real, sharpens, pilot.least_squares(equation.n_leading))
+    if weights is None:
+        return _settle(
+            choose, plain, sharpens, equation.unweighted().least_squares(equation.n_leading)
+        )
+    tuning = choose(plain(np.zeros(0)))
+    return _settle(choose, plain, sharpens, tuning.choice.coef) if sharpens else tuning
+
+
+def _leans(moments: System) -> bool:
+    """Tell whether the instruments are many enough to bias two-stage least squares noticeably."""
+    regression, count = moments.regressions.treatment, len(moments.c)
+    fit = regression.explained[:, X]
+    left = float(regression.targets[X, X] - fit @ fit)
+    noise = moments.noise.parts.treatment.error_variance(left, regression.n_absorbed + count)
+    spare = max(count - len(moments.layout.terms) - 1, 0)
+    return bool(spare**2 * noise > _NOTICEABLE**2 * (fit @ fit))
 
 
 def _settle(
-    moments: System,
-    chooser: Chooser,
+    choose: Callable[[Floats], Tuning],
     whitener_for: Callable[[Floats], Floats],
+    own_noise: OwnNoise | None,
     coef: Floats,
 ) -> Tuning:
     """Alternate between the fit and the noise that its residuals show, until they agree."""
-    whiten = whitener_for(coef)
+
+    def whitener_at(coef: Floats) -> Floats:
+        whiten = whitener_for(coef)
+        return whiten if own_noise is None else whiten @ own_noise.sharpener(coef)
+
+    whiten = whitener_at(coef)
     for _ in range(_NOISE_UPDATES):
-        tuning = _choose(moments, chooser, whiten)
-        whiten = whitener_for(tuning.choice.coef)
+        tuning = choose(whiten)
+        whiten = whitener_at(tuning.choice.coef)
         if abs(np.log(squared_norms(whiten) / squared_norms(tuning.whiten))).max() < _NOISE_SETTLED:
             break
     return tuning
 
 
-def minimum_distance(moments: System, chooser: Chooser, plain: Tuning) -> Tuning:
+def _minimum_distance(moments: System, chooser: Chooser, plain: Tuning) -> Tuning:
     """Tune again, to the robust covariance of both samples' coefficients.
 
     It is shrunk toward the plain one: the inverse of a noisy estimate would trust its own errors.
@@ -83,14 +124,11 @@ def minimum_distance(moments: System, chooser: Chooser, plain: Tuning) -> Tuning
     share = size / (size + units / _UNITS_PER_MOMENT)
     average = max(robust.trace() / size, _LEAST_VARIANCE)
     shrunk = (1 - share) * robust + share * average * np.eye(size)
-    return _choose(moments, chooser, whitener(shrunk) @ plain.whiten)
+    return _choose(moments, chooser, whitener(shrunk) @ plain.whiten, plain.own_noise)
 
 
-def _plain(moments: System, variances: BySample[float]) -> Floats:
-    """Return the matrix that whitens the moments if each sample's errors have one variance."""
-    return np.diag(moments.moment_variances(variances) ** -0.5)
-
-
-def _choose(moments: System, chooser: Chooser, whiten: Floats) -> Tuning:
-    variance = len(whiten) / float((whiten * whiten).sum())
-    return Tuning(chooser(whiten @ moments.d, whiten @ moments.c, variance), whiten)
+def _choose(
+    moments: System, chooser: Chooser, whiten: Floats, own_noise: OwnNoise | None
+) -> Tuning:
+    variance, used = len(whiten) / float((whiten * whiten).sum()), own_noise or moments
+    return Tuning(chooser(whiten @ used.d, whiten @ used.c, variance), whiten, own_noise)

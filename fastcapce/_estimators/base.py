@@ -2,6 +2,7 @@
 
 import os
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -9,7 +10,9 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from fastcapce import _checks
+from fastcapce._conditional.growth import Plan, solve_growing
 from fastcapce._estimators.parameters import Parameters
+from fastcapce._first_stage.covariate_functions import CovariateFunctions
 from fastcapce._inference.assess import assess
 from fastcapce._keywords import suggests_keywords
 from fastcapce._results.answers import Results
@@ -149,6 +152,13 @@ class Estimator(Parameters, Results, Pickled):
     @abstractmethod
     def _solve(self, sample: Sample, seed: int) -> Solution:
         """Choose a basis and call a solver."""
+
+    def _solve_conditional(
+        self, functions: CovariateFunctions, plan_for: Callable[[CovariateFunctions], Plan]
+    ) -> Solution:
+        weighted = self.weighting == "auto"
+        textbook = not weighted and self.instrument_degree is not None
+        return solve_growing(functions, plan_for, weighted=weighted, textbook=textbook)
 
     def _check_options(self) -> int:
         """Check the shared arguments, and return the seed."""

@@ -6,9 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastcapce._conditional.choosers import FixedPenalty
-from fastcapce._conditional.solve import solve_conditional
+from fastcapce._conditional.growth import Plan
 from fastcapce._estimators.base import Estimator
-from fastcapce._first_stage.parametric_instruments import identifying_degree, parametric_stage
+from fastcapce._first_stage.covariate_functions import CovariateFunctions
+from fastcapce._first_stage.parametric_instruments import (
+    NUISANCE_SPANS,
+    identifying_degree,
+    parametric_stage,
+)
+from fastcapce._first_stage.resolution import Resolution
 from fastcapce._first_stage.stage import instrument_powers
 from fastcapce._marginal.held_out import penalty_grid
 from fastcapce._marginal.series import marginal_plan, solve_ridge
@@ -54,10 +60,17 @@ class ParametricCAPCE(Estimator):
         if not sample.conditional:
             return self._solve_marginal(sample, terms, seed)
         basis, root = standardised_basis(terms, sample)
-        stage = parametric_stage(sample, terms.monomials, terms.degrees, self.instrument_degree)
         penalty = self._fixed_penalty() or 0.0
         chooser = FixedPenalty(Ridge(root if penalty else np.asarray(basis.directions), penalty))
-        return solve_conditional(sample, stage, basis, chooser, weighted=self.weighting == "auto")
+
+        def plan_for(functions: CovariateFunctions) -> Plan:
+            stage = parametric_stage(
+                functions, terms.monomials, terms.degrees, self.instrument_degree
+            )
+            return Plan(stage, basis, chooser)
+
+        functions = CovariateFunctions(sample, Resolution(), NUISANCE_SPANS)
+        return self._solve_conditional(functions, plan_for)
 
     def _solve_marginal(self, sample: Sample, terms: Terms, seed: int) -> Solution:
         basis, z0 = raw_basis(terms, sample), self._reference(sample)

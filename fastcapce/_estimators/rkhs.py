@@ -1,16 +1,18 @@
 """The RKHS CAPCE estimator."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from fastcapce._conditional.choosers import chooser_for
-from fastcapce._conditional.solve import solve_conditional
+from fastcapce._conditional.growth import Plan
 from fastcapce._estimators.kernel_estimator import KernelEstimator
+from fastcapce._first_stage.covariate_functions import CovariateFunctions
+from fastcapce._first_stage.resolution import Resolution
 from fastcapce._marginal.dense import require_dense_fits
 from fastcapce._marginal.held_out import PAPER_PENALTIES
 from fastcapce._rkhs.bandwidths import with_bandwidths
-from fastcapce._rkhs.candidates import CANDIDATE_RANK, conditional_candidates
 from fastcapce._rkhs.kernel_instruments import conditional_stage
-from fastcapce._rkhs.kernel_priors import kernel_models
+from fastcapce._rkhs.kernel_priors import default_kernels, kernel_models
 from fastcapce._rkhs.landmarks import DENSE_RANK
 from fastcapce._sample.sample import Sample
 from fastcapce._storage.archive import storable
@@ -63,13 +65,18 @@ class RKHSCAPCE(KernelEstimator):
         if self.solver == "dense":
             require_dense_fits(sample)
             rank = DENSE_RANK
+        given: dict[str, object] = {}
         if self.kernel is None:
-            kernels, rank, given = conditional_candidates(sample, self.solver), CANDIDATE_RANK, {}
+            start, kernels = Resolution(), partial(default_kernels, solver=self.solver)
         else:
-            kernel = with_bandwidths(self.kernel, sample, sample.arguments)
-            kernels, given = [kernel], {"kernel": kernel}
-        basis, models = kernel_models(sample, kernels, rank, chosen=self.kernel is None)
-        stage = conditional_stage(sample, self.instrument_kernel, self.instrument_degree)
-        chooser, weighted = chooser_for(models, penalty), self.weighting == "auto"
-        solution = solve_conditional(sample, stage, basis, chooser, weighted=weighted)
+            given["kernel"] = kernel = with_bandwidths(self.kernel, sample, sample.arguments)
+            fixed = kernel_models(sample, [kernel], rank, chosen=False)
+            start, kernels = Resolution.for_given_form(sample), lambda _: fixed
+
+        def plan_for(functions: CovariateFunctions) -> Plan:
+            basis, models = kernels(functions)
+            stage = conditional_stage(functions, self.instrument_kernel, self.instrument_degree)
+            return Plan(stage, basis, chooser_for(models, penalty))
+
+        solution = self._solve_conditional(CovariateFunctions(sample, start), plan_for)
         return replace(solution, settings={**given, **solution.settings})

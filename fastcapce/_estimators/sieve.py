@@ -6,9 +6,10 @@ from typing import Any, Literal
 
 from fastcapce import _checks
 from fastcapce._conditional.choosers import chooser_for
-from fastcapce._conditional.solve import solve_conditional
+from fastcapce._conditional.growth import Plan
 from fastcapce._estimators.base import Estimator
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
+from fastcapce._first_stage.resolution import Resolution
 from fastcapce._first_stage.sieve_instruments import flexible_stage
 from fastcapce._first_stage.stage import instrument_powers
 from fastcapce._marginal.held_out import penalty_grid
@@ -79,12 +80,20 @@ class SieveCAPCE(Estimator):
         degrees = None if self.degree is None else hermite.read_degrees(self.degree, sample)
         if not sample.conditional:
             return self._solve_marginal(sample, degrees, seed)
-        penalty, functions = self._fixed_penalty(), CovariateFunctions(sample)
+        penalty = self._fixed_penalty()
         kind = "hermite" if self.basis == "auto" and penalty is not None else self.basis
-        basis, models = sieve_models(functions, kind, degrees)
-        stage = flexible_stage(functions, self.instrument_degree)
-        chooser = chooser_for(models, penalty)
-        return solve_conditional(sample, stage, basis, chooser, weighted=self.weighting == "auto")
+
+        def plan_for(functions: CovariateFunctions) -> Plan:
+            basis, models = sieve_models(functions, kind, degrees)
+            stage = flexible_stage(functions, self.instrument_degree)
+            return Plan(stage, basis, chooser_for(models, penalty))
+
+        start = (
+            Resolution()
+            if degrees is None and penalty is None
+            else Resolution.for_given_form(sample)
+        )
+        return self._solve_conditional(CovariateFunctions(sample, start), plan_for)
 
     def _solve_marginal(
         self, sample: Sample, degrees: dict[int, int] | None, seed: int

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fastcapce._types import Flags, Floats
 
 SIZE = 0  # The parameter that scales every coefficient alike.
@@ -27,6 +29,11 @@ class Prior(NamedTuple):
     spread: Floats
     level: Level | None = None
 
+    @property
+    def untuned(self) -> Floats:
+        """The root of the covariance, at the parameters' means."""
+        return np.asarray(self.root * np.exp(0.5 * self.traits @ self.mean))
+
     def restricted(self, kept: Flags) -> "Prior":
         """Return the prior of only some directions, without a level."""
         traits = self.traits[kept]
@@ -42,8 +49,13 @@ class Prior(NamedTuple):
 
 
 class Model(NamedTuple):
-    """One of several priors over a basis. `cost` is minus its log prior odds."""
+    """One of several priors over a basis. `cost` is minus its log prior odds.
+
+    The columns of `breaks` are the coefficients of sharp shapes, of which it may take a few.
+    """
 
     name: str
     prior: Prior
     cost: float = 0.0
+    breaks: Floats | None = None
+    departures: tuple[Floats, ...] = ()

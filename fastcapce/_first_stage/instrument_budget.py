@@ -1,5 +1,6 @@
 """Quick looks at how much the instruments explain, which decide how many to build."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from fastcapce._passes.reading import Reader
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import whitener
+from fastcapce.kernels._linalg import squared_norms, whitener
 
 # The budget is 3.2 × rows^0.3 × covariates^0.5: about 25 at 1,000 rows and 50 at 10,000. Each
 # instrument adds bias, so they grow slowly; and they stop, so that time stays linear in the rows.
@@ -22,8 +23,10 @@ _BUDGET_SCALE, _GROWTH_WITH_ROWS, _GROWTH_WITH_COVARIATES, _MOST_ROWS = 3.2, 0.3
 # The bias toward least squares is about one over the F statistic of all the instruments together.
 _LEAST_F = 20.0
 _FEWEST = 8.0  # However weak they are: with fewer, a sieve could show no shape at all.
+_ROWS_PER_INSTRUMENT = 25  # A small sample gets fewer still.
 _MOST_PROBES = 200  # Keeps a look cheap beside the fit.
 _SQUARES_SHARE = 0.5  # Squares that explain less than this share of what z does mostly add bias.
+_PLAIN_T_SQUARED = 12.0  # Chance gives it once in 2,000.
 _LEAST_LEFT = 1e-12  # Of what there was to explain. It keeps the F of a perfect fit finite.
 _ROUNDING = 1e-15  # Of a sum of squares.
 
@@ -93,13 +96,23 @@ def _bearable(sample: Sample, budget: float, design_effect: float) -> float:
     probes = [*_powers(sample, QUADRATIC), *_powers(sample, CUBIC), *products][:_MOST_PROBES]
     left = _probe(sample, probes)
     curved = bearable(left.exogenous, left.probed, len(sample.instruments) + len(probes))
-    return float(min(budget, max(curved, _FEWEST)))
+    return float(min(budget, max(curved, min(_FEWEST, sample.size / _ROWS_PER_INSTRUMENT))))
 
 
 def squares_matter(sample: Sample) -> bool:
     """Tell whether an effect that is flat in x, and so does not need them, should have squares."""
     left = _probe(sample, _powers(sample, QUADRATIC)[:_MOST_PROBES])
     return left.linear - left.probed > _SQUARES_SHARE * (left.exogenous - left.linear)
+
+
+def predictors(sample: Sample, slopes: Floats) -> set[int]:
+    """Return the covariates that plainly predict a combination of the columns, given the others."""
+    used = [*sample.covariates, *sample.controls]
+    whiten = whitener(sample.covariance[used][:, used])
+    fit = whiten @ sample.covariance[used] @ slopes
+    noise = (slopes @ sample.covariance @ slopes - fit @ fit) / sample.size * squared_norms(whiten)
+    found = itertools.compress(sample.covariates, (fit @ whiten) ** 2 > _PLAIN_T_SQUARED * noise)
+    return set(found)
 
 
 def _powers(sample: Sample, power: int) -> list[Monomial]:

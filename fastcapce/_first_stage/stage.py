@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from fastcapce import _checks
 from fastcapce._features import monomials as mono
-from fastcapce._features.families import Splines
+from fastcapce._features.families import QUADRATIC, Splines
 from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import ONE, Feature, tensor
 from fastcapce._sample.sample import Sample
@@ -33,6 +33,11 @@ class FirstStage:
     def as_stand_in(self) -> "FirstStage":
         """Return a stage that asks for no rows, as the dense solver that it serves does not."""
         return replace(self, n_optional=len(self.nuisance) + len(self.excluded))
+
+
+def many_instruments(sample: Sample) -> bool:
+    """Tell whether the instruments are too many for each to have a square and products."""
+    return math.comb(len(sample.instruments) + QUADRATIC, QUADRATIC) > _MOST_DEFAULT_POWERS
 
 
 def instrument_powers(sample: Sample, degree: int | None, default: int) -> list[Monomial]:

@@ -19,6 +19,7 @@ from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.layout import X, combination
 from fastcapce._types import Flags
+from fastcapce.kernels._linalg import TINY
 
 _FEW_ROWS = 15  # With fewer, a level's own first stage is weak even where the instrument is strong.
 _MAY_BE_FEW = 200  # A level is counted only if the pilot leaves it fewer rows than this.
@@ -110,7 +111,10 @@ def _weak(strength: Strength, part: Part, groups: Sequence[Group], inflation: fl
     cells = [Cell((), -math.inf, math.inf), *(group.cell for group in groups)]
     read = Reader(layout.grouping, system.precision)
     sums = part.source.run(GramsByCell(cells, layout.features, forms, read))
-    noise = whole.variance * inflation * sums[:, prediction, prediction]
+    # Where x has a heavy tail, most groups are far quieter than the whole.
+    quiet = sums[:, treatment, treatment] / np.maximum(sums[:, constant, constant], TINY)
+    variance = whole.variance * np.minimum(quiet / quiet[0], 1.0)
+    noise = variance * inflation * sums[:, prediction, prediction]
     t = np.maximum(sums[:, prediction, treatment], 0) / np.sqrt(np.where(noise > 0, noise, np.inf))
     (overall, *_), (mass, *masses) = t, sums[:, constant, constant]
     t, shares = t[1:], np.array(masses) / mass

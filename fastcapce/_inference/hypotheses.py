@@ -27,17 +27,19 @@ def overidentification(solution: Solution, covariance: Floats) -> ChiSquaredTest
     """Return Hansen's J, given the covariance of the moments; under a prior, on effective df."""
     system, directions, count = solution.system, solution.basis.directions, len(covariance)
     df = count - ((solution.effective_df or 0.0) if directions is None else directions.shape[1])
-    if df < 1 or (directions is None and solution.bias_root is None):
+    ridge = solution.ridge if directions is None else None
+    if df < 1 or (directions is None and (ridge is None or not ridge.strength)):
         return None
     whiten = covariance_whitener(covariance) if covariance.trace() >= system.rounding else None
     if whiten is None or system.noise.fewest_units <= count:
         return singular(min(system.noise.parts, key=lambda part: part.n_units), count)
     d, c = whiten @ system.d, whiten @ system.c
-    if directions is None:
-        rest = c - d @ solution.coef
-        return chi_squared(float(rest @ rest), df)
+    if ridge is not None:
+        gain = ridge.gain(d)
+        rest, df = c - d @ (gain @ c), count - float(np.sum(gain.T * d))
+        return chi_squared(float(rest @ rest), df) if df >= 1 else None
     # The last entry on the diagonal of a QR factor is the length of that column's residual.
-    factor, *_ = lapack.dgeqrf(np.column_stack([d @ directions, c]))
+    factor, *_ = lapack.dgeqrf(np.column_stack([d @ np.asarray(directions), c]))
     return chi_squared(factor.diagonal()[-1] ** 2, df)
 
 

@@ -1,6 +1,5 @@
 """First-stage strength and rank."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.special import chdtrc
 
 from fastcapce._features.basis import Basis
 from fastcapce._noise.by_sample import TREATMENT_SAMPLE
-from fastcapce._systems.layout import TERMS, X, combination
+from fastcapce._systems.layout import TERMS, X
 from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
@@ -91,7 +90,11 @@ class Strength:
     def treatment_scores(self) -> list[Score]:
         """Return the noise in the treatment's first stage."""
         effect = np.eye(self.n_instruments)
-        return [Score(TREATMENT_SAMPLE, self._of_treatment, effect, self.regression.instruments)]
+        return [
+            Score(
+                TREATMENT_SAMPLE, self.regression.of_treatment, effect, self.regression.instruments
+            )
+        ]
 
     def weakest_scores(self) -> list[Score]:
         """Return the noise in the first stage of the worst-identified combination of terms."""
@@ -99,7 +102,7 @@ class Strength:
         terms, effect = self._terms @ self._right[weakest], self._left[:, weakest:].T
         along, total = self.regression.targets[X] @ terms, self.regression.targets[X, X]
         if along * along > (1 - ROUNDING) * total > 0:  # It is x, which a pass need form only once.
-            residual, effect = self._of_treatment, effect * (along / total)
+            residual, effect = self.regression.of_treatment, effect * (along / total)
         else:
             residual = self.regression.residual(terms, reduced=True)
         return [Score(TREATMENT_SAMPLE, residual, effect, self.regression.instruments)]
@@ -124,8 +127,3 @@ class Strength:
             if chdtrc(df, statistic) > _RANK_LEVEL:
                 return rank
         return len(self.odds)
-
-    @cached_property
-    def _of_treatment(self) -> Floats:
-        no_terms = np.zeros(len(self.system.layout.terms))
-        return self.regression.residual(combination(no_terms, x=1.0), reduced=True)

@@ -48,6 +48,9 @@ class Dependence(Protocol):
     def totals(self, pilot: Rows, values: Floats) -> Floats:
         """Add up a value for each of the `pilot` rows within each unit."""
 
+    def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
+        """Return each row's unit's total of `values` (m, rows), if each other `stands_for` more."""
+
     def halves(self, pilot: Rows, own: Flags) -> Flags:
         """Split the `pilot` rows in two and keep units whole, given each row's `own` choice."""
 
@@ -81,6 +84,10 @@ class Independent:
         return Meat(lambda i, j: sums.products[unordered.index((min(i, j), max(i, j)))], units)
 
     def totals(self, pilot: Rows, values: Floats) -> Floats:
+        """Return the values."""
+        return values
+
+    def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
         """Return the values."""
         return values
 
@@ -135,6 +142,11 @@ class Clusters:
     def totals(self, pilot: Rows, values: Floats) -> Floats:
         """Add by cluster."""
         return np.asarray(np.bincount(np.asarray(pilot.clusters), values), np.float64)
+
+    def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
+        """Add by cluster, and let each row look its own up."""
+        totals = np.array([self.totals(pilot, own)[pilot.clusters] for own in values])
+        return np.asarray(values + stands_for * (totals - values))
 
     def halves(self, pilot: Rows, own: Flags) -> Flags:
         """Take every other cluster."""

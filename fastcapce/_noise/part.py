@@ -93,6 +93,10 @@ class Part:
         """Add up a value for each pilot row, within each unit."""
         return self.dependence.totals(self.pilot, values)
 
+    def companions(self, values: Floats, stands_for: float) -> Floats:
+        """Return each pilot row's unit's total of `values` (m, rows), as in so many times the rows."""
+        return self.dependence.companions(self.pilot, values, stands_for)
+
     def halves(self, own: Flags) -> Flags:
         """Split the pilot rows in two and keep units whole, given each row's `own` choice."""
         return self.dependence.halves(self.pilot, own)

@@ -3,38 +3,23 @@
 from collections.abc import Sequence
 
 from fastcapce._features.families import CUBIC, QUADRATIC
-from fastcapce._rkhs.bandwidths import median_bandwidths, with_bandwidths
+from fastcapce._rkhs.bandwidths import with_bandwidths
 from fastcapce._rkhs.feature_space import feature_count
 from fastcapce._rkhs.kernel_functions import GaussianKernel, Kernel, PolynomialKernel
-from fastcapce._rkhs.landmarks import Rank
 from fastcapce._sample.sample import Sample
 
 # The conditional equation tunes each kernel's offset, so a sparse ladder of degrees is enough. The
 # offset starts large, which favours the low degrees of a smooth effect.
 _DEGREES, _OFFSET = (9, 6, 4, 3, 2, 1), 10.0
-# Multiples of the median bandwidths of x and of w: smooth, middling, and sharp. An instrument
-# shows sharp shapes in a covariate far better than in x, so with covariates those get the last.
-_WIDTHS_WITH_COVARIATES = ((4.0, 4.0), (1.5, 1.0), (3.0, 0.3))
-_WIDTHS_ALONE = (4.0, 1.5, 0.5)
-# Gaussian kernels that merely compete for the default are kept cheap.
-CANDIDATE_RANK = Rank(tolerance=1e-6, most=100, rows=2048, warns=False)
 _PAPER_RANGE = range(1, 6)  # Of the degrees and of the offsets.
 # Kernels above the quadratic compete only if they are cheap. Two-stage fits try far more of them.
 _MOST_FEATURES, _MOST_TWO_STAGE_FEATURES = 400, 130
 
 
-def conditional_candidates(sample: Sample, solver: str) -> list[Kernel]:
-    """List a ladder of polynomial kernels, and Gaussian ones of a few bandwidths."""
-    kernels: list[Kernel] = []
-    if solver != "low-rank":
-        ladder = [PolynomialKernel(degree, _OFFSET) for degree in _DEGREES]
-        kernels += _cheap(ladder, len(sample.arguments), _MOST_FEATURES)
-    if solver != "features":
-        median, count = median_bandwidths(sample, sample.arguments), len(sample.covariates)
-        with_covariates = [[in_x] + [in_w] * count for in_x, in_w in _WIDTHS_WITH_COVARIATES]
-        widths = with_covariates if count else [[in_x] for in_x in _WIDTHS_ALONE]
-        kernels += [GaussianKernel(tuple(median * factors)) for factors in widths]
-    return kernels
+def polynomial_ladder(sample: Sample) -> list[Kernel]:
+    """List the polynomial kernels that compete in the conditional equation."""
+    ladder = [PolynomialKernel(degree, _OFFSET) for degree in _DEGREES]
+    return _cheap(ladder, len(sample.arguments), _MOST_FEATURES)
 
 
 def two_stage_candidates(

@@ -17,9 +17,11 @@ from fastcapce._types import Floats
 _INSTRUMENT_RANK = Rank(tolerance=1e-3, most=30, rows=2048, warns=False)
 
 
-def conditional_stage(sample: Sample, kernel: Kernel | None, degree: int | None) -> FirstStage:
+def conditional_stage(
+    functions: CovariateFunctions, kernel: Kernel | None, degree: int | None
+) -> FirstStage:
     """Return a sieve's instruments, with a `kernel`'s features of z if there is one."""
-    functions = CovariateFunctions(sample)
+    sample = functions.sample
     if kernel is not None:
         kernel = with_bandwidths(kernel, sample, sample.instruments)
     if isinstance(kernel, GaussianKernel):

@@ -10,16 +10,27 @@ from fastcapce._features import monomials as mono
 from fastcapce._features.basis import Basis
 from fastcapce._features.priors import SIZE, Model, Prior
 from fastcapce._features.products import Features
+from fastcapce._first_stage.covariate_functions import CovariateFunctions
+from fastcapce._rkhs.additive import additive_models
+from fastcapce._rkhs.candidates import polynomial_ladder
 from fastcapce._rkhs.feature_space import kernel_space
-from fastcapce._rkhs.kernel_functions import GaussianKernel, Kernel, PolynomialKernel
-from fastcapce._rkhs.landmarks import Rank
+from fastcapce._rkhs.kernel_functions import Kernel, PolynomialKernel
+from fastcapce._rkhs.landmarks import DENSE_RANK, Rank
 from fastcapce._rows.columns import OUTCOME, TREATMENT
 from fastcapce._sample.sample import Sample
 
-# In log odds. A Gaussian kernel is the more flexible, so it starts behind.
-_GAUSSIAN_COST = 2.0
 # How far tuning may move the log of a prior's variance: all of it, and for each degree.
 _SIZE_SPREAD, _OFFSET_SPREAD = 6.0, 1.0
+
+
+def default_kernels(functions: CovariateFunctions, solver: str) -> tuple[Basis, list[Model]]:
+    """Let polynomial kernels compete with the additive Gaussian one, as far as `solver` allows."""
+    sample, parts = functions.sample, []
+    if solver != "low-rank":
+        parts.append(kernel_models(sample, polynomial_ladder(sample), DENSE_RANK, chosen=True))
+    if solver != "features":
+        parts.append(additive_models(functions))
+    return side_by_side(parts)
 
 
 def kernel_models(
@@ -30,7 +41,7 @@ def kernel_models(
     Only a prior's size is tuned, unless the kernels are `chosen` by the fit. Then offsets are too,
     and each kernel gains a constant effect that is left free.
     """
-    space = kernel_space(sample, sample.arguments, kernels, rank, linear=chosen)
+    space = kernel_space(sample, sample.arguments, kernels, rank)
     top = sample.profiles[TREATMENT].cap(_checks.MAX_DEGREE)
     powers = np.array([mono.treatment_power(monomial) for monomial in space.monomials], np.int64)
     kept = np.ones(len(space.features), bool)
@@ -41,24 +52,36 @@ def kernel_models(
     for kernel, full in zip(kernels, space.roots, strict=True):
         used = full[kept].any(axis=0)
         root = full[kept][:, used]
-        if chosen and isinstance(kernel, GaussianKernel):
-            root = np.column_stack([root, linear])
         traits, spread = np.ones((root.shape[1], 1)), [_SIZE_SPREAD]
-        if chosen and isinstance(kernel, PolynomialKernel):
+        if chosen:
             total = [mono.degree_of(space.monomials[i]) - 1 for i in np.flatnonzero(used)]
             traits, spread = np.column_stack([traits, total]), [_SIZE_SPREAD, _OFFSET_SPREAD]
         mean = np.zeros(len(spread))
         mean[SIZE] = 2 * math.log(sample.columns[OUTCOME].scale / abs(root).max())
-        cost = _GAUSSIAN_COST if isinstance(kernel, GaussianKernel) else 0.0
         prior = Prior(root, traits, mean, np.array(spread))
         if chosen:
             constant = np.count_nonzero(root[linear], axis=0) > 0
             prior = prior.with_level(constant, sample.columns[OUTCOME].scale)
-        models.append(Model(_name(kernel), prior, cost))
+        models.append(Model(_name(kernel), prior))
     features = Features(tuple(f for f, keep in zip(space.features, kept, strict=True) if keep))
     names = tuple(name for name, keep in zip(space.names, kept, strict=True) if keep)
     curved = top > 1 and (len(kept) > len(powers) or powers.max() > 1)
     return Basis(features, names, bool(curved)), models
+
+
+def side_by_side(parts: Sequence[tuple[Basis, list[Model]]]) -> tuple[Basis, list[Model]]:
+    """Join several bases, and let each one's models ignore the others' features."""
+    features = [feature for basis, _ in parts for feature in basis.features]
+    models, start = [], 0
+    for basis, own in parts:
+        margins = (start, len(features) - (start := start + len(basis.features))), (0, 0)
+        for model in own:
+            prior = model.prior._replace(root=np.pad(model.prior.root, margins))
+            breaks = None if model.breaks is None else np.pad(model.breaks, margins)
+            departures = tuple(np.pad(root, margins) for root in model.departures)
+            models.append(Model(model.name, prior, model.cost, breaks, departures))
+    names = tuple(name for basis, _ in parts for name in basis.names)
+    return Basis(Features(tuple(features)), names, any(basis.curved for basis, _ in parts)), models
 
 
 def _name(kernel: Kernel) -> str:

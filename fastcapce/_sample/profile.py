@@ -71,6 +71,12 @@ class Profile:
         ends = (float(grid[0]), float(grid[-1])) if trim else self.column.bounds
         return tuple(sorted({*ends, *inner.tolist()}))
 
+    def cells(self, spans: int) -> tuple[float, ...]:
+        """Return the knots; or if the values are few, edges that give each a cell of its own."""
+        if (levels := self.levels) is None:
+            return self.knots(spans)
+        return tuple(map(float, (levels.min(), *((levels[1:] + levels[:-1]) / 2), levels.max())))
+
     def _ruler(self, trim: float) -> tuple[Floats, Floats]:
         """Return some quantiles, and the sum of the shares of count and of width below each."""
         if trim not in self._rulers:

@@ -1,5 +1,6 @@
 """A checked sample: its noise, and what is known about each column."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -48,6 +49,13 @@ class Sample:
     def size(self) -> int:
         """The number of different rows in the smaller sample."""
         return min(part.distinct for part in self.noise.parts)
+
+    @cached_property
+    def covariate_pairs(self) -> list[tuple[int, int]]:
+        """The pairs of covariates that have a product, as two levels of one category do not."""
+        owners = [i for i, variable in enumerate(self.variables) for _ in variable.column_names]
+        pairs = itertools.combinations(self.covariates, 2)
+        return [(j, k) for j, k in pairs if owners[j] != owners[k]]
 
     @property
     def lone_instrument(self) -> Profile | None:

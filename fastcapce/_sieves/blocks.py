@@ -11,14 +11,19 @@ from numpy.polynomial.hermite_e import hermevander
 from scipy.special import gamma
 
 from fastcapce._features import monomials as mono
-from fastcapce._features.families import CUBIC, LINEAR, QUADRATIC, Splines, frequency_modes
+from fastcapce._features.basis import Basis
+from fastcapce._features.families import LINEAR, QUADRATIC, Splines, frequency_modes
 from fastcapce._features.monomials import Monomial
-from fastcapce._features.products import ONE, Feature, spline_features, tensor
-from fastcapce._first_stage.covariate_functions import CovariateFunctions, spans_for
-from fastcapce._rows.columns import TREATMENT
+from fastcapce._features.priors import Prior
+from fastcapce._features.products import ONE, Feature, Features, spline_features, tensor
+from fastcapce._first_stage.covariate_functions import CovariateFunctions
+from fastcapce._first_stage.resolution import Spans, joined
+from fastcapce._rows.columns import OUTCOME, TREATMENT
 from fastcapce._sample.profile import HALF_PERCENTS
 from fastcapce._sieves import hermite
-from fastcapce._types import Floats
+from fastcapce._sieves.sharp_shapes import sharp_shapes
+from fastcapce._types import Flags, Floats
+from fastcapce.kernels._linalg import block_diagonal
 
 _HIGHEST_DEGREE = 8  # An instrument rarely shows more shapes than this, and splines take the rest.
 # Before tuning, a scaled Taylor term's size falls as this power of its degree's factorial: a mild
@@ -28,11 +33,13 @@ _FACTORIAL_DECAY = 0.25
 _WORTH_SPLINES = 4
 _TRIM = 0.01  # The knots of x stop short of its tails, where the instrument seldom reaches.
 # Spans of x: alone; beside covariates, which take most of the instruments; and in a product.
-_X_SPANS_ALONE, _X_SPANS, _X_SPANS_IN_PRODUCT = 12, 6, 3
+_X_SPANS_ALONE, _X_SPANS, _X_SPANS_IN_PRODUCT = 24, 12, 3
 _COARSE_SPANS = 4  # Of a covariate in a product with splines of x, or among very many.
 # Each kind of block is given up past so many continuous covariates, to keep the sieve small: fine
 # splines of each, those times x, and coarse ones times splines of x.
 _MOST_FINE, _MOST_TIMES_X, _MOST_TIMES_SPLINES = 6, 3, 2
+# In log odds, the cost of letting the effect bend in x where the instrument cannot show it.
+_UNSEEN_BEND = 10.0
 _SHAPES_KEPT = 64  # A study refits a few sieves many times, and each has a few blocks.
 
 
@@ -44,6 +51,27 @@ class Block(NamedTuple):
     root: Floats
     degrees: Floats
     frequencies: Floats
+    # Steps, spikes and kinks along one column, as coefficients; and which of them are along x.
+    sharp: Floats
+    sharp_in_x: Flags
+
+    def basis(self) -> Basis:
+        """Return the features as a basis."""
+        curved = (self.degrees + self.frequencies)[:, TREATMENT].any()
+        return Basis(Features(tuple(self.features)), tuple(self.names), bool(curved))
+
+
+def joined_blocks(blocks: Sequence[Block]) -> Block:
+    """Return several blocks as one."""
+    return Block(
+        [feature for block in blocks for feature in block.features],
+        [name for block in blocks for name in block.names],
+        block_diagonal([block.root for block in blocks]),
+        np.concatenate([block.degrees for block in blocks]),
+        np.concatenate([block.frequencies for block in blocks]),
+        block_diagonal([block.sharp for block in blocks]),
+        np.concatenate([block.sharp_in_x for block in blocks]),
+    )
 
 
 class BlockBuilder:
@@ -64,8 +92,40 @@ class BlockBuilder:
         if self.default and instrument is not None and instrument.levels is not None:
             shapes = len(instrument.levels) - 1  # So many can be shown, and one is the constant.
             self.degrees[TREATMENT] = min(self.degrees[TREATMENT], max(shapes - 1, LINEAR))
-        listing = hermite.graded if self.default else hermite.main_effects_and_pairs
-        self.terms = listing(self.degrees)
+        self.terms = (
+            self._default_terms() if self.default else hermite.main_effects_and_pairs(self.degrees)
+        )
+        self.unit = sample.columns[OUTCOME].scale / sample.columns[TREATMENT].scale
+        self.unseen_cost = _UNSEEN_BEND * sample.binary_instrument
+
+    def _default_terms(self) -> list[Monomial]:
+        """List Hermite products, with two covariates only where the instruments have both too."""
+        grown, terms = self.functions.resolution.effect_pairs, hermite.graded(self.degrees)
+        kept = [
+            term
+            for term in terms
+            if len(rest := mono.split(term)[1]) < 2 or tuple(dict(rest)) in grown
+        ]
+        pairs = [*self.functions.linear_pairs, *(pair for pair in grown if TREATMENT not in pair)]
+        return list(dict.fromkeys([*kept, *(((j, 1), (k, 1)) for j, k in pairs)]))
+
+    def trend_terms(self, degree: int = LINEAR) -> list[Monomial]:
+        """Return the terms of up to some total degree, and plain products of two variables."""
+        return [
+            term
+            for term in self.terms
+            if mono.degree_of(term) <= degree or mono.degree_of(term) == len(term) == 2
+        ]
+
+    def breaks(self, block: Block) -> Floats | None:
+        """Return a block's sharp shapes, but none in x where the instrument cannot show them."""
+        kept = ~block.sharp_in_x | (not self.unseen_cost)
+        return self.unit * block.sharp[:, kept] if kept.any() else None
+
+    def departures(self, prior: Prior, flat: Flags) -> tuple[Floats, ...]:
+        """Return the untuned roots of the directions that are `flat` in x, and of the others."""
+        groups = [flat & (np.arange(len(flat)) > 0), ~flat & (not self.unseen_cost)]
+        return tuple(prior.untuned[:, kept] for kept in groups if kept.any())
 
     def polynomials(self, terms: Sequence[Monomial]) -> Block:
         """Return Hermite products, whose independent directions are the terms of a Taylor series.
@@ -95,6 +155,8 @@ class BlockBuilder:
             root,
             degrees.astype(np.float64),
             np.zeros(degrees.shape),
+            np.zeros((len(terms), 0)),
+            np.zeros(0, bool),
         )
 
     def splines(self) -> list[Block]:
@@ -105,25 +167,31 @@ class BlockBuilder:
         bends = (
             self.sample.profiles[TREATMENT].continuous and self.degrees[TREATMENT] > least_degree
         )
-        blocks = []
+        asked, blocks = functions.resolution, []
         if bends:
-            blocks.append(
-                self._product(self._treatment(_X_SPANS if covariates else _X_SPANS_ALONE))
-            )
+            spans = max(_X_SPANS if covariates else _X_SPANS_ALONE, asked.of_effect(TREATMENT))
+            blocks.append(self._sharpened(self._treatment(spans)))
         spans = functions.spans if len(covariates) <= _MOST_FINE else _COARSE_SPANS
+        for j in self.sample.covariates:
+            if j in covariates or (self.degrees[j] and asked.of_effect(j)):
+                blocks.append(self._sharpened(self._covariate(j, max(spans, asked.of_effect(j)))))
+        pairs: Spans = {}
         for j in covariates:
-            own = self._covariate(j, spans)
-            blocks.append(self._product(own))
             if self.degrees[TREATMENT] and len(covariates) <= _MOST_TIMES_X:
-                blocks.append(self._product(own, power=LINEAR))
-            if bends and len(covariates) <= _MOST_TIMES_SPLINES:
-                of_x = self._treatment(_X_SPANS_IN_PRODUCT)
-                blocks.append(self._product(of_x, self._covariate(j, _COARSE_SPANS)))
-        if functions.pair_count > CUBIC:  # Only then are pairs of splines among the instruments.
-            for pair in itertools.combinations(covariates, 2):
-                factors = [self._covariate(j, spans_for(functions.pair_count)) for j in pair]
-                blocks.append(self._product(*factors))
+                blocks.append(self._product(self._covariate(j, spans), power=LINEAR))
+            if len(covariates) <= _MOST_TIMES_SPLINES:
+                pairs = joined(pairs, {(TREATMENT, j): (_X_SPANS_IN_PRODUCT, _COARSE_SPANS)})
+        for (j, k), (first, second) in joined(pairs, asked.effect_pairs).items():
+            if self.degrees[k] and (bends if j == TREATMENT else self.degrees[j]):
+                own = self._treatment(first) if j == TREATMENT else self._covariate(j, first)
+                blocks.append(self._product(own, self._covariate(k, second)))
         return blocks
+
+    def _sharpened(self, splines: Splines) -> Block:
+        """Return the block of one column's splines, with its sharp shapes."""
+        shapes = sharp_shapes(splines, self.sample.columns[splines.column].scale)
+        in_x = np.full(shapes.shape[1], splines.summed)
+        return self._product(splines)._replace(sharp=shapes, sharp_in_x=in_x)
 
     def _treatment(self, spans: int) -> Splines:
         profile = self.sample.profiles[TREATMENT]
@@ -133,8 +201,8 @@ class BlockBuilder:
         return Splines(TREATMENT, knots, degree + 1, summed=True)
 
     def _covariate(self, column: int, spans: int) -> Splines:
-        cubic = self.functions.splines(column, spans)
-        return cubic if self.default else replace(cubic, degree=self.degrees[column])
+        own = self.functions.splines(column, spans)
+        return own if self.default or not own.degree else replace(own, degree=self.degrees[column])
 
     def _product(self, *factors: Splines, power: int = 0) -> Block:
         """Return He_power(x) times one or two splines' products, less their constant modes."""
@@ -167,4 +235,6 @@ def _spline_shape(powers_of_x: tuple[str, ...], axes: tuple[_Axis, ...], width: 
     frequencies[:, [axis.place for axis in axes]] = modes
     roots = [frequency_modes(axis.size) for axis in axes]
     root = np.asarray(np.kron(*roots)) if len(roots) > 1 else roots[0]
-    return Block([], names, root, degrees, frequencies)
+    return Block(
+        [], names, root, degrees, frequencies, np.zeros((len(names), 0)), np.zeros(0, bool)
+    )

@@ -1,41 +1,29 @@
 """The sieve of the conditional equation: its basis, and the nested models that compete in it."""
 
-import numpy as np
-
-from fastcapce._features import monomials as mono
 from fastcapce._features.basis import Basis
 from fastcapce._features.priors import Model
-from fastcapce._features.products import Features
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._rows.columns import OUTCOME, TREATMENT
-from fastcapce._sieves.blocks import BlockBuilder
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._sieves.blocks import BlockBuilder, joined_blocks
 from fastcapce._sieves.decay_prior import sieve_prior
-from fastcapce.kernels._linalg import block_diagonal
 
 _TREND_DEGREE = 3  # Splines are deviations from a polynomial of this total degree.
 # Costs in log odds. Chance correlations are dear in an ill-posed problem, so flexible models start
-# behind, and far behind if they let the effect bend in x where the instrument cannot show it.
-_FLEXIBLE_IN_W, _FLEXIBLE, _UNSEEN_BEND = 0.5, 1.5, 10.0
+# behind.
+_FLEXIBLE_IN_W, _FLEXIBLE = 0.5, 1.5
 
 
 def sieve_models(
     functions: CovariateFunctions, kind: str, degrees: dict[int, int] | None
 ) -> tuple[Basis, list[Model]]:
     """Return the features of a sieve, and nested models in them. The most general comes first."""
-    sample = functions.sample
     builder = BlockBuilder(functions, degrees)
-    terms = builder.terms
-    if kind == "bspline":
-        terms = [term for term in terms if mono.degree_of(term) <= _TREND_DEGREE]
-    polynomials = builder.polynomials(terms)
+    terms = builder.trend_terms(_TREND_DEGREE) if kind == "bspline" else builder.terms
     splines = builder.splines() if kind == "bspline" or (kind == "auto" and degrees is None) else []
-    blocks = [polynomials, *splines]
-    root = block_diagonal([block.root for block in blocks])
-    powers = np.concatenate([block.degrees for block in blocks])
-    frequencies = np.concatenate([block.frequencies for block in blocks])
-    unit = sample.columns[OUTCOME].scale / sample.columns[TREATMENT].scale
+    block = joined_blocks([builder.polynomials(terms), *splines])
+    powers, frequencies = block.degrees, block.frequencies
     smooth, total = ~frequencies.any(axis=1), powers.sum(axis=1)
-    prior = sieve_prior(unit * root, powers, frequencies)
+    prior = sieve_prior(builder.unit * block.root, powers, frequencies)
 
     constant, flat = smooth & (total == 0), (powers + frequencies)[:, TREATMENT] == 0
     flexible = {} if kind == "bspline" else {"hermite": smooth}
@@ -51,10 +39,14 @@ def sieve_models(
         subsets += [(name, kept, _FLEXIBLE)]
     models: dict[bytes, Model] = {}
     for name, kept, cost in subsets:
-        if sample.binary_instrument and not flat[kept].all():
-            cost += _UNSEEN_BEND
-        own = prior.restricted(kept).with_level(constant[kept], unit)
-        models.setdefault(kept.tobytes(), Model(name, own, cost))
-    features = Features(tuple(feature for block in blocks for feature in block.features))
-    names = tuple(name for block in blocks for name in block.names)
-    return Basis(features, names, curved=not flat.all()), list(reversed(models.values()))
+        own, bends = (
+            prior.restricted(kept).with_level(constant[kept], builder.unit),
+            not flat[kept].all(),
+        )
+        breaks = builder.breaks(block) if (kept >= subsets[1][1]).all() else None
+        models.setdefault(
+            kept.tobytes(), Model(name, own, cost + builder.unseen_cost * bends, breaks)
+        )
+    *simpler, general = models.values()
+    general = general._replace(departures=builder.departures(general.prior, flat[kept]))
+    return block.basis(), [general, *reversed(simpler)]

@@ -1,10 +1,11 @@
 """One sample's first stages, from its Gram matrix."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from fastcapce._systems.layout import Layout
+from fastcapce._systems.layout import Layout, X
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import whitener
 
@@ -52,6 +53,36 @@ class Regression:
         """An orthonormal basis of B, likewise."""
         zeros = np.zeros((self.n_absorbed, len(self.among_instruments)))
         return np.concatenate([self._whiten_nuisance, zeros], axis=1)
+
+    @cached_property
+    def of_treatment(self) -> Floats:
+        """The form of v: x less its fit on B and A."""
+        return self.residual(
+            np.eye(1, len(self.targets), len(self.targets) + X).ravel(), reduced=True
+        )
+
+    def in_order(self, tiers: Sequence[Floats]) -> list[Floats]:
+        """Return an orthonormal basis of what each set of combinations of A adds, if it adds any."""
+        coordinates = self.among_instruments @ self.whiten.T
+        bases, done = [], np.zeros((0, len(self.whiten)))
+        for combinations in tiers:
+            if len(done) == len(self.whiten):
+                break
+            new = combinations @ coordinates
+            new -= new @ done.T @ done
+            reference = combinations**2 @ self.squares[: len(coordinates)]
+            if len(
+                basis := (whitener(new @ new.T, reference) @ new)[: len(self.whiten) - len(done)]
+            ):
+                bases.append(basis)
+                done = np.concatenate([done, basis])
+        return bases
+
+    def reduced_targets(self, sums: Floats) -> Floats:
+        """Take sums (m, features) over the rows to those of the targets' residuals on B and A."""
+        b, a = len(self.on_nuisance), len(self.among_instruments)
+        partialled = sums[:, b:] - sums[:, :b] @ self.on_nuisance
+        return np.asarray(partialled[:, a:] - partialled[:, :a] @ self.whiten.T @ self.explained)
 
     def leading(self, count: int) -> Floats:
         """Return an orthonormal basis of the first `count` of A, in the orthonormal instruments."""

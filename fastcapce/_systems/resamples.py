@@ -1,5 +1,6 @@
 """The sums of resampled rows, and which resamples can be fitted."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from fastcapce._first_stage.stage import CONSTANT
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
+from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
 from fastcapce._types import Flags, Floats
 from fastcapce.kernels._linalg import whitener
@@ -22,6 +24,14 @@ class Resamples(NamedTuple):
 
     stacks: BySample[Floats]
     sound: Flags
+
+    def shifts(self, system: System, scores: Sequence[Score]) -> Floats:
+        """Return how far each resample moves a sum of scores, shape (m, k); NaN if unsound."""
+        moved = 0.0
+        for sample, residual, effect, _ in map(Score.on_features, scores):
+            changes = self.stacks[sample] @ residual - system.grams[sample] @ residual
+            moved += changes[:, : effect.shape[1]] @ effect.T
+        return np.where(self.sound[:, None], moved, np.nan)
 
 
 def sum_resamples(system: System, resampled: Noise) -> Resamples:

@@ -8,6 +8,7 @@ from fastcapce._features.basis import Basis
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._systems.hat import Hat
+from fastcapce._systems.ridge import Ridge
 from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
@@ -43,6 +44,8 @@ class Solution:
         A square root of the covariance that the prior gives to the shrinkage bias.
     settings : dict
         What the fit chose.
+    ridge : Ridge, optional
+        The conditional equation's penalty, or its likeliest one, for moments with noise of size one.
     """
 
     basis: Basis
@@ -53,3 +56,4 @@ class Solution:
     effective_df: float | None
     bias_root: Floats | None = None
     settings: dict[str, object] = field(default_factory=dict)
+    ridge: Ridge | None = None

@@ -76,6 +76,10 @@ class System:
         own, its = (s._turns.outcome @ s.regressions.outcome.whiten for s in (self, other))
         return np.asarray(own @ self.regressions.outcome.among_instruments @ its.T)
 
+    def from_treatment(self, values: Floats) -> Floats:
+        """Take coefficients on the treatment's sample's own instruments to the shared ones."""
+        return self._turns.treatment @ values if self.noise.two_samples else values
+
     @property
     def rounding(self) -> float:
         """The least noise that is believed: even exact data have the sums' rounding error."""
