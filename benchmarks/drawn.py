@@ -85,7 +85,9 @@ class DrawnDesign:
 
     def describe(self):
         traits = self.traits
-        instrument = f"{traits['instruments']} " * (traits["instruments"] > 1) + traits["instrument"]
+        instrument = (
+            f"{traits['instruments']} " * (traits["instruments"] > 1) + traits["instrument"]
+        )
         return (
             f"N = {self.size:,}, d = {traits['covariates']}; z {instrument}, R² {traits['strength']}; "
             f"first stage {traits['first stage']}, effect {traits['shape']}, noise {traits['noise']}"

@@ -14,7 +14,7 @@ from fastcapce._features.priors import Model, Prior
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import squared_norms
 
-_COST = 2.0
+_COST = 0.5  # In log odds, beside that of each shape.
 _MOST_BREAKS = 3  # With more, a rough smooth model does as well.
 _SIZES = np.array([[0.25], [1.0], [4.0]])  # Of a break, beside the one that its model expects.
 _WORTH_TUNING = 2.0  # The log Bayes factor of the best shape, while the model still mimics it.
@@ -39,11 +39,12 @@ class _Scan(NamedTuple):
 
 def with_breaks(model: Model, fit: Evidence, d: Floats, c: Floats) -> tuple[Model, Evidence] | None:
     """Add breaks to a tuned model while they help it. None if not even one comes close."""
-    if (shapes := model.breaks) is None:
+    if model.breaks is None:
         return None
+    shapes, costs = model.breaks
     seen, prior, found, spent = d @ shapes, model.prior, None, 0.0
     for _ in range(_MOST_BREAKS):
-        scan = _scan(d @ prior.root * fit.spread, c, seen)
+        scan = _scan(d @ prior.root * fit.spread, c, seen, costs)
         size, place = np.unravel_index(scan.log_factors.argmax(), scan.log_factors.shape)
         if scan.log_factors[size, place] < _WORTH_TUNING:
             break
@@ -51,10 +52,10 @@ def with_breaks(model: Model, fit: Evidence, d: Floats, c: Floats) -> tuple[Mode
         tuned = maximise(d @ wider.root, c, wider, fit.theta, math.inf)
         assert tuned is not None
         # Now that the smooth part has let go of the break, look again for where it is.
-        scan = _scan(d @ prior.root * tuned.spread[:-1], c, seen)
+        scan = _scan(d @ prior.root * tuned.spread[:-1], c, seen, costs)
         best = scan.log_factors.max()
         factor = best + math.log(np.exp(scan.log_factors - best).mean())
-        loss = tuned.loss + scan.log_factors[size, place] - factor + spent
+        loss = tuned.loss + scan.log_factors[size, place] + costs[place] - factor + spent
         if found and loss > fit.loss:
             break
         prior = _widened(prior, scan.columns(shapes))
@@ -65,11 +66,13 @@ def with_breaks(model: Model, fit: Evidence, d: Floats, c: Floats) -> tuple[Mode
     return found
 
 
-def _scan(design: Floats, target: Floats, seen: Floats) -> _Scan:
+def _scan(design: Floats, target: Floats, seen: Floats, costs: Floats) -> _Scan:
     """Weigh each shape, as the moments have `seen` it, against a model's own covariance."""
     seen, target = against(design, seen, target)
     scores, precision = target @ seen, squared_norms(seen) + _SIZES**-2
-    return _Scan((scores**2 / precision - np.log(precision * _SIZES**2)) / 2, scores / precision)
+    return _Scan(
+        (scores**2 / precision - np.log(precision * _SIZES**2)) / 2 - costs, scores / precision
+    )
 
 
 def _widened(prior: Prior, columns: Floats) -> Prior:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcapce._conditional.breaks import with_breaks
 from fastcapce._conditional.evidence import Evidence, maximise
-from fastcapce._features.priors import Model, Prior
+from fastcapce._features.priors import Departures, Model, Prior
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
@@ -35,8 +35,7 @@ class Choice(NamedTuple):
     components: list[Component]
     coef: Floats
     settings: dict[str, object]
-    departures: tuple[Floats, ...] = ()  # Roots of what a richer prior would add.
-    constant: Floats | None = None  # The coefficients of a constant effect.
+    departures: Departures | None = None
 
 
 class Chooser(Protocol):
@@ -82,14 +81,16 @@ class ModelAverage:
 
     def __init__(self, models: Sequence[Model]) -> None:
         self.starts: dict[str, tuple[Model, Floats | None]] = {m.name: (m, None) for m in models}
+        self.departures = next((m.departures for m in models if m.departures), None)
+        # A sharp effect rules out the simplest model, and is just what breaks in it can fit.
+        self.simplest = next((m.name for m in reversed(models) if m.breaks), None)
 
     def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
         """Tune each model from where it last ended, and average."""
         fits: list[tuple[Model, Evidence]] = []
         ceiling = math.inf
-        breakable = [name for name, (m, _) in self.starts.items() if m.breaks is not None]
         for model, start in self.starts.values():
-            limit = math.inf if model.name in breakable[-1:] else ceiling
+            limit = math.inf if model.name == self.simplest else ceiling
             if fit := maximise(d @ model.prior.root, c, model.prior, start, limit):
                 fits.append((model, fit))
                 self.starts[model.name] = model, fit.theta
@@ -112,10 +113,7 @@ class ModelAverage:
                 coef += weight * (model.prior.root @ fit.mean if as_tuned else ridge.gain(d) @ c)
                 shares[model.name] = weight
         ranked = {name: shares[name] for name in sorted(shares, key=lambda name: -shares[name])}
-        general = max((model for model, _ in self.starts.values()), key=lambda m: len(m.departures))
-        level = general.prior.level
-        constant = None if level is None else general.prior.root[:, level.direction]
-        return Choice(components, coef, {"models": ranked}, general.departures, constant)
+        return Choice(components, coef, {"models": ranked}, self.departures)
 
 
 def chooser_for(models: Sequence[Model], penalty: float | None) -> Chooser:

@@ -8,6 +8,8 @@ from operator import itemgetter
 import numpy as np
 
 from fastcapce._conditional.choosers import Component
+from fastcapce._conditional.pilot_rows import PilotRows
+from fastcapce._conditional.richest import richest
 from fastcapce._conditional.tuning import Tuning
 from fastcapce._features.basis import Basis
 from fastcapce._noise.by_sample import TREATMENT_SAMPLE
@@ -17,11 +19,8 @@ from fastcapce._systems.scores import Score
 from fastcapce._systems.solution import Errors, Solution
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
-from fastcapce._conditional.richest import richest
-from fastcapce._conditional.pilot_rows import PilotRows
-from fastcapce._systems.ridge import Ridge
 
-_RICH, _TARGET, _POWER, _FREE = 0.5, 1.5, 1.0, 30
+_RICHEST_DOUBT = 0.5  # The richest prior counts in an interval as much as all the tuned ones.
 
 
 def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRows) -> Solution:
@@ -32,23 +31,11 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
     components = choice.components
     gains = [k.ridge.gain(d) if k.gain is None else k.gain for k in components]
     gain, best = _average(components, gains), max(components, key=lambda k: k.weight).ridge
-    if choice.departures:
-        slopes = basis.features.derivative
-        mean = rows.mean(slopes)
-        constant = choice.constant / (mean @ choice.constant)
-        [effects] = rows.combine(slopes, (gain @ c)[None], rows.split(rows.data).treatment)
-        w = rows.split(rows.weights).treatment
-        of_mean = mean @ gain
-        cols = system.layout.sample.columns
-        unit = cols[-1].scale / cols[0].scale
-        size = ((w @ effects**2 / w.sum() + 4 * of_mean @ of_mean) / unit**2) ** _POWER
-        root = richest(best.root, [size**0.5 * r for r in choice.departures], d, c)
-        rich = Ridge(np.column_stack([root, constant * _FREE / np.linalg.norm(d @ constant)]), 1.0)
-        components = [*(k._replace(doubt=k.doubt * (1 - _RICH)) for k in components), Component(rich, 0.0, _RICH)]
-        gains.append(rich.gain(d))
-        debiased = mean @ gains[-1]
-        share = min(_TARGET * (of_mean @ of_mean) / (debiased @ debiased), 1.0)
-        gain = gain + share * np.outer(constant, debiased - of_mean)
+    if choice.departures is not None:
+        rich = richest(best, gain, choice.departures, (d, c), basis.features.derivative, rows)
+        components = [k._replace(doubt=k.doubt * (1 - _RICHEST_DOUBT)) for k in components]
+        components.append(Component(rich.ridge, 0.0, _RICHEST_DOUBT))
+        gain, gains = rich.debiased, [*gains, rich.gain]
     coef, effective_df = gain @ c, float(np.sum(gain.T * d))
     # Each model's shrinkage bias under its own prior, and its disagreement with the average.
     biases = [

@@ -18,9 +18,9 @@ from fastcapce._systems.system import System
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY, squared_norms
 
-# Before the data, a tier past the first is as likely as not to be idle. Otherwise noise makes up a
+# Before the data, a tier past the first is idle at odds of about 1 to 3. Otherwise noise makes up a
 # share κ of it, with density κ^(a − 1): Strawderman's a, and for the first tier James and Stein's.
-_IDLE_LOG_ODDS, _STRAWDERMAN, _JAMES_STEIN = 0.0, 0.5, -1.0
+_IDLE_LOG_ODDS, _STRAWDERMAN, _JAMES_STEIN = -1.0, 0.5, -1.0
 _LEAST_F = 0.25  # A tier that is quieter still is as surely noise, and would underflow.
 _MOST_LEVERAGE = 0.75  # With less of the noise left in the residuals, a correction amplifies luck.
 # However alike the two errors look, so much of ε is taken to be its own.
@@ -55,15 +55,15 @@ class OwnNoise:
         taken = moments.from_treatment(np.array([t.idle * t.fit for t in self.tiers]).T @ carried)
         self.d, self.c = moments.d - taken[:, TERMS], moments.c - taken[:, Y]
 
-    def sharpener(self, coef: Floats) -> Floats:
-        """Return what to multiply a whitener by, now that the moments have lost some noise."""
-        result = np.eye(len(self.c))
+    def sharpened(self, whiten: Floats, coef: Floats) -> Floats:
+        """Take a whitener of the raw moments to one of these, which have lost some noise."""
         shares = np.minimum(self._rows.shared_with(coef), 1 - _LEAST_OWN)
+        change = np.zeros((len(self.c),) * 2)
         for (basis, fit, noise, idle, doubt, _), share in zip(self.tiers, shares, strict=True):
             left, squares = 1 - share * idle, max(float(fit @ fit), TINY)
             along = (left + share * doubt * squares / noise) ** -0.5 - left**-0.5
-            result += (left**-0.5 - 1) * basis.T @ basis + along / squares * np.outer(fit, fit)
-        return result
+            change += (left**-0.5 - 1) * basis.T @ basis + along / squares * np.outer(fit, fit)
+        return np.asarray(whiten + whiten @ change)
 
     def taken(self, coef: Floats) -> Floats:
         """Return the matrix that takes x's coefficients to what c − Dβ has lost."""

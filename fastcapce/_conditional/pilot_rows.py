@@ -47,10 +47,15 @@ class PilotRows:
         chunks = features.chunks(data.shape[1], stored=len(features))
         return total(lambda span: values[:, span] @ features.evaluate(data[:, span]).T, chunks)
 
-    def mean(self, features: Features) -> Floats:
-        """Return the mean of each of some features, in the treatment's sample."""
+    def moments(self, features: Features, form: Floats) -> tuple[Floats, float]:
+        """Return some features' means, and one `form`'s mean square, in the treatment's sample."""
         weights, data = (self.split(values).treatment for values in (self.weights, self.data))
-        return self.sums(features, weights[None] / weights.sum(), data).ravel()
+        shares = weights / weights.sum()
+        [means], [values] = (
+            self.sums(features, shares[None], data),
+            self.combine(features, form[None], data),
+        )
+        return means, float(shares @ values**2)
 
     def totals(self, values: Floats) -> Floats:
         """Add up a value for each row, within each independent unit."""

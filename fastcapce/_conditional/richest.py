@@ -1,28 +1,66 @@
-"""The richest prior that the moments do not rule out.
+"""The richest prior that the moments do not rule out, and the average effect under it.
 
 Tuning takes whatever the data cannot see to zero, and is then sure of it. So intervals, and the
-average effect, rest on a prior that has smooth shapes put back until the evidence objects.
+average effect, also rest on a prior that is widened until the evidence objects.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fastcapce._conditional.evidence import against
+from fastcapce._conditional.pilot_rows import PilotRows
+from fastcapce._features.priors import Departures
+from fastcapce._features.products import Features
+from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY
 
 _RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
-_TOP = 1.0
-_SIZES = 2.0 ** -np.arange(48)  # The variances that are tried, as shares of the untuned one.
+# Where the data rule nothing out, a prior's spread may grow by this factor.
+_WIDEST = 2.0
+_SHARES = 2.0 ** -np.arange(48)  # Of that widest variance: those that are tried.
+_FREE = 30.0  # Standard errors. A prior so wide shrinks a constant effect by a thousandth.
+_TARGET = 1.0
 
 
-def richest(root: Floats, departures: Sequence[Floats], d: Floats, c: Floats) -> Floats:
-    """Widen a prior's `root` by each of some other roots, at its largest tenable size."""
-    sizes, added = _TOP * _SIZES, []
-    for departure in departures:
-        seen, target = against(d @ root, d @ departure, c)
-        values, vectors = np.linalg.eigh(seen @ seen.T)
-        ratios = 1 + sizes[:, None] * np.maximum(values, 0)
+class Richest(NamedTuple):
+    """That prior with its gain, and the estimate's own gain once its average is `debiased`."""
+
+    ridge: Ridge
+    gain: Floats
+    debiased: Floats
+
+
+def richest(
+    best: Ridge,
+    gain: Floats,
+    departures: Departures,
+    moments: tuple[Floats, Floats],
+    slopes: Features,
+    rows: PilotRows,
+) -> Richest:
+    """Widen the `best` tuned prior, for an estimate with some `gain` on whitened `moments`."""
+    (d, c), (mean, mean_square) = moments, rows.moments(slopes, gain @ moments[1])
+    constant, of_mean = departures.constant / (mean @ departures.constant), mean @ gain
+    # A shape may be about as large as the effect, or as y's spread allows: take the geometric mean.
+    size = ((mean_square + _WIDEST**2 * of_mean @ of_mean) / departures.unit**2) ** 0.25
+    roots = [_WIDEST**2 * best.root, *(_WIDEST * size * root for root in departures.roots)]
+    free = constant * _FREE / max(float(np.linalg.norm(d @ constant)), TINY**0.25)
+    root = np.column_stack([best.root, *_tenable(best.root, roots, d, c), free])
+    own = (ridge := Ridge(root, 1.0)).gain(d)
+    # Moving by the ratio of the variances adds at most a quarter to the average's.
+    share = min(_TARGET * (of_mean @ of_mean) / max(float(np.sum((mean @ own) ** 2)), TINY), 1.0)
+    return Richest(ridge, own, gain + share * np.outer(constant, mean @ own - of_mean))
+
+
+def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> list[Floats]:
+    """Scale each addition to a prior's `root` down, to the most that is not ruled out."""
+    seen, target = against(d @ root, d @ np.concatenate(additions, axis=1), c)
+    ends, found = np.cumsum([addition.shape[1] for addition in additions]), []
+    for addition, own in zip(additions, np.hsplit(seen, ends[:-1]), strict=True):
+        vectors, values, _ = np.linalg.svd(own, full_matrices=False)
+        ratios = 1 + _SHARES[:, None] * values**2
         losses = (np.log(ratios) + (target @ vectors) ** 2 / ratios).sum(axis=1) / 2
-        added.append(departure * sizes[np.argmax(losses <= losses.min() + _RULED_OUT)] ** 0.5)
-    return np.concatenate([root, *added], axis=1)
+        found.append(addition * _SHARES[np.argmax(losses <= losses.min() + _RULED_OUT)] ** 0.5)
+    return found

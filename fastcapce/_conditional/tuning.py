@@ -102,7 +102,7 @@ def _settle(
 
     def whitener_at(coef: Floats) -> Floats:
         whiten = whitener_for(coef)
-        return whiten if own_noise is None else whiten @ own_noise.sharpener(coef)
+        return whiten if own_noise is None else own_noise.sharpened(whiten, coef)
 
     whiten = whitener_at(coef)
     for _ in range(_NOISE_UPDATES):

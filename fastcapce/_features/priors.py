@@ -48,14 +48,47 @@ class Prior(NamedTuple):
         return self._replace(level=Level(j, slope / float(abs(self.root[:, j]).max())))
 
 
+class Breaks(NamedTuple):
+    """The coefficients of some sharp `shapes`, and minus the log prior odds of each."""
+
+    shapes: Floats
+    costs: Floats
+
+
+class Departures(NamedTuple):
+    """What a richer prior would add to a `constant` effect: some `roots`, for effects of a `unit`."""
+
+    constant: Floats
+    roots: tuple[Floats, ...]
+    unit: float
+
+
 class Model(NamedTuple):
     """One of several priors over a basis. `cost` is minus its log prior odds.
 
-    The columns of `breaks` are the coefficients of sharp shapes, of which it may take a few.
+    It may take a few of its `breaks`. Of several models, the most general has the `departures`.
     """
 
     name: str
     prior: Prior
     cost: float = 0.0
-    breaks: Floats | None = None
-    departures: tuple[Floats, ...] = ()
+    breaks: Breaks | None = None
+    departures: Departures | None = None
+
+    def placed(self, before: int, after: int) -> "Model":
+        """Return the same model, in a basis with so many more features on either side."""
+
+        def pad(values: Floats) -> Floats:
+            return np.pad(values, [(before, after), (0, 0)][: values.ndim])
+
+        prior, breaks, more = (
+            self.prior._replace(root=pad(self.prior.root)),
+            self.breaks,
+            self.departures,
+        )
+        return self._replace(
+            prior=prior,
+            breaks=breaks and Breaks(pad(breaks.shapes), breaks.costs),
+            departures=more
+            and Departures(pad(more.constant), tuple(map(pad, more.roots)), more.unit),
+        )

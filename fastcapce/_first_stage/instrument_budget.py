@@ -17,13 +17,12 @@ from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import squared_norms, whitener
 
-# The budget is 3.2 × rows^0.3 × covariates^0.5: about 25 at 1,000 rows and 50 at 10,000. Each
-# instrument adds bias, so they grow slowly; and they stop, so that time stays linear in the rows.
-_BUDGET_SCALE, _GROWTH_WITH_ROWS, _GROWTH_WITH_COVARIATES, _MOST_ROWS = 3.2, 0.3, 0.5, 40_000
-# The bias toward least squares is about one over the F statistic of all the instruments together.
-_LEAST_F = 20.0
-_FEWEST = 8.0  # However weak they are: with fewer, a sieve could show no shape at all.
-_ROWS_PER_INSTRUMENT = 25  # A small sample gets fewer still.
+# The budget is 5 × rows^0.3 × covariates^0.5: about 40 at 1,000 rows and 80 at 10,000. Each
+# instrument adds noise, so they grow slowly; and they stop, so that time stays linear in the rows.
+_BUDGET_SCALE, _GROWTH_WITH_ROWS, _GROWTH_WITH_COVARIATES, _MOST_ROWS = 5.0, 0.3, 0.5, 40_000
+# Taking the first stage's noise out adds to the variance about one over the instruments' joint F.
+_LEAST_F = 8.0
+_ROWS_PER_INSTRUMENT = 16  # With fewer, the residuals could not measure that noise.
 _MOST_PROBES = 200  # Keeps a look cheap beside the fit.
 _SQUARES_SHARE = 0.5  # Squares that explain less than this share of what z does mostly add bias.
 _PLAIN_T_SQUARED = 12.0  # Chance gives it once in 2,000.
@@ -56,8 +55,8 @@ def instrument_budget(sample: Sample) -> Budget:
 def _affordable(sample: Sample, size: float) -> float:
     budget = _BUDGET_SCALE * min(size, _MOST_ROWS) ** _GROWTH_WITH_ROWS
     budget *= max(len(sample.covariates), 1) ** _GROWTH_WITH_COVARIATES
-    # With two samples the bias is attenuation, and larger.
-    return float(budget / 2 if sample.noise.two_samples else budget)
+    # With two samples the noise attenuates, and weighs more.
+    return float(min(budget, size / _ROWS_PER_INSTRUMENT) / len(sample.noise.parts))
 
 
 def _design_effects(sample: Sample) -> tuple[float, float, float]:
@@ -96,7 +95,7 @@ def _bearable(sample: Sample, budget: float, design_effect: float) -> float:
     probes = [*_powers(sample, QUADRATIC), *_powers(sample, CUBIC), *products][:_MOST_PROBES]
     left = _probe(sample, probes)
     curved = bearable(left.exogenous, left.probed, len(sample.instruments) + len(probes))
-    return float(min(budget, max(curved, min(_FEWEST, sample.size / _ROWS_PER_INSTRUMENT))))
+    return float(min(budget, max(curved, 0.0)))
 
 
 def squares_matter(sample: Sample) -> bool:

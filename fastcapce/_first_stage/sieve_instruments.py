@@ -10,6 +10,9 @@ from fastcapce._first_stage.instrument_index import steady_powers
 from fastcapce._first_stage.stage import FirstStage, instrument_powers, many_instruments
 from fastcapce._rows.columns import TREATMENT
 
+# Products with z itself are as strong as z, and alone show how the effect varies with a covariate.
+# So whatever the budget, each covariate gets so many, if there are so many rows for each of them.
+_LEAST_FUNCTIONS, _ROWS_PER_FUNCTION = 10, 40
 _INTERACTING_DEGREE = 4  # Products of w with higher powers of z are too weak to repay their noise.
 # The budget for each span of the splines of z. With covariates, most of it must go to products.
 _BUDGET_PER_SPAN, _BUDGET_PER_SPAN_WITH_COVARIATES = 2, 8
@@ -70,6 +73,11 @@ def _interactions(
             count = min(afforded, n_cubics(functions.finest(j) // order))
             if order == LINEAR:
                 asked = functions.resolution.of_effect(j)
-                count = max(count, n_cubics(asked) if asked else 1)
+                least = min(
+                    _LEAST_FUNCTIONS,
+                    functions.sample.size
+                    // (_ROWS_PER_FUNCTION * len(covariates) * orders.count(LINEAR)),
+                )
+                count = max(count, least, n_cubics(asked) if asked else 1)
             products += tensor([factor], functions.up_to(j, count))
     return products

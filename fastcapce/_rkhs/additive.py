@@ -10,8 +10,10 @@ from fastcapce._features.basis import Basis
 from fastcapce._features.priors import Model, Prior
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
 from fastcapce._rows.columns import TREATMENT
-from fastcapce._sieves.blocks import BlockBuilder, joined_blocks
-from fastcapce._types import Floats
+from fastcapce._sieves.block import joined_blocks
+from fastcapce._sieves.blocks import BlockBuilder
+from fastcapce._sieves.competitors import FLEXIBLE, FLEXIBLE_IN_W, Subset, competitors, effect_unit
+from fastcapce._types import Flags, Floats, Integers
 
 # The bandwidths, as the frequency at which each kernel's spectrum has fallen by e^½. Those past a
 # column's splines are left out.
@@ -21,7 +23,6 @@ _FAINT = 1e-3  # A mode with a smaller share of its kernel's spectrum is left ou
 # scale by one step; being of some column, of one at one scale, or a product; and being a trend.
 _SIZE, _SHARPER, _COLUMN, _COLUMN_SCALE = (-2.0, 4.0), (-3.0, 1.5), (0.0, 3.0), (0.0, 2.0)
 _PRODUCT, _TREND = (-1.0, 2.5), (1.0, 3.0)
-_COST = 1.5  # In log odds. This kernel is more flexible than a polynomial, so it starts behind.
 
 
 def additive_models(functions: CovariateFunctions) -> tuple[Basis, list[Model]]:
@@ -33,35 +34,25 @@ def additive_models(functions: CovariateFunctions) -> tuple[Basis, list[Model]]:
     spectra[frequencies.max() < _SCALES] = 0.0
     spectra[0, frequencies == 0] = 1.0
     steps, modes = np.nonzero(spectra > _FAINT)
-    root = builder.unit * block.root[:, modes] * np.sqrt(spectra[steps, modes])
-    active = (block.degrees + block.frequencies)[modes] > 0
-    prior = _prior(root, active, steps, frequencies[modes] == 0)
-    constant, flat = ~active.any(axis=1), ~active[:, TREATMENT]
-    models = {}
-    for name, kept in (
-        ("additive gaussian, flat in the treatment", flat),
-        ("additive gaussian", flat | True),
-    ):
-        own = prior.restricted(kept).with_level(constant[kept], builder.unit)
-        bends = not flat[kept].all()
-        model = Model(
-            name, own, _COST + builder.unseen_cost * bends, builder.breaks(block)
-        )
-        models.setdefault(bends, model)
-    *simpler, general = models.values()
-    general = general._replace(departures=builder.departures(general.prior, flat))
-    return block.basis(), [general, *simpler]
+    root = effect_unit(functions.sample) * block.root[:, modes] * np.sqrt(spectra[steps, modes])
+    involved = (block.degrees + block.frequencies)[modes] > 0
+    prior = _prior(root, involved, steps, frequencies[modes] == 0)
+    subsets = [
+        Subset("additive gaussian, flat in the treatment", ~involved[:, TREATMENT], FLEXIBLE_IN_W),
+        Subset("additive gaussian", np.ones(len(modes), bool), FLEXIBLE),
+    ]
+    return block.basis(), competitors(functions.sample, block, prior, involved, subsets)
 
 
-def _prior(root: Floats, active: Floats, steps: Floats, trend: Floats) -> Prior:
+def _prior(root: Floats, involved: Flags, steps: Integers, trend: Flags) -> Prior:
     at_scale = np.eye(len(_SCALES))[steps] * ~trend[:, None]
-    by_both = (active[:, :, None] * at_scale[:, None]).reshape(len(steps), -1)
+    by_both = (involved[:, :, None] * at_scale[:, None]).reshape(len(steps), -1)
     traits = [
         (np.ones((len(steps), 1)), _SIZE),
         (steps[:, None], _SHARPER),
-        (active, _COLUMN),
+        (involved, _COLUMN),
         (by_both, _COLUMN_SCALE),
-        (active.sum(axis=1, keepdims=True) > 1, _PRODUCT),
+        (involved.sum(axis=1, keepdims=True) > 1, _PRODUCT),
         (trend[:, None], _TREND),
         (np.eye(len(steps))[:, trend], _COLUMN_SCALE),
     ]

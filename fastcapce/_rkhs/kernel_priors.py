@@ -8,6 +8,7 @@ import numpy as np
 from fastcapce import _checks
 from fastcapce._features import monomials as mono
 from fastcapce._features.basis import Basis
+from fastcapce._features.families import QUADRATIC
 from fastcapce._features.priors import SIZE, Model, Prior
 from fastcapce._features.products import Features
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
@@ -18,6 +19,7 @@ from fastcapce._rkhs.kernel_functions import Kernel, PolynomialKernel
 from fastcapce._rkhs.landmarks import DENSE_RANK, Rank
 from fastcapce._rows.columns import OUTCOME, TREATMENT
 from fastcapce._sample.sample import Sample
+from fastcapce._sieves.competitors import FLEXIBLE
 
 # How far tuning may move the log of a prior's variance: all of it, and for each degree.
 _SIZE_SPREAD, _OFFSET_SPREAD = 6.0, 1.0
@@ -30,7 +32,7 @@ def default_kernels(functions: CovariateFunctions, solver: str) -> tuple[Basis, 
         parts.append(kernel_models(sample, polynomial_ladder(sample), DENSE_RANK, chosen=True))
     if solver != "features":
         parts.append(additive_models(functions))
-    return side_by_side(parts)
+    return _side_by_side(parts)
 
 
 def kernel_models(
@@ -62,24 +64,22 @@ def kernel_models(
         if chosen:
             constant = np.count_nonzero(root[linear], axis=0) > 0
             prior = prior.with_level(constant, sample.columns[OUTCOME].scale)
-        models.append(Model(_name(kernel), prior))
+        flexible = isinstance(kernel, PolynomialKernel) and kernel.degree > QUADRATIC
+        models.append(Model(_name(kernel), prior, FLEXIBLE * flexible))
     features = Features(tuple(f for f, keep in zip(space.features, kept, strict=True) if keep))
     names = tuple(name for name, keep in zip(space.names, kept, strict=True) if keep)
     curved = top > 1 and (len(kept) > len(powers) or powers.max() > 1)
     return Basis(features, names, bool(curved)), models
 
 
-def side_by_side(parts: Sequence[tuple[Basis, list[Model]]]) -> tuple[Basis, list[Model]]:
+def _side_by_side(parts: Sequence[tuple[Basis, list[Model]]]) -> tuple[Basis, list[Model]]:
     """Join several bases, and let each one's models ignore the others' features."""
     features = [feature for basis, _ in parts for feature in basis.features]
     models, start = [], 0
     for basis, own in parts:
-        margins = (start, len(features) - (start := start + len(basis.features))), (0, 0)
-        for model in own:
-            prior = model.prior._replace(root=np.pad(model.prior.root, margins))
-            breaks = None if model.breaks is None else np.pad(model.breaks, margins)
-            departures = tuple(np.pad(root, margins) for root in model.departures)
-            models.append(Model(model.name, prior, model.cost, breaks, departures))
+        after = len(features) - start - len(basis.features)
+        models += [model.placed(start, after) for model in own]
+        start += len(basis.features)
     names = tuple(name for basis, _ in parts for name in basis.names)
     return Basis(Features(tuple(features)), names, any(basis.curved for basis, _ in parts)), models
 

@@ -1,29 +1,23 @@
 """The blocks of a conditional sieve: Hermite products, and products of B-splines."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy.special import gamma
 
 from fastcapce._features import monomials as mono
-from fastcapce._features.basis import Basis
-from fastcapce._features.families import LINEAR, QUADRATIC, Splines, frequency_modes
+from fastcapce._features.families import LINEAR, QUADRATIC, Splines
 from fastcapce._features.monomials import Monomial
-from fastcapce._features.priors import Prior
-from fastcapce._features.products import ONE, Feature, Features, spline_features, tensor
+from fastcapce._features.products import ONE, spline_features, tensor
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
 from fastcapce._first_stage.resolution import Spans, joined
-from fastcapce._rows.columns import OUTCOME, TREATMENT
+from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.profile import HALF_PERCENTS
 from fastcapce._sieves import hermite
+from fastcapce._sieves.block import Axis, Block, spline_shape
 from fastcapce._sieves.sharp_shapes import sharp_shapes
-from fastcapce._types import Flags, Floats
-from fastcapce.kernels._linalg import block_diagonal
 
 _HIGHEST_DEGREE = 8  # An instrument rarely shows more shapes than this, and splines take the rest.
 # Before tuning, a scaled Taylor term's size falls as this power of its degree's factorial: a mild
@@ -38,40 +32,6 @@ _COARSE_SPANS = 4  # Of a covariate in a product with splines of x, or among ver
 # Each kind of block is given up past so many continuous covariates, to keep the sieve small: fine
 # splines of each, those times x, and coarse ones times splines of x.
 _MOST_FINE, _MOST_TIMES_X, _MOST_TIMES_SPLINES = 6, 3, 2
-# In log odds, the cost of letting the effect bend in x where the instrument cannot show it.
-_UNSEEN_BEND = 10.0
-_SHAPES_KEPT = 64  # A study refits a few sieves many times, and each has a few blocks.
-
-
-class Block(NamedTuple):
-    """Features, and the directions among them that the prior treats as independent."""
-
-    features: list[Feature]
-    names: list[str]
-    root: Floats
-    degrees: Floats
-    frequencies: Floats
-    # Steps, spikes and kinks along one column, as coefficients; and which of them are along x.
-    sharp: Floats
-    sharp_in_x: Flags
-
-    def basis(self) -> Basis:
-        """Return the features as a basis."""
-        curved = (self.degrees + self.frequencies)[:, TREATMENT].any()
-        return Basis(Features(tuple(self.features)), tuple(self.names), bool(curved))
-
-
-def joined_blocks(blocks: Sequence[Block]) -> Block:
-    """Return several blocks as one."""
-    return Block(
-        [feature for block in blocks for feature in block.features],
-        [name for block in blocks for name in block.names],
-        block_diagonal([block.root for block in blocks]),
-        np.concatenate([block.degrees for block in blocks]),
-        np.concatenate([block.frequencies for block in blocks]),
-        block_diagonal([block.sharp for block in blocks]),
-        np.concatenate([block.sharp_in_x for block in blocks]),
-    )
 
 
 class BlockBuilder:
@@ -95,8 +55,6 @@ class BlockBuilder:
         self.terms = (
             self._default_terms() if self.default else hermite.main_effects_and_pairs(self.degrees)
         )
-        self.unit = sample.columns[OUTCOME].scale / sample.columns[TREATMENT].scale
-        self.unseen_cost = _UNSEEN_BEND * sample.binary_instrument
 
     def _default_terms(self) -> list[Monomial]:
         """List Hermite products, with two covariates only where the instruments have both too."""
@@ -116,16 +74,6 @@ class BlockBuilder:
             for term in self.terms
             if mono.degree_of(term) <= degree or mono.degree_of(term) == len(term) == 2
         ]
-
-    def breaks(self, block: Block) -> Floats | None:
-        """Return a block's sharp shapes, but none in x where the instrument cannot show them."""
-        kept = ~block.sharp_in_x | (not self.unseen_cost)
-        return self.unit * block.sharp[:, kept] if kept.any() else None
-
-    def departures(self, prior: Prior, flat: Flags) -> tuple[Floats, ...]:
-        """Return the untuned roots of the directions that are `flat` in x, and of the others."""
-        groups = [flat & (np.arange(len(flat)) > 0), ~flat & (not self.unseen_cost)]
-        return tuple(prior.untuned[:, kept] for kept in groups if kept.any())
 
     def polynomials(self, terms: Sequence[Monomial]) -> Block:
         """Return Hermite products, whose independent directions are the terms of a Taylor series.
@@ -213,28 +161,6 @@ class BlockBuilder:
         for family in factors:
             splines = spline_features(family)
             features, label = tensor(features, splines), self.sample.columns[family.column].name
-            axes.append(_Axis(label, self.place[family.column], len(splines)))
+            axes.append(Axis(label, self.place[family.column], len(splines)))
         prefix = (mono.name_of(of_x, self.sample.columns, hermite=True),) * power
-        return _spline_shape(prefix, tuple(axes), len(self.place))._replace(features=features)
-
-
-class _Axis(NamedTuple):
-    label: str
-    place: int
-    size: int
-
-
-@lru_cache(maxsize=_SHAPES_KEPT)
-def _spline_shape(powers_of_x: tuple[str, ...], axes: tuple[_Axis, ...], width: int) -> Block:
-    """Return all of a block of splines that the data leave alone, which is all but its features."""
-    spelled = [[f"B{i}/{size}({label})" for i in range(1, size + 1)] for label, _, size in axes]
-    names = ["*".join(powers_of_x + splines) for splines in itertools.product(*spelled)]
-    modes = list(itertools.product(*(range(1, axis.size) for axis in axes)))
-    degrees, frequencies = np.zeros((2, len(modes), width))
-    degrees[:, TREATMENT] = len(powers_of_x)
-    frequencies[:, [axis.place for axis in axes]] = modes
-    roots = [frequency_modes(axis.size) for axis in axes]
-    root = np.asarray(np.kron(*roots)) if len(roots) > 1 else roots[0]
-    return Block(
-        [], names, root, degrees, frequencies, np.zeros((len(names), 0)), np.zeros(0, bool)
-    )
+        return spline_shape(prefix, tuple(axes), len(self.place))._replace(features=features)

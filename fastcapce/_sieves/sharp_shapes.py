@@ -5,8 +5,6 @@ import numpy as np
 from fastcapce._features.families import Splines
 from fastcapce._types import Floats
 
-_KINKS, _SPIKE = 1, 1.0
-
 
 def sharp_shapes(splines: Splines, scale: float) -> Floats:
     """Return the coefficients (splines, shapes) of a step, a kink and a spike at each place.
@@ -26,4 +24,4 @@ def sharp_shapes(splines: Splines, scale: float) -> Floats:
     gaps = (places[:, None] - places) / scale
     steps, kinks = np.sign(gaps[:, :-1] + gaps[:, 1:]) / 2, abs(gaps[:, 1:-1]) / 2
     spikes = np.diag((degree + 1) * scale / (ends - starts))[:, 1:-1]
-    return np.concatenate([steps, *[kinks] * _KINKS, *[_SPIKE * spikes] * (splines.summed and _SPIKE > 0)], axis=1)
+    return np.concatenate([steps, kinks, *[spikes] * splines.summed], axis=1)
