@@ -5,9 +5,12 @@ from pathlib import Path
 
 import joblib
 import numpy as np
+import pandas as pd
 
 from benchmarks import peers
 from benchmarks.drawn import DrawnDesign
+from benchmarks.reporting import figure, publish, table
+from fastcapce import RKHSCAPCE, SieveCAPCE
 
 REPORTED_SEEDS = range(10_000, 10_100)  # Constants are chosen on seeds below 1,000.
 RUNS, TEST_ROWS = 10, 1000

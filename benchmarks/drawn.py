@@ -84,14 +84,13 @@ class DrawnDesign:
         return self.traits["size"]
 
     def describe(self):
-        traits = self.traits
-        instrument = (
-            f"{traits['instruments']} " * (traits["instruments"] > 1) + traits["instrument"]
-        )
+        count, clusters = self.traits["instruments"], self.traits["clusters"]
         return (
-            f"N = {self.size:,}, d = {traits['covariates']}; z {instrument}, R² {traits['strength']}; "
-            f"first stage {traits['first stage']}, effect {traits['shape']}, noise {traits['noise']}"
-        ) + f"; {traits['clusters']} clusters" * bool(traits["clusters"])
+            "N = {size:,}, d = {covariates}; z {count}{instrument}, R² {strength}; "
+            "first stage {first stage}, effect {shape}, noise {noise}"
+        ).format(count=f"{count} " * (count > 1), **self.traits) + f"; {clusters} clusters" * bool(
+            clusters
+        )
 
     def __call__(self, n, rng):
         traits, pick = self.traits, np.random.default_rng([self.seed, 3])

@@ -1,4 +1,4 @@
-"""EconML's estimators and pynpiv behind this library's interface, so that a study can compare them."""
+"""EconML's estimators and pynpiv behind this library's interface, for comparison."""
 
 import math
 import warnings
@@ -111,7 +111,7 @@ class DoublyRobustForest(_Orthogonal):
 
 
 class Npiv:
-    """pynpiv. Its own choice of dimension runs out of memory with covariates, so there it is set."""
+    """pynpiv. Its own choice of dimension runs out of memory with covariates, so is set."""
 
     def fit(self, *, outcome, treatment, instrument, covariates=None, clusters=None):
         w = np.empty((len(outcome), 0)) if covariates is None else _matrix(covariates, len(outcome))

@@ -1,7 +1,7 @@
 """Kinks and steps: a few shapes of any size, at places that the data choose.
 
 A normal prior spreads its roughness evenly, so it rounds a kink off, rings beside it, and is sure
-of both. A break adds one sharp shape to a smooth model, and the evidence is averaged over its place.
+of both. A break adds one sharp shape to a smooth model, and averages the evidence over its place.
 """
 
 import math

@@ -1,23 +1,26 @@
 """Fitting again, more finely, for as long as the residuals ask."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+from fastcapce._checks import MAX_FEATURES
 from fastcapce._conditional.choosers import Chooser
-from fastcapce._conditional.screening import Pattern, patterns
+from fastcapce._conditional.screening import MOST_SPANS, Patterns, patterns
 from fastcapce._conditional.solve import solve_conditional
 from fastcapce._features.basis import Basis
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.resolution import Resolution, Spans, joined
+from fastcapce._first_stage.resolution import Product, Resolution, finest_of
 from fastcapce._first_stage.stage import FirstStage
-from fastcapce._passes.patterns import PREDICTION, PRODUCT, RESIDUAL
 from fastcapce._rows.columns import TREATMENT
+from fastcapce._sample.sample import Sample
+from fastcapce._systems.layout import room_for_regressors
 from fastcapce._systems.solution import Solution
 
-# Growth may add a feature for so many rows, and so many in all, which keeps a fit to seconds.
-_ROWS_PER_FEATURE, _MOST_ADDED = 8, 1500
-_MOST_ROUNDS = 8  # A guard alone: each round goes straight to the finest octave that it sees.
+# Growth may add a regressor for so many rows, and so many in all, which keeps a fit to seconds.
+_ROWS_PER_REGRESSOR, _MOST_ADDED = 6, 1500
+_MOST_FITS = 8  # A guard alone: each goes straight to the finest octave that it can see.
 
 
 class Plan(NamedTuple):
@@ -32,53 +35,58 @@ class Plan(NamedTuple):
         """The number of features in B and A."""
         return len(self.stage.nuisance) + len(self.stage.excluded)
 
+    @property
+    def size(self) -> int:
+        """The number of those and the terms."""
+        return self.n_regressors + len(self.basis.features)
+
 
 def solve_growing(
     functions: CovariateFunctions,
     plan_for: Callable[[CovariateFunctions], Plan],
     *,
     weighted: bool,
-    textbook: bool = False,
+    textbook: bool,
 ) -> Solution:
     """Solve, and refine the nuisance; and under a tuned prior, the instruments and terms too."""
-    sample, plan = functions.sample, plan_for(functions)
-    room = plan.n_regressors + min(sample.size / _ROWS_PER_FEATURE, _MOST_ADDED)
-    for _ in range(_MOST_ROUNDS):
+    sample, start, plan = functions.sample, functions.resolution, plan_for(functions)
+    room = _room(sample, plan)
+    for _ in range(_MOST_FITS):
         solution = solve_conditional(sample, *plan, weighted=weighted, textbook=textbook)
-        found = patterns(solution, functions, in_x=plan.chooser.adapts)
-        for resolution in _finer(functions.resolution, found, effect=plan.chooser.adapts):
-            finer = functions.at(resolution)
-            if plan.n_regressors < (larger := plan_for(finer)).n_regressors <= room:
+        fitted, found = functions.resolution, patterns(solution, functions, plan.chooser.adapts)
+        for finer in map(functions.at, _finer(fitted, found, strained=solution.strained)):
+            larger = plan_for(finer)
+            if plan.size < larger.size <= MAX_FEATURES and larger.n_regressors <= room:
                 functions, plan = finer, larger
                 break
         else:
             break
-    return solution
+    refined = {"refined": names} if (names := fitted.names_beyond(start, sample)) else {}
+    unadjusted = tuple(dict.fromkeys(product.name(sample) for product in found.confounding))
+    return replace(solution, settings=solution.settings | refined, unadjusted=unadjusted)
 
 
-def _finer(now: Resolution, found: list[Pattern], *, effect: bool) -> Iterable[Resolution]:
+def _room(sample: Sample, plan: Plan) -> float:
+    added = min(sample.size / _ROWS_PER_REGRESSOR, _MOST_ADDED)
+    return min(plan.n_regressors + added, room_for_regressors(sample))
+
+
+def _finer(now: Resolution, found: Patterns, *, strained: bool) -> Iterator[Resolution]:
     """Yield ways to grow, best first. A gap in m(w) would pass for a shape of the effect."""
-    of_w = [p for p in found if TREATMENT not in p.columns]
-    in_m = [p for p in of_w if p.score in (RESIDUAL, PREDICTION)]
-    in_effect = [p for p in of_w if p.score == PRODUCT and len(p.columns) <= 2]
-    # The index's first cosine is the prediction over again.
-    in_effect += [
-        p for p in found if TREATMENT in p.columns and p.score == RESIDUAL and p.spans[0] > 1
-    ]
-    for asked in _requests(now.nuisance, in_m):
+    for asked in _requests(now.nuisance, found.nuisance):
         yield now._replace(nuisance=asked)
-    for asked in _requests(now.effect, in_effect if effect else []):
+    for asked in _requests(now.effect, found.effect):
         yield now._replace(effect=asked)
+    if strained:  # What no cell shows is most likely in the tails of x, which finer knots reach.
+        spans = max(2 * now.of_effect(TREATMENT), MOST_SPANS // 2)
+        for asked in _requests(now.effect, [Product((TREATMENT,), (min(spans, MOST_SPANS),))]):
+            yield now._replace(effect=asked)
 
 
-def _requests(now: Spans, found: list[Pattern]) -> Iterable[Spans]:
+def _requests(now: tuple[Product, ...], found: list[Product]) -> Iterator[tuple[Product, ...]]:
     """Yield all that was found; and in case that is too much, ever less of the finest."""
-    found = sorted(found, key=lambda pattern: math.prod(pattern.spans))
-    last = now
-    while found:
-        asked = now
-        for _, columns, spans in found:
-            asked = joined(asked, {columns: spans})
-        if asked not in (now, last):
-            yield (last := asked)
-        found = found[: len(found) * 3 // 4]
+    new = [product for product in set(found) if not any(map(product.within, now))]
+    new.sort(key=lambda product: (math.prod(product.spans), product))
+    while new:
+        yield finest_of([*now, *new])
+        new = new[: len(new) * 3 // 4]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from operator import itemgetter
 
 import numpy as np
+from scipy.special import chdtrc
 
 from fastcapce._conditional.choosers import Component
 from fastcapce._conditional.pilot_rows import PilotRows
@@ -16,7 +17,7 @@ from fastcapce._noise.by_sample import TREATMENT_SAMPLE
 from fastcapce._noise.noise import Noise
 from fastcapce._systems.resamples import LOST_DIRECTION, sum_resamples
 from fastcapce._systems.scores import Score
-from fastcapce._systems.solution import Errors, Solution
+from fastcapce._systems.solution import REJECTED, Errors, Solution
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
 
@@ -43,7 +44,8 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
         for k, own in zip(components, gains, strict=True)
         if k.ridge.strength and k.doubt
     ]
-    rule = gain @ whiten
+    rule, rest = gain @ whiten, c - d @ coef
+    strained = choice.departures is not None and chdtrc(len(c), rest @ rest) < REJECTED
     if own_noise is not None:
         biases.append(rule @ own_noise.bias_root(coef))
         taken = own_noise.taken(coef)
@@ -82,7 +84,9 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
         return draws
 
     settings = {**choice.settings, "efficient_weights": system.precision is not None}
-    return Solution(basis, coef, system, errors, refit, effective_df, bias_root, settings, best)
+    return Solution(
+        basis, coef, system, errors, refit, effective_df, bias_root, settings, best, bool(strained)
+    )
 
 
 def _average(components: Sequence[Component], gains: Sequence[Floats]) -> Floats:

@@ -11,21 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, gammainc, gammaln
 
+from fastcapce._conditional.first_stage_residuals import FirstStageResiduals
 from fastcapce._conditional.pilot_rows import PilotRows
 from fastcapce._first_stage.tiers import tiers
 from fastcapce._systems.layout import TERMS, X, Y, combination
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import TINY, squared_norms
+from fastcapce.kernels._linalg import TINY
 
 # Before the data, a tier past the first is idle at odds of about 1 to 3. Otherwise noise makes up a
 # share κ of it, with density κ^(a − 1): Strawderman's a, and for the first tier James and Stein's.
 _IDLE_LOG_ODDS, _STRAWDERMAN, _JAMES_STEIN = -1.0, 0.5, -1.0
 _LEAST_F = 0.25  # A tier that is quieter still is as surely noise, and would underflow.
-_MOST_LEVERAGE = 0.75  # With less of the noise left in the residuals, a correction amplifies luck.
 # However alike the two errors look, so much of ε is taken to be its own.
 _LEAST_OWN = 0.02
-_AT_ONCE = 64  # Directions. Their values on the pilot then take 8 MB.
 
 
 class _Tier(NamedTuple):
@@ -42,12 +41,12 @@ class OwnNoise:
 
     def __init__(self, moments: System, rows: PilotRows) -> None:
         self.moments, self.regression = moments, moments.regressions.treatment
-        self._rows = _Residuals(moments, rows)
         of_x, layout = self.regression.explained[:, X], moments.layout
         bases = self.regression.in_order(tiers(layout.sample, layout.stage))
         fits = np.array([of_x @ basis.T @ basis for basis in bases])
-        noises, carried = self._rows.measure(bases[0], fits)
-        self.tiers = []
+        self._residuals = FirstStageResiduals(moments, rows, bases[0], fits)
+        noises, carried = self._residuals.noises, self._residuals.carried
+        self.tiers: list[_Tier] = []
         for basis, fit, noise, own in zip(bases, fits, noises, carried, strict=True):
             shape = _STRAWDERMAN if self.tiers else _JAMES_STEIN
             share = _noise_share(len(basis), float(fit @ fit) / noise, shape)
@@ -57,11 +56,11 @@ class OwnNoise:
 
     def sharpened(self, whiten: Floats, coef: Floats) -> Floats:
         """Take a whitener of the raw moments to one of these, which have lost some noise."""
-        shares = np.minimum(self._rows.shared_with(coef), 1 - _LEAST_OWN)
+        shares = np.minimum(self._residuals.shared_with(coef, self._slopes(coef)), 1 - _LEAST_OWN)
         change = np.zeros((len(self.c),) * 2)
         for (basis, fit, noise, idle, doubt, _), share in zip(self.tiers, shares, strict=True):
             left, squares = 1 - share * idle, max(float(fit @ fit), TINY)
-            along = (left + share * doubt * squares / noise) ** -0.5 - left**-0.5
+            along = (left + max(share, 0) * doubt * squares / noise) ** -0.5 - left**-0.5
             change += (left**-0.5 - 1) * basis.T @ basis + along / squares * np.outer(fit, fit)
         return np.asarray(whiten + whiten @ change)
 
@@ -84,61 +83,6 @@ class OwnNoise:
     def _slopes(self, coef: Floats) -> list[float]:
         """Return ε's coefficient on v in each tier."""
         return [float(tier.carried @ combination(-coef, y=1.0)) for tier in self.tiers]
-
-
-class _Residuals:
-    """v on the treatment's pilot rows, and how the units' totals of it vary with other things."""
-
-    def __init__(self, moments: System, rows: PilotRows) -> None:
-        self.moments, self.rows, self.regression = moments, rows, moments.regressions.treatment
-        self.part = moments.layout.sample.noise.parts.treatment
-        self.pilot = rows.parts.treatment
-        self.data = rows.data[:, : self.pilot.count]
-        self.weights = self.pilot.pilot_weights()
-        if moments.precision is not None:
-            self.weights *= moments.precision(self.data)
-        self.stands_for = moments.noise.parts.treatment.count / self.pilot.count
-
-    def measure(self, given: Floats, fits: Floats) -> tuple[Floats, Floats]:
-        """Return each tier's noise and `carried`: over all of the `given`, and else along its fit."""
-        regression, layout = self.regression, self.moments.layout
-        lengths = np.sqrt(np.maximum(squared_norms(fits.T), TINY))
-        forms = np.zeros((len(fits) + 1, len(layout.features)))
-        forms[:-1, layout.at.regressors] = fits / lengths[:, None] @ regression.instruments
-        forms[-1] = regression.of_treatment
-        values = self.rows.combine(layout.features, forms, self.data)
-        along, self.v = values[:-1], values[-1]
-        self.sides = along * self.weights
-        pulls = self._pulls(self.sides, self.v)
-        pulls[0], leverage = 0.0, 0.0
-        for start in range(0, len(given), _AT_ONCE):
-            some = given[start : start + _AT_ONCE] @ regression.instruments
-            sides = self.rows.combine(layout.regressors, some, self.data) * self.weights
-            pulls[0] += self._pulls(sides, self.v).sum(axis=0) / len(given)
-            leverage += float(self._pulls(sides, along[0]).sum(axis=0) @ along[0])
-        # Fitting takes a share of the noise out of v: most where the instruments are many.
-        others = regression.n_absorbed + len(regression.whiten) - len(given)
-        left = 1 - min(leverage + others / self.part.count, _MOST_LEVERAGE)
-        sums = regression.reduced_targets(self.rows.sums(layout.features, pulls, self.data))
-        squares = np.maximum(sums[:, X], TINY)
-        return squares / left, sums / squares[:, None]
-
-    def shared_with(self, coef: Floats) -> Floats:
-        """Return the share of ε's variance that v explains: in each tier, or overall if less."""
-        form = self.regression.residual(combination(-coef, y=1.0), reduced=True)
-        [errors] = self.rows.combine(self.moments.layout.features, form[None], self.data)
-        sides = np.concatenate([self.sides, self.weights[None] ** 0.5])
-        of_v, of_errors = (self._totals(sides * own) for own in (self.v, errors))
-        both = np.einsum("ij,ij->i", of_v, of_errors) ** 2
-        shares = both / np.maximum(squared_norms(of_v.T) * squared_norms(of_errors.T), TINY)
-        return np.asarray(np.minimum(shares[:-1], shares[-1]))
-
-    def _totals(self, values: Floats) -> Floats:
-        return np.array(list(map(self.pilot.totals, values))) if self.pilot.dependent else values
-
-    def _pulls(self, sides: Floats, values: Floats) -> Floats:
-        """Return p such that p @ f is the covariance of Σ side × `values` with Σ side × f."""
-        return sides * self.pilot.companions(sides * values, self.stands_for) * self.stands_for
 
 
 def _noise_share(count: int, squares: float, shape: float) -> tuple[float, float]:

@@ -21,7 +21,6 @@ _RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
 _WIDEST = 2.0
 _SHARES = 2.0 ** -np.arange(48)  # Of that widest variance: those that are tried.
 _FREE = 30.0  # Standard errors. A prior so wide shrinks a constant effect by a thousandth.
-_TARGET = 1.0
 
 
 class Richest(NamedTuple):
@@ -43,14 +42,14 @@ def richest(
     """Widen the `best` tuned prior, for an estimate with some `gain` on whitened `moments`."""
     (d, c), (mean, mean_square) = moments, rows.moments(slopes, gain @ moments[1])
     constant, of_mean = departures.constant / (mean @ departures.constant), mean @ gain
-    # A shape may be about as large as the effect, or as y's spread allows: take the geometric mean.
-    size = ((mean_square + _WIDEST**2 * of_mean @ of_mean) / departures.unit**2) ** 0.25
+    # A shape is measured against the effect itself, at the top of that one's own interval.
+    size = (mean_square + 2 * _RULED_OUT * of_mean @ of_mean) ** 0.5
     roots = [_WIDEST**2 * best.root, *(_WIDEST * size * root for root in departures.roots)]
     free = constant * _FREE / max(float(np.linalg.norm(d @ constant)), TINY**0.25)
     root = np.column_stack([best.root, *_tenable(best.root, roots, d, c), free])
     own = (ridge := Ridge(root, 1.0)).gain(d)
     # Moving by the ratio of the variances adds at most a quarter to the average's.
-    share = min(_TARGET * (of_mean @ of_mean) / max(float(np.sum((mean @ own) ** 2)), TINY), 1.0)
+    share = min(float(of_mean @ of_mean) / max(float(np.sum((mean @ own) ** 2)), TINY), 1.0)
     return Richest(ridge, own, gain + share * np.outer(constant, mean @ own - of_mean))
 
 

@@ -10,6 +10,7 @@ from fastcapce._conditional.equation import Equation
 from fastcapce._conditional.moment_noise import MomentNoise
 from fastcapce._conditional.own_noise import OwnNoise
 from fastcapce._conditional.variance_model import Weighting
+from fastcapce._first_stage.instrument_budget import design_effects
 from fastcapce._systems.layout import X
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
@@ -70,7 +71,7 @@ def tune(
     if one_sample and not chooser.penalises:
         return choose(np.eye(len(moments.c)))
     sharpens = own_noise if one_sample and chooser.adapts else None
-    if one_sample and chooser.adapts and (uneven or not moments.noise.plain):
+    if one_sample and chooser.adapts and (uneven or weights is not None or not moments.noise.plain):
         pilot = equation.complete(weights)
         real = MomentNoise(moments, pilot).whitener
         return _settle(choose, real, sharpens, pilot.least_squares(equation.n_leading))
@@ -84,11 +85,12 @@ def tune(
 
 def _leans(moments: System) -> bool:
     """Tell whether the instruments are many enough to bias two-stage least squares noticeably."""
-    regression, count = moments.regressions.treatment, len(moments.c)
-    fit = regression.explained[:, X]
-    left = float(regression.targets[X, X] - fit @ fit)
-    noise = moments.noise.parts.treatment.error_variance(left, regression.n_absorbed + count)
-    spare = max(count - len(moments.layout.terms) - 1, 0)
+    sample, regression = moments.layout.sample, moments.regressions.treatment
+    if (spare := len(moments.c) - len(moments.layout.terms) - 1) <= 0:
+        return False
+    fit, (*_, design_effect) = regression.explained[:, X], design_effects(sample)
+    df = sample.noise.parts.treatment.merged.residual_df(regression.n_absorbed + len(fit))
+    noise = (regression.targets[X, X] - fit @ fit) * design_effect / df
     return bool(spare**2 * noise > _NOTICEABLE**2 * (fit @ fit))
 
 

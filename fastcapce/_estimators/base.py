@@ -3,7 +3,7 @@
 import os
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -13,6 +13,7 @@ from fastcapce import _checks
 from fastcapce._conditional.growth import Plan, solve_growing
 from fastcapce._estimators.parameters import Parameters
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
+from fastcapce._first_stage.resolution import Resolution
 from fastcapce._inference.assess import assess
 from fastcapce._keywords import suggests_keywords
 from fastcapce._results.answers import Results
@@ -39,7 +40,8 @@ class Estimator(Parameters, Results, Pickled):
         "marginal" is the paper's form, whose first stage uses the instruments alone. "auto" is
         conditional unless `outcome_data` lacks the covariates.
     instrument_degree : int, optional
-        The degree of the first stage in the instruments. None chooses.
+        The degree of the first stage in the instruments. None chooses. With `weighting="none"`
+        too, named terms get plain two-stage least squares, however many the instruments are.
     penalty : "auto", float or dict
         A number fixes the penalty. The marginal kernel estimators also take a dict.
     weighting : {"auto", "none"}
@@ -152,6 +154,14 @@ class Estimator(Parameters, Results, Pickled):
     @abstractmethod
     def _solve(self, sample: Sample, seed: int) -> Solution:
         """Choose a basis and call a solver."""
+
+    def _solve_flexible(
+        self, sample: Sample, plan_for: Callable[[CovariateFunctions], Plan], *, own_form: bool
+    ) -> Solution:
+        """Solve the conditional equation for a sieve or a kernel."""
+        start = Resolution() if own_form else Resolution.for_given_form(sample)
+        solution = self._solve_conditional(CovariateFunctions(sample, start), plan_for)
+        return replace(solution, own_form=own_form)
 
     def _solve_conditional(
         self, functions: CovariateFunctions, plan_for: Callable[[CovariateFunctions], Plan]

@@ -1,13 +1,11 @@
 """The RKHS CAPCE estimator."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 from fastcapce._conditional.choosers import chooser_for
 from fastcapce._conditional.growth import Plan
 from fastcapce._estimators.kernel_estimator import KernelEstimator
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.resolution import Resolution
 from fastcapce._marginal.dense import require_dense_fits
 from fastcapce._marginal.held_out import PAPER_PENALTIES
 from fastcapce._rkhs.bandwidths import with_bandwidths
@@ -39,7 +37,8 @@ class RKHSCAPCE(KernelEstimator):
     Parameters
     ----------
     kernel, instrument_kernel : PolynomialKernel or GaussianKernel, optional
-        Of the treatment and covariates, and of the instruments. None chooses.
+        Of the treatment and covariates, and of the instruments. None chooses: under the conditional
+        equation, among polynomial kernels and a sum of Gaussian ones with a scale for each column.
     solver : {"auto", "features", "low-rank", "dense"}
         "features" is exact for polynomial kernels, and "low-rank" approximates Gaussian ones; both
         are linear in N. "dense" is cubic in N. "auto" takes the fastest that applies.
@@ -65,18 +64,13 @@ class RKHSCAPCE(KernelEstimator):
         if self.solver == "dense":
             require_dense_fits(sample)
             rank = DENSE_RANK
-        given: dict[str, object] = {}
-        if self.kernel is None:
-            start, kernels = Resolution(), partial(default_kernels, solver=self.solver)
-        else:
-            given["kernel"] = kernel = with_bandwidths(self.kernel, sample, sample.arguments)
-            fixed = kernel_models(sample, [kernel], rank, chosen=False)
-            start, kernels = Resolution.for_given_form(sample), lambda _: fixed
+        kernel = self.kernel and with_bandwidths(self.kernel, sample, sample.arguments)
+        given = kernel and kernel_models(sample, [kernel], rank, chosen=False)
 
         def plan_for(functions: CovariateFunctions) -> Plan:
-            basis, models = kernels(functions)
+            basis, models = given or default_kernels(functions, self.solver)
             stage = conditional_stage(functions, self.instrument_kernel, self.instrument_degree)
             return Plan(stage, basis, chooser_for(models, penalty))
 
-        solution = self._solve_conditional(CovariateFunctions(sample, start), plan_for)
-        return replace(solution, settings={**given, **solution.settings})
+        found = self._solve_flexible(sample, plan_for, own_form=kernel is None and penalty is None)
+        return replace(found, settings={"kernel": kernel, **found.settings}) if kernel else found

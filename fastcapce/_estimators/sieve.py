@@ -9,7 +9,6 @@ from fastcapce._conditional.choosers import chooser_for
 from fastcapce._conditional.growth import Plan
 from fastcapce._estimators.base import Estimator
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.resolution import Resolution
 from fastcapce._first_stage.sieve_instruments import flexible_stage
 from fastcapce._first_stage.stage import instrument_powers
 from fastcapce._marginal.held_out import penalty_grid
@@ -88,12 +87,7 @@ class SieveCAPCE(Estimator):
             stage = flexible_stage(functions, self.instrument_degree)
             return Plan(stage, basis, chooser_for(models, penalty))
 
-        start = (
-            Resolution()
-            if degrees is None and penalty is None
-            else Resolution.for_given_form(sample)
-        )
-        return self._solve_conditional(CovariateFunctions(sample, start), plan_for)
+        return self._solve_flexible(sample, plan_for, own_form=degrees is None and penalty is None)
 
     def _solve_marginal(
         self, sample: Sample, degrees: dict[int, int] | None, seed: int

@@ -56,11 +56,10 @@ class Breaks(NamedTuple):
 
 
 class Departures(NamedTuple):
-    """What a richer prior would add to a `constant` effect: some `roots`, for effects of a `unit`."""
+    """What a richer prior would add to a `constant` effect of size one, as some `roots`."""
 
     constant: Floats
     roots: tuple[Floats, ...]
-    unit: float
 
 
 class Model(NamedTuple):
@@ -89,6 +88,5 @@ class Model(NamedTuple):
         return self._replace(
             prior=prior,
             breaks=breaks and Breaks(pad(breaks.shapes), breaks.costs),
-            departures=more
-            and Departures(pad(more.constant), tuple(map(pad, more.roots)), more.unit),
+            departures=more and Departures(pad(more.constant), tuple(map(pad, more.roots))),
         )

@@ -11,7 +11,7 @@ from fastcapce._features.families import CUBIC, LINEAR, STEP, Splines
 from fastcapce._features.products import ONE, Feature, members, tensor
 from fastcapce._first_stage.instrument_budget import Budget, instrument_budget, predictors
 from fastcapce._first_stage.instrument_index import Index
-from fastcapce._first_stage.resolution import Resolution, joined
+from fastcapce._first_stage.resolution import Resolution, finest_of
 from fastcapce._first_stage.stage import FirstStage, controls
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
@@ -76,7 +76,7 @@ class CovariateFunctions:
         return max(asked, 2 ** math.ceil(math.log2(self.spans))) if asked > 1 else self.spans
 
     def splines(self, column: int, spans: int) -> Splines:
-        """Return cubic splines on up to `spans` that nest in the finest, or a step for each value."""
+        """Return cubic splines on up to `spans` that nest in the finest; for few values, steps."""
         profile, finest = self.sample.profiles[column], self.finest(column)
         spans = max(s for s in range(1, max(spans, 1) + 1) if finest % s == 0)
         key = column, spans * profile.continuous
@@ -109,11 +109,10 @@ class CovariateFunctions:
     ) -> FirstStage:
         """Complete a first stage. Its nuisance has each covariate's finest set, and `others`."""
         finest = [feature for j in self.sample.covariates for feature in self._finest(j)]
-        asked = joined(self.resolution.nuisance, self.resolution.effect)
         grown = [
-            self.products(key, spans)
-            for key, spans in asked.items()
-            if len(key) > 1 and TREATMENT not in key
+            self.products(*product)
+            for product in finest_of(self.resolution.products)
+            if len(product.columns) > 1 and TREATMENT not in product.columns
         ]
         others = [*others, *self._predicting_pairs(), *itertools.chain(*grown)]
         nuisance = [ONE, *controls(self.sample), *finest, *dict.fromkeys(others)]

@@ -47,7 +47,7 @@ class Budget(NamedTuple):
 
 def instrument_budget(sample: Sample) -> Budget:
     """Size the instruments by the independent information, and by the strength, that there is."""
-    of_weights, of_z, of_stage = _design_effects(sample)
+    of_weights, of_z, of_stage = design_effects(sample)
     in_all = _bearable(sample, _affordable(sample, sample.size / of_weights), of_stage)
     return Budget(in_all, min(in_all, _affordable(sample, sample.size / of_z)))
 
@@ -59,9 +59,9 @@ def _affordable(sample: Sample, size: float) -> float:
     return float(min(budget, size / _ROWS_PER_INSTRUMENT) / len(sample.noise.parts))
 
 
-def _design_effects(sample: Sample) -> tuple[float, float, float]:
+def design_effects(sample: Sample) -> tuple[float, float, float]:
     """Return by how much the noise shrinks the sample: for any mean, for z's, and for its slope."""
-    part = sample.noise.parts.treatment
+    part = sample.noise.parts.treatment.merged
     if part.plain:
         return 1.0, 1.0, 1.0
     exogenous = [*sample.covariates, *sample.controls]

@@ -1,51 +1,79 @@
 """How finely a fit has been asked to follow each variable, and each product of variables."""
 
-from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+import operator
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from fastcapce._sample.sample import Sample
 
-# The spans of splines for each of some columns, by those columns in rising order. The treatment
-# stands for the instruments too, as they alone can show its shape.
-Spans: TypeAlias = Mapping[tuple[int, ...], tuple[int, ...]]
+
+class Product(NamedTuple):
+    """Splines on so many `spans` of each of some `columns`, which rise, multiplied together.
+
+    The treatment stands for the instruments too, as they alone can show its shape.
+    """
+
+    columns: tuple[int, ...]
+    spans: tuple[int, ...]
+
+    def within(self, other: "Product") -> bool:
+        """Tell whether another product is of the same columns, and as fine in each."""
+        return self.columns == other.columns and all(map(operator.le, self.spans, other.spans))
+
+    def name(self, sample: Sample) -> str:
+        """List the columns."""
+        return ", ".join(sample.columns[j].name for j in self.columns)
+
+
+def finest_of(products: Iterable[Product]) -> tuple[Product, ...]:
+    """Drop each product that is within another.
+
+    One pair may keep several, each fine in one column. A sharp edge needs just that, and one that
+    was fine in both would be many times larger.
+    """
+    every = sorted(set(products))
+    return tuple(p for p in every if not any(p.within(q) for q in every if q != p))
 
 
 class Resolution(NamedTuple):
     """What the residuals have asked for, beyond the defaults: in m(w), and in the effect."""
 
-    nuisance: Spans = {}
-    effect: Spans = {}
+    nuisance: tuple[Product, ...] = ()
+    effect: tuple[Product, ...] = ()
 
     @classmethod
     def for_given_form(cls, sample: Sample) -> "Resolution":
         """Start a form that the user gave, which holds the products of two covariates outright."""
         pairs = sample.covariate_pairs
-        return cls(effect=dict.fromkeys(pairs, (1, 1)) if len(pairs) == 1 else {})
+        return cls(effect=tuple(Product(pair, (1, 1)) for pair in pairs if len(pairs) == 1))
+
+    @property
+    def products(self) -> tuple[Product, ...]:
+        """All that was asked for."""
+        return self.nuisance + self.effect
+
+    @property
+    def effect_pairs(self) -> list[Product]:
+        """The products of two variables in the effect."""
+        return [product for product in self.effect if len(product.columns) > 1]
 
     def finest(self, column: int) -> int:
         """Return the most spans that anything asks of a column."""
-        return max(
-            (
-                own[key.index(column)]
-                for asked in self
-                for key, own in asked.items()
-                if column in key
-            ),
-            default=0,
-        )
+        asked = (dict(zip(*product, strict=True)).get(column, 0) for product in self.products)
+        return max(asked, default=0)
 
     def of_effect(self, column: int) -> int:
         """Return the spans that the effect needs in one column alone."""
-        [spans] = self.effect.get((column,), [0])
-        return spans
+        return max(
+            (max(spans) for columns, spans in self.effect if columns == (column,)), default=0
+        )
 
-    @property
-    def effect_pairs(self) -> Spans:
-        """The products of two variables in the effect."""
-        return {key: spans for key, spans in self.effect.items() if len(key) > 1}
-
-
-def joined(first: Spans, second: Spans) -> Spans:
-    """Return the finer of two requests, for each key and each of its columns."""
-    both = {**first, **second}
-    return {key: tuple(map(max, first.get(key, both[key]), both[key])) for key in sorted(both)}
+    def names_beyond(self, start: "Resolution", sample: Sample) -> tuple[str, ...]:
+        """Name what has been asked for since the `start`, such as m(age, income) or effect(age)."""
+        names = (
+            f"{label}({product.name(sample)})"
+            for label, asked, before in zip(("m", "effect"), self, start, strict=True)
+            for product in asked
+            if product not in before
+        )
+        return tuple(dict.fromkeys(names))

@@ -34,7 +34,7 @@ def flexible_stage(
     families = {j: steady_powers(sample.profiles[j]) for j in sample.instruments}
     main = factors = [*(mono.level(power, families) for power in powers), *extra]
     orders = [*map(mono.degree_of, powers), *range(QUADRATIC, QUADRATIC + len(extra))]
-    linear, products = factors[:count], []
+    linear, products = factors[:count], list[Feature]()
     if degree is None and not extra and (by_index or many_instruments(sample)):
         higher = range(QUADRATIC, _INTERACTING_DEGREE + 1)
         first, *bends = functions.index.powers([LINEAR, *higher])
@@ -46,7 +46,7 @@ def flexible_stage(
     pairs = functions.linear_products(functions.linear_pairs)
     products += tensor(linear, pairs)
     products += _interactions(functions, factors, orders)
-    for (first_column, second), spans in functions.resolution.effect_pairs.items():
+    for (first_column, second), spans in functions.resolution.effect_pairs:
         if first_column == TREATMENT:
             of_z = functions.index.curves(spans[TREATMENT])
             products += tensor(of_z, functions.products([second], spans[1:]))

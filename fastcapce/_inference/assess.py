@@ -41,6 +41,8 @@ def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: in
     measured = Measurement(solution, strength, asked=inference is not None)
     rank = strength.rank(None if system.noise.plain else measured.weakest)
     found, caveats = _problems(strength, measured, rank)
+    misfit = None if measured.moments is None else overidentification(solution, measured.moments)
+    found += problems.of_misfit(solution, misfit)
     for problem in found:
         warn(*problem)
     named = basis.directions is not None
@@ -54,14 +56,12 @@ def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: in
         rank=rank if named else None,
         warnings=tuple(problem.message for problem in found),
     )
-    robust: dict[str, object] = {}
+    robust: dict[str, object] = {"overidentification": misfit}
     if inference is not None and measured.weakest is not None:
         f = strength.kleibergen_paap_f(measured.weakest)
         robust["kleibergen_paap_f"] = (
             singular(strength.part, len(measured.weakest)) if f is None else f
         )
-    if measured.moments is not None:
-        robust["overidentification"] = overidentification(solution, measured.moments)
     null = _null_moments(solution, measured)
     if isinstance(null, Undefined):
         robust["anderson_rubin"], null = null, None

@@ -112,7 +112,12 @@ def _weak(strength: Strength, part: Part, groups: Sequence[Group], inflation: fl
     read = Reader(layout.grouping, system.precision)
     sums = part.source.run(GramsByCell(cells, layout.features, forms, read))
     # Where x has a heavy tail, most groups are far quieter than the whole.
-    quiet = sums[:, treatment, treatment] / np.maximum(sums[:, constant, constant], TINY)
+    left = (
+        sums[:, treatment, treatment]
+        - 2 * sums[:, prediction, treatment]
+        + sums[:, prediction, prediction]
+    )
+    quiet = np.maximum(left / np.maximum(sums[:, constant, constant], TINY), TINY)
     variance = whole.variance * np.minimum(quiet / quiet[0], 1.0)
     noise = variance * inflation * sums[:, prediction, prediction]
     t = np.maximum(sums[:, prediction, treatment], 0) / np.sqrt(np.where(noise > 0, noise, np.inf))

@@ -10,10 +10,12 @@ from fastcapce._inference.effective_f import WEAK_F
 from fastcapce._inference.groups import Group
 from fastcapce._inference.influence import Influence
 from fastcapce._inference.leverage import Leverage
+from fastcapce._inference.report import ChiSquaredTest, Undefined
 from fastcapce._inference.strength import Strength
 from fastcapce._noise.dependence import FEW_CLUSTERS
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
+from fastcapce._systems.solution import REJECTED, Solution
 from fastcapce._warnings import CAPCEWarning, IdentificationWarning, WeakInstrumentWarning, listed
 
 _A_COUPLE = 2.5  # Effective units: two equal ones are warned of, and three are not.
@@ -34,7 +36,7 @@ def of_identification(strength: Strength, f: float, rank: int) -> list[Problem]:
     if f < WEAK_F:
         message = (
             f"instrument {names} is weak: its effective first-stage F for {treatment} is {f:.3g}, "
-            f"below {WEAK_F:g}. Estimates lean toward least squares, and intervals may be too "
+            f"below {WEAK_F:g}. Estimates may lean toward least squares, and intervals may be too "
             "narrow. A model of one term reports the Anderson–Rubin set, which stays valid."
         )
         found.append(Problem(message, WeakInstrumentWarning))
@@ -109,6 +111,25 @@ def of_leverage(basis: Basis, leverage: Leverage, influence: Influence) -> Itera
         yield Problem(
             f"a couple of {unit}s hold most of the instruments' variation, and the largest holds "
             f"{shares.max():.0%}. The estimate rests on their noise, so its intervals are wide."
+        )
+
+
+def of_misfit(solution: Solution, test: ChiSquaredTest | Undefined | None) -> Iterator[Problem]:
+    """Warn of what is still wrong with a fit that has grown as fine as it can."""
+    names = solution.system.layout.sample.instrument_names
+    if solution.unadjusted:
+        yield Problem(
+            f"a sharp function of {listed(f'({own})' for own in solution.unadjusted)} predicts "
+            f"both instrument {names} and the outcome, and the rows are too few to adjust for all "
+            "of it, so the estimate may be biased. If you know its form, add it as a control."
+        )
+    if solution.own_form and isinstance(test, ChiSquaredTest) and test.p_value < REJECTED:
+        yield Problem(
+            f"the over-identification test rejects this fit (χ² = {test.statistic:.0f} on "
+            f"{test.df:.0f} degrees of freedom), though it was free to grow finer. Instrument "
+            f"{names} may reach the outcome by another path, or move people whose effects differ; "
+            "the errors may share clusters that were not named; or the effect may be sharper than "
+            "the data can trace. The intervals allow for none of those."
         )
 
 

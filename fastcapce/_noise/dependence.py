@@ -145,7 +145,9 @@ class Clusters:
 
     def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
         """Add by cluster, and let each row look its own up."""
-        totals = np.array([self.totals(pilot, own)[pilot.clusters] for own in values])
+        totals = np.empty(values.shape)
+        for row, own in zip(totals, values, strict=True):
+            row[:] = self.totals(pilot, own)[pilot.clusters]
         return np.asarray(values + stands_for * (totals - values))
 
     def halves(self, pilot: Rows, own: Flags) -> Flags:

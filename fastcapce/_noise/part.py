@@ -94,7 +94,7 @@ class Part:
         return self.dependence.totals(self.pilot, values)
 
     def companions(self, values: Floats, stands_for: float) -> Floats:
-        """Return each pilot row's unit's total of `values` (m, rows), as in so many times the rows."""
+        """Return the total of `values` (m, rows) in each pilot row's unit; see `Dependence`."""
         return self.dependence.companions(self.pilot, values, stands_for)
 
     def halves(self, own: Flags) -> Flags:
@@ -145,6 +145,12 @@ class Part:
         if grouping is not None:
             return self.holding(self.pilot.sorted_by(grouping))
         return self if self.within_pilot else self.holding(self.pilot)
+
+    @cached_property
+    def merged(self) -> "Part":
+        """A small sample with its repeated rows joined, which then count as whole weights would."""
+        rows = self.pilot.merged() if self.within_pilot else self.pilot
+        return self if rows is self.pilot else self.holding(rows)
 
     def holding(self, rows: Rows) -> "Part":
         """Return a sample of some rows that were made from the pilot's."""

@@ -40,7 +40,7 @@ class Grid(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SumsByCell(Pass[Floats]):
-    """Each score's sum, and then its sum of squares, in the cells of one grid after another.
+    """Each score's sum, each one's sum of squares, and the mass, in the cells of grid after grid.
 
     The `forms` are those of the residual and of the prediction. No residual is believed to be
     smaller than the `rounding` error of a moment.
@@ -54,17 +54,17 @@ class SumsByCell(Pass[Floats]):
     grids: Sequence[Grid]
 
     def __call__(self, rows: Rows) -> Floats:
-        """Return the sums of one chunk, shape (cells, 2 × scores)."""
+        """Return the sums of one chunk, shape (cells, 2 × scores + 1)."""
         chunk = self.read(rows)
         [weights] = chunk.weights
         residual, prediction = self.features.combine(chunk.data, self.forms)
-        values = np.empty((2, N_SCORES, rows.count))
-        scores, squares = values
-        scores[:] = self.scores(weights, residual, prediction)
+        values = np.empty((2 * N_SCORES + 1, rows.count))
+        scores, squares, mass = np.split(values, [N_SCORES, 2 * N_SCORES])
+        scores[:], mass[:] = self.scores(weights, residual, prediction), weights
         np.square(scores, out=squares)
         squares[RESIDUAL] += self.rounding * weights
         squares[PRODUCT] = squares[RESIDUAL] * prediction * prediction
-        values, ones = values.reshape(2 * N_SCORES, -1), np.ones((1, rows.count))
+        ones = np.ones((1, rows.count))
         sums = np.zeros((1, sum(math.prod(grid.shape) for grid in self.grids), len(values)))
         start = 0
         for grid, cells in zip(self.grids, self.cells(chunk.data, self.grids), strict=True):

@@ -73,6 +73,20 @@ class Rows:
         data, order = group_rows(self.read(), *grouping)
         return replace(replace(self, columns=()).take(order), columns=tuple(data), grouped=True)
 
+    def merged(self) -> "Rows":
+        """Return the rows with any copies joined into one, of their total weight.
+
+        Rows are copies, and not alike by chance, if a tie in some one column is a tie in all.
+        """
+        if self.distinct == self.count:
+            return self
+        data = self.read()
+        if all(len(np.unique(column)) < self.distinct for column in data):
+            return self
+        keys = data if self.clusters is None else np.vstack([data, self.clusters])
+        _, first, places = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        return replace(self.take(first), weights=np.bincount(places.ravel(), self.weights) * 1.0)
+
     def ordered(self, column: int) -> Floats:
         """Return one column's values from the least up, sorting it only once."""
         if column not in self._ordered:

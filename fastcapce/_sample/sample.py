@@ -4,12 +4,15 @@ import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from fastcapce._noise.noise import Noise
 from fastcapce._rows.columns import TREATMENT, Column
 from fastcapce._sample.profile import Profile
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
 from fastcapce._warnings import listed
+from fastcapce.kernels._linalg import NEGLIGIBLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +56,10 @@ class Sample:
     @cached_property
     def covariate_pairs(self) -> list[tuple[int, int]]:
         """The pairs of covariates that have a product, as two levels of one category do not."""
-        owners = [i for i, variable in enumerate(self.variables) for _ in variable.column_names]
-        pairs = itertools.combinations(self.covariates, 2)
-        return [(j, k) for j, k in pairs if owners[j] != owners[k]]
+        above = np.array([column.center - column.low for column in self.columns])
+        apart = np.outer(above, above)  # The mean product of the excesses, if they are independent.
+        joint = self.covariance + apart > NEGLIGIBLE * apart
+        return [pair for pair in itertools.combinations(self.covariates, 2) if joint[pair]]
 
     @property
     def lone_instrument(self) -> Profile | None:

@@ -12,7 +12,7 @@ from fastcapce._features.families import LINEAR, QUADRATIC, Splines
 from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import ONE, spline_features, tensor
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.resolution import Spans, joined
+from fastcapce._first_stage.resolution import Product, finest_of
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.profile import HALF_PERCENTS
 from fastcapce._sieves import hermite
@@ -58,7 +58,8 @@ class BlockBuilder:
 
     def _default_terms(self) -> list[Monomial]:
         """List Hermite products, with two covariates only where the instruments have both too."""
-        grown, terms = self.functions.resolution.effect_pairs, hermite.graded(self.degrees)
+        grown = [product.columns for product in self.functions.resolution.effect_pairs]
+        terms = hermite.graded(self.degrees)
         kept = [
             term
             for term in terms
@@ -123,13 +124,13 @@ class BlockBuilder:
         for j in self.sample.covariates:
             if j in covariates or (self.degrees[j] and asked.of_effect(j)):
                 blocks.append(self._sharpened(self._covariate(j, max(spans, asked.of_effect(j)))))
-        pairs: Spans = {}
+        pairs = asked.effect_pairs
         for j in covariates:
             if self.degrees[TREATMENT] and len(covariates) <= _MOST_TIMES_X:
                 blocks.append(self._product(self._covariate(j, spans), power=LINEAR))
             if len(covariates) <= _MOST_TIMES_SPLINES:
-                pairs = joined(pairs, {(TREATMENT, j): (_X_SPANS_IN_PRODUCT, _COARSE_SPANS)})
-        for (j, k), (first, second) in joined(pairs, asked.effect_pairs).items():
+                pairs.append(Product((TREATMENT, j), (_X_SPANS_IN_PRODUCT, _COARSE_SPANS)))
+        for (j, k), (first, second) in finest_of(pairs):
             if self.degrees[k] and (bends if j == TREATMENT else self.degrees[j]):
                 own = self._treatment(first) if j == TREATMENT else self._covariate(j, first)
                 blocks.append(self._product(own, self._covariate(k, second)))
@@ -144,7 +145,7 @@ class BlockBuilder:
     def _treatment(self, spans: int) -> Splines:
         profile = self.sample.profiles[TREATMENT]
         degree = QUADRATIC if self.default else self.degrees[TREATMENT]
-        knots = profile.knots(spans, _TRIM)
+        knots = profile.knots(spans, _TRIM * min(_X_SPANS_ALONE / spans, 1))
         knots = knots if len(knots) > 1 else profile.knots(spans)
         return Splines(TREATMENT, knots, degree + 1, summed=True)
 

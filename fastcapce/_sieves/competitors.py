@@ -37,7 +37,7 @@ def competitors(
     `involved` flags the variables of each of the prior's directions, shape (m, 1 + d).
     """
     unit, unseen = effect_unit(sample), sample.binary_instrument
-    constant, flat = ~involved.any(axis=1), ~involved[:, TREATMENT]
+    constant, flat = involved.sum(axis=1) == 0, ~involved[:, TREATMENT]
     shapes = block.sharp[:, ~(block.sharp_in_x & unseen)]
     # A shape is as unlikely as the error that it would make by mistake is large.
     breaks = Breaks(unit * shapes, np.log1p(abs(shapes).max(axis=0) ** 2)) if shapes.size else None
@@ -49,7 +49,7 @@ def competitors(
         takes_breaks = involved[kept & flat].any() or not involved[flat].any()
         models.setdefault(kept.tobytes(), Model(name, own, cost, breaks if takes_breaks else None))
     general, *simpler = reversed(models.values())
-    untuned, groups = prior.untuned, [flat & ~constant, ~flat & (not unseen)]
+    untuned, groups = prior.untuned / unit, [flat & ~constant, ~flat & (not unseen)]
     roots = tuple(untuned[:, kept & group] for group in groups if (kept & group).any())
-    departures = Departures(prior.root[:, constant.argmax()], roots, unit)
+    departures = Departures(prior.root[:, constant.argmax()], roots)
     return [general._replace(departures=departures), *simpler]

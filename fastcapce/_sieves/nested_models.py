@@ -21,7 +21,7 @@ def sieve_models(
     splines = builder.splines() if kind == "bspline" or (kind == "auto" and degrees is None) else []
     block = joined_blocks([builder.polynomials(terms), *splines])
     powers, frequencies = block.degrees, block.frequencies
-    smooth, total = ~frequencies.any(axis=1), powers.sum(axis=1)
+    smooth, total = frequencies.sum(axis=1) == 0, powers.sum(axis=1)
     prior = sieve_prior(effect_unit(functions.sample) * block.root, powers, frequencies)
 
     involved = powers + frequencies > 0

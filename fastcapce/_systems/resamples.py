@@ -27,7 +27,7 @@ class Resamples(NamedTuple):
 
     def shifts(self, system: System, scores: Sequence[Score]) -> Floats:
         """Return how far each resample moves a sum of scores, shape (m, k); NaN if unsound."""
-        moved = 0.0
+        moved = np.zeros((len(self.sound), len(scores[0].effect)))
         for sample, residual, effect, _ in map(Score.on_features, scores):
             changes = self.stacks[sample] @ residual - system.grams[sample] @ residual
             moved += changes[:, : effect.shape[1]] @ effect.T

@@ -13,6 +13,8 @@ from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
 
+REJECTED = 1e-4  # A p-value that neither chance nor a slight misfit is likely to give.
+
 
 class Errors(NamedTuple):
     """The noise in the moments, the coefficients' sampling error, and each sample's hat matrix.
@@ -45,7 +47,13 @@ class Solution:
     settings : dict
         What the fit chose.
     ridge : Ridge, optional
-        The conditional equation's penalty, or its likeliest one, for moments with noise of size one.
+        The conditional equation's penalty, or its likeliest one, for whitened moments.
+    strained : bool
+        Whether a tuned fit misses its moments by far more than their noise.
+    own_form : bool
+        Whether the fit was free to take any form, so that a misfit cannot be the user's choice.
+    unadjusted : tuple of str
+        Covariates that still predict both the residuals and the instruments, at the finest fit.
     """
 
     basis: Basis
@@ -57,3 +65,6 @@ class Solution:
     bias_root: Floats | None = None
     settings: dict[str, object] = field(default_factory=dict)
     ridge: Ridge | None = None
+    strained: bool = False
+    own_form: bool = False
+    unadjusted: tuple[str, ...] = ()
