@@ -14,7 +14,7 @@ from fastcapce._features.priors import Model, Prior
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import squared_norms
 
-_COST = 0.5  # In log odds, beside that of each shape.
+_COST = 1.0  # Of each break in log odds, beside that of its shape.
 _MOST_BREAKS = 3  # With more, a rough smooth model does as well.
 _SIZES = np.array([[0.25], [1.0], [4.0]])  # Of a break, beside the one that its model expects.
 _WORTH_TUNING = 2.0  # The log Bayes factor of the best shape, while the model still mimics it.
@@ -41,7 +41,7 @@ def with_breaks(model: Model, fit: Evidence, d: Floats, c: Floats) -> tuple[Mode
     """Add breaks to a tuned model while they help it. None if not even one comes close."""
     if model.breaks is None:
         return None
-    shapes, costs = model.breaks
+    shapes, costs, _ = model.breaks
     seen, prior, found, spent = d @ shapes, model.prior, None, 0.0
     for _ in range(_MOST_BREAKS):
         scan = _scan(d @ prior.root * fit.spread, c, seen, costs)
@@ -55,14 +55,17 @@ def with_breaks(model: Model, fit: Evidence, d: Floats, c: Floats) -> tuple[Mode
         scan = _scan(d @ prior.root * tuned.spread[:-1], c, seen, costs)
         best = scan.log_factors.max()
         factor = best + math.log(np.exp(scan.log_factors - best).mean())
-        loss = tuned.loss + scan.log_factors[size, place] + costs[place] - factor + spent
+        loss = tuned.loss + scan.log_factors[size, place] + costs[place] - factor + spent + _COST
         if found and loss > fit.loss:
             break
         prior = _widened(prior, scan.columns(shapes))
         again = maximise(d @ prior.root, c, prior, tuned.theta, math.inf)
         assert again is not None
         fit, spent = again._replace(loss=loss), loss - again.loss
-        found = Model(f"{model.name}, with breaks", prior, model.cost + _COST), fit
+        found = (
+            Model(f"{model.name}, with breaks", prior, max(model.cost, model.breaks.least_cost)),
+            fit,
+        )
     return found
 
 

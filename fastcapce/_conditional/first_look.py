@@ -90,7 +90,7 @@ class FirstLook:
         Such a row's residual is minus its fitted mean. A model of the residuals' size would follow
         that mean, and give most weight to the rows that happen to have had no event.
         """
-        outcome = Profile(self.sample.noise.parts.outcome, OUTCOME, self.sample.columns[OUTCOME])
+        outcome = self.sample.outcome_profile
         values, gap = outcome.quantiles(HALF_PERCENTS), round(_LUMP * (len(HALF_PERCENTS) - 1))
         weights, residuals = (
             self.rows.split(v).outcome for v in (self.rows.weights, self.residuals)

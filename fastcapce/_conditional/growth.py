@@ -62,7 +62,7 @@ def solve_growing(
         else:
             break
     refined = {"refined": names} if (names := fitted.names_beyond(start, sample)) else {}
-    unadjusted = tuple(dict.fromkeys(product.name(sample) for product in found.confounding))
+    unadjusted = tuple(dict.fromkeys(map(sample.listed, found.confounding)))
     return replace(solution, settings=solution.settings | refined, unadjusted=unadjusted)
 
 

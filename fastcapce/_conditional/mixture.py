@@ -10,12 +10,13 @@ from scipy.special import chdtrc
 
 from fastcapce._conditional.choosers import Component
 from fastcapce._conditional.pilot_rows import PilotRows
-from fastcapce._conditional.richest import richest
+from fastcapce._conditional.richest import RULED_OUT, richest
 from fastcapce._conditional.tuning import Tuning
 from fastcapce._features.basis import Basis
 from fastcapce._noise.by_sample import TREATMENT_SAMPLE
 from fastcapce._noise.noise import Noise
 from fastcapce._systems.resamples import LOST_DIRECTION, sum_resamples
+from fastcapce._systems.ridge import Ridge
 from fastcapce._systems.scores import Score
 from fastcapce._systems.solution import REJECTED, Errors, Solution
 from fastcapce._systems.system import System
@@ -33,7 +34,15 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
     gains = [k.ridge.gain(d) if k.gain is None else k.gain for k in components]
     gain, best = _average(components, gains), max(components, key=lambda k: k.weight).ridge
     if choice.departures is not None:
-        rich = richest(best, gain, choice.departures, (d, c), basis.features.derivative, rows)
+        freedoms = [np.sum(own.T * d) for own in gains]
+        rich = richest(
+            _freest(components, freedoms),
+            gain,
+            choice.departures,
+            (d, c),
+            basis.features.derivative,
+            rows,
+        )
         components = [k._replace(doubt=k.doubt * (1 - _RICHEST_DOUBT)) for k in components]
         components.append(Component(rich.ridge, 0.0, _RICHEST_DOUBT))
         gain, gains = rich.debiased, [*gains, rich.gain]
@@ -87,6 +96,13 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
     return Solution(
         basis, coef, system, errors, refit, effective_df, bias_root, settings, best, bool(strained)
     )
+
+
+def _freest(components: Sequence[Component], freedoms: Sequence[float]) -> Ridge:
+    """Return the prior with the most degrees of freedom, of those that are not ruled out."""
+    least = max(k.doubt for k in components) * math.exp(-RULED_OUT)
+    tenable = np.where([k.doubt >= least for k in components], freedoms, -math.inf)
+    return components[int(tenable.argmax())].ridge
 
 
 def _average(components: Sequence[Component], gains: Sequence[Floats]) -> Floats:

@@ -22,6 +22,7 @@ from fastcapce.kernels._linalg import TINY
 # Before the data, a tier past the first is idle at odds of about 1 to 3. Otherwise noise makes up a
 # share κ of it, with density κ^(a − 1): Strawderman's a, and for the first tier James and Stein's.
 _IDLE_LOG_ODDS, _STRAWDERMAN, _JAMES_STEIN = -1.0, 0.5, -1.0
+_STRONG = 0.01  # Of what is left of x. A weaker tier lends others less than this share of noise.
 _LEAST_F = 0.25  # A tier that is quieter still is as surely noise, and would underflow.
 # However alike the two errors look, so much of ε is taken to be its own.
 _LEAST_OWN = 0.02
@@ -42,9 +43,9 @@ class OwnNoise:
     def __init__(self, moments: System, rows: PilotRows) -> None:
         self.moments, self.regression = moments, moments.regressions.treatment
         of_x, layout = self.regression.explained[:, X], moments.layout
-        bases = self.regression.in_order(tiers(layout.sample, layout.stage))
+        bases = _strongest_first(moments, tiers(layout.sample, layout.stage))
         fits = np.array([of_x @ basis.T @ basis for basis in bases])
-        self._residuals = FirstStageResiduals(moments, rows, bases[0], fits)
+        self._residuals = FirstStageResiduals(moments, rows, bases, fits)
         noises, carried = self._residuals.noises, self._residuals.carried
         self.tiers: list[_Tier] = []
         for basis, fit, noise, own in zip(bases, fits, noises, carried, strict=True):
@@ -83,6 +84,21 @@ class OwnNoise:
     def _slopes(self, coef: Floats) -> list[float]:
         """Return ε's coefficient on v in each tier."""
         return [float(tier.carried @ combination(-coef, y=1.0)) for tier in self.tiers]
+
+
+def _strongest_first(moments: System, ranked: list[Floats]) -> list[Floats]:
+    """Return a basis of each tier, with the strong ones moved up behind the first.
+
+    By chance correlation, a strong tier would lend those before it a signal as large as noise.
+    """
+    regression = moments.regressions.treatment
+    of_x, bases = regression.explained[:, X], regression.in_order(ranked)
+    left = regression.targets[X, X] - of_x @ of_x
+    strong = [i > 0 and np.sum((b @ of_x) ** 2) > _STRONG * left for i, b in enumerate(bases[:-1])]
+    if any(strong):
+        order = sorted(range(1, len(strong)), key=lambda i: not strong[i])
+        bases = regression.in_order([ranked[i] for i in (0, *order, -1)])
+    return [basis for basis in bases if len(basis)]
 
 
 def _noise_share(count: int, squares: float, shape: float) -> tuple[float, float]:

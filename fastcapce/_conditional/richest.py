@@ -16,7 +16,7 @@ from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
 
-_RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
+RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
 # Where the data rule nothing out, a prior's spread may grow by this factor.
 _WIDEST = 2.0
 _SHARES = 2.0 ** -np.arange(48)  # Of that widest variance: those that are tried.
@@ -32,25 +32,26 @@ class Richest(NamedTuple):
 
 
 def richest(
-    best: Ridge,
+    tuned: Ridge,
     gain: Floats,
     departures: Departures,
     moments: tuple[Floats, Floats],
     slopes: Features,
     rows: PilotRows,
 ) -> Richest:
-    """Widen the `best` tuned prior, for an estimate with some `gain` on whitened `moments`."""
+    """Widen a `tuned` prior, for an estimate with some `gain` on whitened `moments`."""
     (d, c), (mean, mean_square) = moments, rows.moments(slopes, gain @ moments[1])
     constant, of_mean = departures.constant / (mean @ departures.constant), mean @ gain
     # A shape is measured against the effect itself, at the top of that one's own interval.
-    size = (mean_square + 2 * _RULED_OUT * of_mean @ of_mean) ** 0.5
-    roots = [_WIDEST**2 * best.root, *(_WIDEST * size * root for root in departures.roots)]
+    size = (mean_square + 2 * RULED_OUT * of_mean @ of_mean) ** 0.5
+    roots = [_WIDEST**2 * tuned.root, *(_WIDEST * size * root for root in departures.roots)]
     free = constant * _FREE / max(float(np.linalg.norm(d @ constant)), TINY**0.25)
-    root = np.column_stack([best.root, *_tenable(best.root, roots, d, c), free])
+    root = np.column_stack([tuned.root, *_tenable(tuned.root, roots, d, c), free])
     own = (ridge := Ridge(root, 1.0)).gain(d)
     # Moving by the ratio of the variances adds at most a quarter to the average's.
-    share = min(float(of_mean @ of_mean) / max(float(np.sum((mean @ own) ** 2)), TINY), 1.0)
-    return Richest(ridge, own, gain + share * np.outer(constant, mean @ own - of_mean))
+    # Each coefficient moves as it varies with the average, so those that are sure stay put.
+    variance = max(float(of_mean @ of_mean), float(np.sum((mean @ own) ** 2)), TINY)
+    return Richest(ridge, own, gain + np.outer(gain @ of_mean, mean @ own - of_mean) / variance)
 
 
 def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> list[Floats]:
@@ -61,5 +62,5 @@ def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> lis
         vectors, values, _ = np.linalg.svd(own, full_matrices=False)
         ratios = 1 + _SHARES[:, None] * values**2
         losses = (np.log(ratios) + (target @ vectors) ** 2 / ratios).sum(axis=1) / 2
-        found.append(addition * _SHARES[np.argmax(losses <= losses.min() + _RULED_OUT)] ** 0.5)
+        found.append(addition * _SHARES[np.argmax(losses <= losses.min() + RULED_OUT)] ** 0.5)
     return found

@@ -53,6 +53,7 @@ class Breaks(NamedTuple):
 
     shapes: Floats
     costs: Floats
+    least_cost: float  # Of a model that takes any, however simple it is otherwise.
 
 
 class Departures(NamedTuple):
@@ -87,6 +88,6 @@ class Model(NamedTuple):
         )
         return self._replace(
             prior=prior,
-            breaks=breaks and Breaks(pad(breaks.shapes), breaks.costs),
+            breaks=breaks and breaks._replace(shapes=pad(breaks.shapes)),
             departures=more and Departures(pad(more.constant), tuple(map(pad, more.roots))),
         )

@@ -13,14 +13,15 @@ from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import whitener
 
-# Past these quantiles, powers go on linearly, so that no outlier gets a leverage of one.
-_TAILS = np.array([0.005, 0.995])
+# In tails of this mass powers go on linearly and splines stay flat, so that no outlier gets a
+# leverage of one.
+_TAIL = 0.005
 
 
 def steady_powers(profile: Profile) -> Polynomials:
     """Return Hermite polynomials that go on linearly in the tails."""
     family = Polynomials(profile.index, profile.column.center, profile.column.scale, hermite=True)
-    low, high = profile.quantiles(_TAILS).tolist()
+    low, high = profile.quantiles(np.array([_TAIL, 1 - _TAIL])).tolist()
     return replace(family, low=low, high=high) if profile.continuous and low < high else family
 
 
@@ -54,7 +55,10 @@ class Index:
 
     def curves(self, spans: int) -> list[Feature]:
         """Return cubic splines, less the two that a constant and the index make redundant."""
-        splines = Splines(self.profile.index, self.profile.knots(spans), CUBIC)
+        knots = self.profile.knots(spans, _TAIL)
+        splines = Splines(
+            self.profile.index, knots if len(knots) > 1 else self.profile.knots(spans), CUBIC
+        )
         return self._placed(members(splines, range(1, splines.size - 1)))
 
     def _placed(self, features: list[Feature]) -> list[Feature]:

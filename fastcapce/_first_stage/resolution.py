@@ -20,10 +20,6 @@ class Product(NamedTuple):
         """Tell whether another product is of the same columns, and as fine in each."""
         return self.columns == other.columns and all(map(operator.le, self.spans, other.spans))
 
-    def name(self, sample: Sample) -> str:
-        """List the columns."""
-        return ", ".join(sample.columns[j].name for j in self.columns)
-
 
 def finest_of(products: Iterable[Product]) -> tuple[Product, ...]:
     """Drop each product that is within another.
@@ -71,7 +67,7 @@ class Resolution(NamedTuple):
     def names_beyond(self, start: "Resolution", sample: Sample) -> tuple[str, ...]:
         """Name what has been asked for since the `start`, such as m(age, income) or effect(age)."""
         names = (
-            f"{label}({product.name(sample)})"
+            f"{label}({sample.listed(product.columns)})"
             for label, asked, before in zip(("m", "effect"), self, start, strict=True)
             for product in asked
             if product not in before

@@ -19,7 +19,7 @@ from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.layout import X, combination
 from fastcapce._types import Flags
-from fastcapce.kernels._linalg import TINY
+from fastcapce.kernels._linalg import ROUNDING, TINY
 
 _FEW_ROWS = 15  # With fewer, a level's own first stage is weak even where the instrument is strong.
 _MAY_BE_FEW = 200  # A level is counted only if the pilot leaves it fewer rows than this.
@@ -98,33 +98,33 @@ def _varies(strength: Strength) -> bool:
 
 
 def _weak(strength: Strength, part: Part, groups: Sequence[Group], inflation: float) -> Flags:
-    """Flag the groups in which the first stage's prediction explains far too little of x."""
-    system, regression, (*_, whole) = strength.system, strength.regression, strength.nested
-    layout = system.layout
-    forms = np.zeros((3, len(layout.features)))
-    constant, prediction, treatment = range(len(forms))
+    """Flag the groups in which the first stage's predictions explain far too little of x."""
+    system, regression = strength.system, strength.regression
+    layout, (given, *_), (*_, whole) = system.layout, strength.nested, strength.nested
+    forms = np.zeros((4, len(layout.features)))
+    constant, treatment, *predictions = range(len(forms))
     forms[constant, CONSTANT] = 1.0
-    forms[prediction, layout.at.regressors] = regression.explained[:, X] @ regression.instruments
     forms[treatment] = regression.residual(
         combination(np.zeros(len(layout.terms)), x=1.0), reduced=False
     )
+    # An outlier can turn the whole first stage to noise, and leave its linear part sound.
+    fits = np.array([own.fit @ own.basis for own in (whole, given)])
+    forms[predictions, layout.at.regressors] = fits @ regression.instruments
     cells = [Cell((), -math.inf, math.inf), *(group.cell for group in groups)]
     read = Reader(layout.grouping, system.precision)
     sums = part.source.run(GramsByCell(cells, layout.features, forms, read))
-    # Where x has a heavy tail, most groups are far quieter than the whole.
-    left = (
-        sums[:, treatment, treatment]
-        - 2 * sums[:, prediction, treatment]
-        + sums[:, prediction, prediction]
-    )
-    quiet = np.maximum(left / np.maximum(sums[:, constant, constant], TINY), TINY)
-    variance = whole.variance * np.minimum(quiet / quiet[0], 1.0)
-    noise = variance * inflation * sums[:, prediction, prediction]
-    t = np.maximum(sums[:, prediction, treatment], 0) / np.sqrt(np.where(noise > 0, noise, np.inf))
-    (overall, *_), (mass, *masses) = t, sums[:, constant, constant]
-    t, shares = t[1:], np.array(masses) / mass
-    # Each of a group's share of the instruments fits one unit of noise.
-    weak = t * t < WEAK_F + strength.n_instruments * shares
+    cross, squares = sums[:, predictions, treatment], sums[:, predictions, predictions]
+    explained = np.maximum(cross, 0) ** 2 / np.where(squares > 0, squares, np.inf)
+    # Where x has a heavy tail, most groups are far quieter than the whole, and more even.
+    masses, left = sums[:, constant, constant], sums[:, treatment, treatment] - explained[:, 0]
+    quiet = np.maximum(left / np.maximum(masses, TINY), TINY)
+    quiet = np.clip(quiet / quiet[0], ROUNDING, 1.0)
+    variances = whole.variance * quiet * (1 + (inflation - 1) * quiet)
+    overall, *t = np.sqrt(explained.max(axis=1) / variances)
+    # Each of a group's share of the instruments fits one unit of noise, give or take.
+    shares = masses[1:] / masses[0]
+    fitted = strength.n_instruments * shares
+    weak = np.square(t) < WEAK_F + fitted + np.sqrt(2 * fitted)
     return np.asarray(weak & (overall * np.sqrt(shares) - t > _SHORTFALL))
 
 

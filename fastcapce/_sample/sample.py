@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fastcapce._noise.noise import Noise
-from fastcapce._rows.columns import TREATMENT, Column
+from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
 from fastcapce._sample.profile import Profile
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
@@ -61,6 +61,11 @@ class Sample:
         joint = self.covariance + apart > NEGLIGIBLE * apart
         return [pair for pair in itertools.combinations(self.covariates, 2) if joint[pair]]
 
+    @cached_property
+    def outcome_profile(self) -> Profile:
+        """The outcome's distribution, in its own sample."""
+        return Profile(self.noise.parts.outcome, OUTCOME, self.columns[OUTCOME])
+
     @property
     def lone_instrument(self) -> Profile | None:
         """The instrument, if there is only one."""
@@ -77,6 +82,10 @@ class Sample:
     def instrument_names(self) -> str:
         """The instruments, as a message lists them."""
         return listed(repr(self.columns[j].name) for j in self.instruments)
+
+    def listed(self, columns: tuple[int, ...]) -> str:
+        """Join some columns' names."""
+        return ", ".join(self.columns[j].name for j in columns)
 
     def caps(self, columns: tuple[int, ...], degree: int) -> dict[int, int]:
         """Lower `degree`, for each of `columns`, to what its distinct values can carry."""

@@ -13,7 +13,9 @@ from fastcapce._types import Flags
 
 # Costs in log odds. Chance correlations are dear in an ill-posed problem, so flexible models start
 # behind, and far behind if they let the effect bend in x where the instrument cannot show it.
-FLEXIBLE_IN_W, FLEXIBLE, _UNSEEN_BEND = 0.5, 1.5, 10.0
+FLEXIBLE_IN_W, FLEXIBLE, _UNSEEN_BEND = 0.5, 2.0, 10.0
+_BULK = np.array([0.1, 0.9])
+_POINT = 0.01  # Standard deviations. A narrower bulk is in effect one value, and has no slope.
 
 
 class Subset(NamedTuple):
@@ -25,8 +27,19 @@ class Subset(NamedTuple):
 
 
 def effect_unit(sample: Sample) -> float:
-    """Return the effect that would explain all of the outcome's spread."""
-    return sample.columns[OUTCOME].scale / sample.columns[TREATMENT].scale
+    """Return the effect that would explain all of the outcome's spread, or of that in the bulk.
+
+    A long tail of x can hide an effect that is far larger where most of the rows are.
+    """
+    of_x, of_y = (
+        np.ptp(p.quantiles(_BULK)) for p in (sample.profiles[TREATMENT], sample.outcome_profile)
+    )
+    overall = sample.columns[OUTCOME].scale / sample.columns[TREATMENT].scale
+    return (
+        max(overall, float(of_y / of_x))
+        if of_x > _POINT * sample.columns[TREATMENT].scale
+        else overall
+    )
 
 
 def competitors(
@@ -40,7 +53,11 @@ def competitors(
     constant, flat = involved.sum(axis=1) == 0, ~involved[:, TREATMENT]
     shapes = block.sharp[:, ~(block.sharp_in_x & unseen)]
     # A shape is as unlikely as the error that it would make by mistake is large.
-    breaks = Breaks(unit * shapes, np.log1p(abs(shapes).max(axis=0) ** 2)) if shapes.size else None
+    breaks = (
+        Breaks(unit * shapes, np.log1p(abs(shapes).max(axis=0) ** 2), FLEXIBLE)
+        if shapes.size
+        else None
+    )
     models: dict[bytes, Model] = {}
     for name, kept, cost in subsets:
         own = prior.restricted(kept).with_level(constant[kept], unit)

@@ -62,20 +62,15 @@ class Regression:
         )
 
     def in_order(self, tiers: Sequence[Floats]) -> list[Floats]:
-        """Return an orthonormal basis of what each tier of combinations of A adds, if anything."""
+        """Return an orthonormal basis of what each tier of combinations of A adds. It may be empty."""
         coordinates = self.among_instruments @ self.whiten.T
         bases, done = [], np.zeros((0, len(self.whiten)))
         for combinations in tiers:
-            if len(done) == len(self.whiten):
-                break
-            new = combinations @ coordinates
+            new, room = combinations @ coordinates, len(self.whiten) - len(done)
             new -= new @ done.T @ done
             reference = combinations**2 @ self.squares[: len(coordinates)]
-            if len(
-                basis := (whitener(new @ new.T, reference) @ new)[: len(self.whiten) - len(done)]
-            ):
-                bases.append(basis)
-                done = np.concatenate([done, basis])
+            bases.append((whitener(new @ new.T, reference) @ new)[:room] if room else new[:0])
+            done = np.concatenate([done, bases[-1]])
         return bases
 
     def reduced_targets(self, sums: Floats) -> Floats:

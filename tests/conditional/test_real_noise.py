@@ -52,7 +52,7 @@ def test_the_lean_toward_least_squares_is_taken_out(monkeypatch):
         return np.mean([SieveCAPCE(0).fit(**draw.roles()).marginal_effect(0) - 1 for draw in draws])
 
     corrected = bias()
-    monkeypatch.setattr("fastcapce._conditional.solve.lean", lambda *_: None)
+    monkeypatch.setattr("fastcapce._conditional.tuning.OwnNoise", lambda *_: None)
     assert abs(corrected) < bias() / 2
 
 

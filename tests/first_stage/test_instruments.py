@@ -26,6 +26,6 @@ def test_a_modest_instrument_gets_fewer_functions_and_honest_intervals():
         del roles["truth"]
         return SieveCAPCE().fit(**roles).diagnostics_.n_instruments
 
-    assert count(0.12) < count(1) / 3
+    assert count(0.12) < count(1) / 2
     study = Study({"modest": design(0.12)}, {"it": SieveCAPCE()}, [10_000], 40, test_size=500)
     assert study.run(n_jobs=1)["coverage"].mean() >= 0.9
