@@ -8,8 +8,7 @@ import numpy as np
 
 from fastcapce._conditional.equation import Equation
 from fastcapce._conditional.pilot_rows import PilotRows
-from fastcapce._rows.columns import OUTCOME
-from fastcapce._sample.profile import HALF_PERCENTS, Profile
+from fastcapce._sample.profile import HALF_PERCENTS
 from fastcapce._systems.layout import X, combination
 from fastcapce._types import Floats
 

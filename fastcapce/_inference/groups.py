@@ -17,9 +17,8 @@ from fastcapce._passes.cells import Cell, CountsByCell, GramsByCell
 from fastcapce._passes.reading import Reader
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
-from fastcapce._systems.layout import X, combination
+from fastcapce._systems.layout import combination
 from fastcapce._types import Flags
-from fastcapce.kernels._linalg import ROUNDING, TINY
 
 _FEW_ROWS = 15  # With fewer, a level's own first stage is weak even where the instrument is strong.
 _MAY_BE_FEW = 200  # A level is counted only if the pilot leaves it fewer rows than this.
@@ -28,6 +27,7 @@ _REGIONS = 5  # Of equal mass. Each then has the rows to show a first stage of i
 # A group is unmoved if its first stage is weak, and its t statistic is also this far below the one
 # that an evenly strong instrument would give it. Chance does that once in several thousand groups.
 _SHORTFALL = 3.5
+_USUAL_SLOPE = 1 / 3  # A group that follows a strong linear first stage so far is moved by it.
 
 
 class Group(NamedTuple):
@@ -113,19 +113,18 @@ def _weak(strength: Strength, part: Part, groups: Sequence[Group], inflation: fl
     cells = [Cell((), -math.inf, math.inf), *(group.cell for group in groups)]
     read = Reader(layout.grouping, system.precision)
     sums = part.source.run(GramsByCell(cells, layout.features, forms, read))
-    cross, squares = sums[:, predictions, treatment], sums[:, predictions, predictions]
-    explained = np.maximum(cross, 0) ** 2 / np.where(squares > 0, squares, np.inf)
-    # Where x has a heavy tail, most groups are far quieter than the whole, and more even.
-    masses, left = sums[:, constant, constant], sums[:, treatment, treatment] - explained[:, 0]
-    quiet = np.maximum(left / np.maximum(masses, TINY), TINY)
-    quiet = np.clip(quiet / quiet[0], ROUNDING, 1.0)
-    variances = whole.variance * quiet * (1 + (inflation - 1) * quiet)
-    overall, *t = np.sqrt(explained.max(axis=1) / variances)
+    cross, squares = sums[:, predictions, treatment].T, sums[:, predictions, predictions].T
+    (of_whole, of_linear), (whole_squares, linear_squares) = np.maximum(cross, 0), squares
+    noise = whole.variance * inflation * np.where(whole_squares > 0, whole_squares, np.inf)
+    t, shares = of_whole / np.sqrt(noise), sums[:, constant, constant] / sums[0, constant, constant]
     # Each of a group's share of the instruments fits one unit of noise, give or take.
-    shares = masses[1:] / masses[0]
     fitted = strength.n_instruments * shares
-    weak = np.square(t) < WEAK_F + fitted + np.sqrt(2 * fitted)
-    return np.asarray(weak & (overall * np.sqrt(shares) - t > _SHORTFALL))
+    weak = (t * t < WEAK_F + fitted + np.sqrt(2 * fitted)) & (
+        t[0] * np.sqrt(shares) - t > _SHORTFALL
+    )
+    if given.plain_f > WEAK_F:
+        weak &= of_linear <= _USUAL_SLOPE * linear_squares
+    return np.asarray(weak[1:])
 
 
 def _levels(sample: Sample, basis: Basis) -> Iterator[Group]:

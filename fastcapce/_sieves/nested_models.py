@@ -9,7 +9,6 @@ from fastcapce._sieves.blocks import BlockBuilder
 from fastcapce._sieves.competitors import FLEXIBLE, FLEXIBLE_IN_W, Subset, competitors, effect_unit
 from fastcapce._sieves.decay_prior import sieve_prior
 
-_LIN = 0.5
 _TREND_DEGREE = 3  # Splines are deviations from a polynomial of this total degree.
 
 
@@ -33,7 +32,7 @@ def sieve_models(
     subsets = [
         Subset("constant", smooth & (total == 0), 0.0),
         Subset("linear, flat in the treatment", smooth & flat & (total <= 1), 0.0),
-        Subset("linear", smooth & (total <= 1), _LIN),
+        Subset("linear", smooth & (total <= 1), FLEXIBLE_IN_W),
     ]
     for name, kept in flexible.items():
         subsets += [Subset(f"{name}, flat in the treatment", kept & flat, FLEXIBLE_IN_W)]
