@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastcapce._features.products import Features
+from fastcapce._features.products import ONE, Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._threads import for_each, total
@@ -44,8 +44,10 @@ class PilotRows:
     @staticmethod
     def sums(features: Features, values: Floats, data: Floats) -> Floats:
         """Return Σ `values` × features over some of the `data`, shape (m, k)."""
-        chunks = features.chunks(data.shape[1], stored=len(features))
-        return total(lambda span: values[:, span] @ features.evaluate(data[:, span]).T, chunks)
+        # They are the first row of a Gram matrix, if that starts with the constant.
+        both, skip = Features((ONE, *features)), (1, len(features) + 1)
+        chunks = both.chunks(data.shape[1])
+        return total(lambda span: both.gram(data[:, span], values[:, span], skip)[:, 0, 1:], chunks)
 
     def moments(self, features: Features, form: Floats) -> tuple[Floats, float]:
         """Return some features' means, and one `form`'s mean square, in the treatment's sample."""

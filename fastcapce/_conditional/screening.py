@@ -20,10 +20,14 @@ from fastcapce._passes.patterns import (
 )
 from fastcapce._passes.reading import Reader
 from fastcapce._rows.columns import TREATMENT
+from fastcapce._rows.source import PILOT_ROWS
 from fastcapce._systems.layout import X
 from fastcapce._systems.solution import Solution
 
 _FALSE_ALARMS = 0.02  # The chance that one score shows a pattern in pure noise.
+# A confounder that is unseen in n rows gives a bias of at most about 12 / n, and a standard error
+# is 1 / √N. So many times √N rows keep the one under a quarter of the other.
+_ROWS_PER_ROOT = 50
 MOST_SPANS = 128  # Knots lie on a grid of 200 quantiles.
 
 
@@ -92,5 +96,9 @@ def _task(
     forms = np.zeros((2, len(layout.features)))
     *_, forms[0] = system.residuals(solution.coef)
     forms[1, layout.at.regressors] = of_x.explained[:, X] @ of_x.instruments
+    count = sample.noise.parts.outcome.count
+    enough = count if solution.strained else max(PILOT_ROWS, _ROWS_PER_ROOT * count**0.5)
     read = Reader(layout.grouping, system.precision)
-    return SumsByCell(layout.features, forms, read, system.rounding, axes, grids)
+    return SumsByCell(
+        layout.features, forms, read, system.rounding, axes, grids, min(enough / count, 1.0)
+    )

@@ -71,7 +71,7 @@ def tune(
     if one_sample and not chooser.penalises:
         return choose(np.eye(len(moments.c)))
     sharpens = own_noise if one_sample and chooser.adapts else None
-    if one_sample and chooser.adapts and (uneven or weights is not None or not moments.noise.plain):
+    if one_sample and chooser.adapts and (uneven or not moments.noise.plain):
         pilot = equation.complete(weights)
         real = MomentNoise(moments, pilot).whitener
         return _settle(choose, real, sharpens, pilot.least_squares(equation.n_leading))
