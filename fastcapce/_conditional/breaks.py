@@ -8,64 +8,82 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from fastcapce._conditional.evidence import Evidence, against, maximise
 from fastcapce._features.priors import Model, Prior
+from fastcapce._first_stage.resolution import Product
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import squared_norms
+from fastcapce.kernels._linalg import TINY, squared_norms
 
 _COST = 1.0  # Of each break in log odds, beside that of its shape.
 _MOST_BREAKS = 3  # With more, a rough smooth model does as well.
 _SIZES = np.array([[0.25], [1.0], [4.0]])  # Of a break, beside the one that its model expects.
 _WORTH_TUNING = 2.0  # The log Bayes factor of the best shape, while the model still mimics it.
+_PINNED = 0.8  # A break so sure of one knot is placed by the knots, and not by the data.
 _LEAST_CHANCE = 1e-3  # Less likely places add nothing to a variance.
+
+
+class Tuned(NamedTuple):
+    """A model, its evidence, and finer splines for any breaks that the data would place better."""
+
+    model: Model
+    fit: Evidence
+    finer: tuple[Product, ...] = ()
 
 
 class _Scan(NamedTuple):
     log_factors: Floats  # For each size and shape.
     heights: Floats  # The posterior mean of each.
 
-    def columns(self, shapes: Floats) -> Floats:
+    @property
+    def chances(self) -> Floats:
+        """The posterior probability of each."""
+        return np.asarray(softmax(self.log_factors))
+
+    def root(self, shapes: Floats) -> Floats:
         """Return a normal prior's root for one break: of a free height, and about where it is."""
-        chances = np.exp(self.log_factors - self.log_factors.max())
-        chances /= chances.sum()
+        chances = self.chances
         heights, places = (chances * self.heights).sum(axis=0), chances.sum(axis=0)
         kept = places > _LEAST_CHANCE
         mean, size = shapes @ heights, float(chances.sum(axis=1) @ _SIZES.ravel())
         others = shapes[:, kept] * (heights[kept] / places[kept]) - mean[:, None]
-        free = mean * max(size / abs(heights).sum(), 1.0)
+        free = mean * max(size / max(abs(heights).sum(), TINY), 1.0)
         return np.column_stack([free, others * np.sqrt(places[kept])])
 
 
-def with_breaks(model: Model, fit: Evidence, d: Floats, c: Floats) -> tuple[Model, Evidence] | None:
+def with_breaks(smooth: Tuned, d: Floats, c: Floats) -> Tuned | None:
     """Add breaks to a tuned model while they help it. None if not even one comes close."""
-    if model.breaks is None:
+    (name, prior, cost, breaks, _), fit, finer = smooth
+    if breaks is None:
         return None
-    shapes, costs, _ = model.breaks
-    seen, prior, found, spent = d @ shapes, model.prior, None, 0.0
+    seen, found, spent = d @ breaks.shapes, None, 0.0
     for _ in range(_MOST_BREAKS):
-        scan = _scan(d @ prior.root * fit.spread, c, seen, costs)
-        size, place = np.unravel_index(scan.log_factors.argmax(), scan.log_factors.shape)
-        if scan.log_factors[size, place] < _WORTH_TUNING:
+        factors = _scan(d @ prior.root * fit.spread, c, seen, breaks.costs).log_factors
+        size, place = np.unravel_index(factors.argmax(), factors.shape)
+        if factors[size, place] < _WORTH_TUNING:
             break
-        wider = _widened(prior, _SIZES[size] * shapes[:, [place]])
-        tuned = maximise(d @ wider.root, c, wider, fit.theta, math.inf)
-        assert tuned is not None
+        tuned = _retuned(_widened(prior, _SIZES[size] * breaks.shapes[:, [place]]), fit, d, c)
         # Now that the smooth part has let go of the break, look again for where it is.
-        scan = _scan(d @ prior.root * tuned.spread[:-1], c, seen, costs)
-        best = scan.log_factors.max()
-        factor = best + math.log(np.exp(scan.log_factors - best).mean())
-        loss = tuned.loss + scan.log_factors[size, place] + costs[place] - factor + spent + _COST
+        scan = _scan(d @ prior.root * tuned.spread[:-1], c, seen, breaks.costs)
+        without = tuned.loss + spent + scan.log_factors[size, place] + breaks.costs[place]
+        loss = without + _COST - logsumexp(scan.log_factors) + math.log(factors.size)
         if found and loss > fit.loss:
             break
-        prior = _widened(prior, scan.columns(shapes))
-        again = maximise(d @ prior.root, c, prior, tuned.theta, math.inf)
-        assert again is not None
+        prior, places = _widened(prior, scan.root(breaks.shapes)), scan.chances.sum(axis=0)
+        if places[best := places.argmax()] > _PINNED:
+            finer += (Product.doubled(int(breaks.columns[best]), int(breaks.spans[best])),)
+        again = _retuned(prior, tuned, d, c)
         fit, spent = again._replace(loss=loss), loss - again.loss
-        found = (
-            Model(f"{model.name}, with breaks", prior, max(model.cost, model.breaks.least_cost)),
-            fit,
+        found = Tuned(
+            Model(f"{name}, with breaks", prior, max(cost, breaks.least_cost)), fit, finer
         )
+    return found
+
+
+def _retuned(prior: Prior, start: Evidence, d: Floats, c: Floats) -> Evidence:
+    found = maximise(d @ prior.root, c, prior, start.theta, math.inf)
+    assert found is not None
     return found
 
 

@@ -1,14 +1,15 @@
 """Ways to set the penalty of the conditional equation: as given, or by marginal likelihood."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fastcapce._conditional.breaks import with_breaks
-from fastcapce._conditional.evidence import Evidence, maximise
+from fastcapce._conditional.breaks import Tuned, with_breaks
+from fastcapce._conditional.evidence import maximise
 from fastcapce._features.priors import Departures, Model, Prior
+from fastcapce._first_stage.resolution import Product
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
@@ -36,6 +37,7 @@ class Choice(NamedTuple):
     coef: Floats
     settings: dict[str, object]
     departures: Departures | None = None
+    finer: tuple[Product, ...] = ()  # The splines that its breaks ask for.
 
 
 class Chooser(Protocol):
@@ -87,33 +89,33 @@ class ModelAverage:
 
     def __call__(self, d: Floats, c: Floats, variance: float) -> Choice:
         """Tune each model from where it last ended, and average."""
-        fits: list[tuple[Model, Evidence]] = []
-        ceiling = math.inf
-        for model, start in self.starts.values():
-            limit = math.inf if model.name == self.simplest else ceiling
-            if fit := maximise(d @ model.prior.root, c, model.prior, start, limit):
-                fits.append((model, fit))
-                self.starts[model.name] = model, fit.theta
-                ceiling = min(ceiling, fit.loss + _HOPELESS)
-        fits += _broken(fits, d, c)
-        loss = np.array([fit.loss for _, fit in fits])
-        costs = np.array([model.cost for model, _ in fits])
-        weights = _odds(loss + costs)
-        doubts = _odds(loss / _DOUBT_TEMPERATURE)
+        tuned = list(self._tuned(d, c))
+        tuned += _broken(tuned, d, c)
+        losses = np.array([model.cost + fit.loss for model, fit, _ in tuned])
+        weights, doubts = _odds(losses), _odds(losses / _DOUBT_TEMPERATURE)
         components, coef, shares = [], np.zeros(d.shape[1]), {}
-        for (model, fit), weight, doubt in zip(fits, weights, doubts, strict=True):
-            if not (weight or doubt):
+        for (model, fit, _), weight, doubt in zip(tuned, weights, doubts, strict=True):
+            if not doubt:
                 continue
             spread = _raised(fit.spread, model.prior, d)
-            components.append(
-                Component(ridge := Ridge(model.prior.root * spread, 1.0), weight, doubt)
-            )
+            ridge = Ridge(model.prior.root * spread, 1.0)
+            components.append(Component(ridge, weight, doubt))
             if weight:
                 as_tuned = spread is fit.spread
                 coef += weight * (model.prior.root @ fit.mean if as_tuned else ridge.gain(d) @ c)
                 shares[model.name] = weight
         ranked = {name: shares[name] for name in sorted(shares, key=lambda name: -shares[name])}
-        return Choice(components, coef, {"models": ranked}, self.departures)
+        finer = tuned[int(losses.argmin())].finer
+        return Choice(components, coef, {"models": ranked}, self.departures, finer)
+
+    def _tuned(self, d: Floats, c: Floats) -> Iterator[Tuned]:
+        ceiling = math.inf
+        for model, start in self.starts.values():
+            limit = math.inf if model.name == self.simplest else ceiling
+            if fit := maximise(d @ model.prior.root, c, model.prior, start, limit):
+                self.starts[model.name] = model, fit.theta
+                ceiling = min(ceiling, fit.loss + _HOPELESS)
+                yield Tuned(model, fit)
 
 
 def chooser_for(models: Sequence[Model], penalty: float | None) -> Chooser:
@@ -127,16 +129,13 @@ def chooser_for(models: Sequence[Model], penalty: float | None) -> Chooser:
     return FixedPenalty(Ridge(root / abs(root).max(), penalty))
 
 
-def _broken(
-    fits: Sequence[tuple[Model, Evidence]], d: Floats, c: Floats
-) -> list[tuple[Model, Evidence]]:
+def _broken(tuned: Sequence[Tuned], d: Floats, c: Floats) -> list[Tuned]:
     """Try breaks in the simplest model that takes them, and in the likeliest."""
-    able = [pair for pair in fits if pair[0].breaks is not None]
-    tried = {}
-    if able:
-        likeliest = min(able, key=lambda pair: pair[0].cost + pair[1].loss)
-        tried = {model.name: with_breaks(model, fit, d, c) for model, fit in (able[-1], likeliest)}
-    return [found for found in tried.values() if found]
+    if not (able := [own for own in tuned if own.model.breaks]):
+        return []
+    simplest, likeliest = able[-1], min(able, key=lambda own: own.model.cost + own.fit.loss)
+    tried = [simplest] if simplest is likeliest else [simplest, likeliest]
+    return [found for own in tried if (found := with_breaks(own, d, c))]
 
 
 def _raised(spread: Floats, prior: Prior, d: Floats) -> Floats:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from fastcapce._checks import MAX_FEATURES
 from fastcapce._conditional.choosers import Chooser
-from fastcapce._conditional.screening import MOST_SPANS, Patterns, patterns
+from fastcapce._conditional.screening import Patterns, patterns
 from fastcapce._conditional.solve import solve_conditional
 from fastcapce._features.basis import Basis
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.resolution import Product, Resolution, finest_of
+from fastcapce._first_stage.resolution import MOST_SPANS, Product, Resolution, finest_of
 from fastcapce._first_stage.stage import FirstStage
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
@@ -54,7 +54,7 @@ def solve_growing(
     for _ in range(_MOST_FITS):
         solution = solve_conditional(sample, *plan, weighted=weighted, textbook=textbook)
         fitted, found = functions.resolution, patterns(solution, functions, plan.chooser.adapts)
-        for finer in map(functions.at, _finer(fitted, found, strained=solution.strained)):
+        for finer in map(functions.at, _finer(fitted, found, solution)):
             larger = plan_for(finer)
             if plan.size < larger.size <= MAX_FEATURES and larger.n_regressors <= room:
                 functions, plan = finer, larger
@@ -71,15 +71,17 @@ def _room(sample: Sample, plan: Plan) -> float:
     return min(plan.n_regressors + added, room_for_regressors(sample))
 
 
-def _finer(now: Resolution, found: Patterns, *, strained: bool) -> Iterator[Resolution]:
+def _finer(now: Resolution, found: Patterns, solution: Solution) -> Iterator[Resolution]:
     """Yield ways to grow, best first. A gap in m(w) would pass for a shape of the effect."""
     for asked in _requests(now.nuisance, found.nuisance):
         yield now._replace(nuisance=asked)
-    for asked in _requests(now.effect, found.effect):
+    for asked in _requests(now.effect, [*found.effect, *solution.finer]):
         yield now._replace(effect=asked)
-    if strained:  # What no cell shows is most likely in the tails of x, which finer knots reach.
-        spans = max(2 * now.of_effect(TREATMENT), MOST_SPANS // 2)
-        for asked in _requests(now.effect, [Product((TREATMENT,), (min(spans, MOST_SPANS),))]):
+    if (
+        solution.strained
+    ):  # What no cell shows is likely in the tails of x, which finer knots reach.
+        spans = max(now.of_effect(TREATMENT), MOST_SPANS // 4)
+        for asked in _requests(now.effect, [Product.doubled(TREATMENT, spans)]):
             yield now._replace(effect=asked)
 
 

@@ -94,7 +94,17 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
 
     settings = {**choice.settings, "efficient_weights": system.precision is not None}
     return Solution(
-        basis, coef, system, errors, refit, effective_df, bias_root, settings, best, bool(strained)
+        basis,
+        coef,
+        system,
+        errors,
+        refit,
+        effective_df,
+        bias_root,
+        settings,
+        best,
+        bool(strained),
+        choice.finer,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from fastcapce._conditional.cosine_tests import SHARED, CosineTests
 from fastcapce._conditional.grids import ROWS_PER_CELL, Keys, grids_for
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.resolution import Product
+from fastcapce._first_stage.resolution import MOST_SPANS, Product
 from fastcapce._noise.part import Part
 from fastcapce._passes.patterns import (
     PRODUCT,
@@ -28,7 +28,6 @@ _FALSE_ALARMS = 0.02  # The chance that one score shows a pattern in pure noise.
 # A confounder that is unseen in n rows gives a bias of at most about 12 / n, and a standard error
 # is 1 / √N. So many times √N rows keep the one under a quarter of the other.
 _ROWS_PER_ROOT = 50
-MOST_SPANS = 128  # Knots lie on a grid of 200 quantiles.
 
 
 class Patterns(NamedTuple):

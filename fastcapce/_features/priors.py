@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._types import Flags, Floats
+from fastcapce._types import Flags, Floats, Integers
 
 SIZE = 0  # The parameter that scales every coefficient alike.
 
@@ -53,6 +53,8 @@ class Breaks(NamedTuple):
 
     shapes: Floats
     costs: Floats
+    columns: Integers  # That each runs along.
+    spans: Integers  # Of the splines that it is made of.
     least_cost: float  # Of a model that takes any, however simple it is otherwise.
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from fastcapce._sample.sample import Sample
 
+MOST_SPANS = 128  # Knots lie on a grid of 200 quantiles.
+
 
 class Product(NamedTuple):
     """Splines on so many `spans` of each of some `columns`, which rise, multiplied together.
@@ -15,6 +17,11 @@ class Product(NamedTuple):
 
     columns: tuple[int, ...]
     spans: tuple[int, ...]
+
+    @classmethod
+    def doubled(cls, column: int, spans: int) -> "Product":
+        """Return splines of one column, on a power of two that is at least twice some `spans`."""
+        return cls((column,), (min(2 ** (2 * spans - 1).bit_length(), MOST_SPANS),))
 
     def within(self, other: "Product") -> bool:
         """Tell whether another product is of the same columns, and as fine in each."""

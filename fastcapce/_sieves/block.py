@@ -9,10 +9,10 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from fastcapce._features.basis import Basis
-from fastcapce._features.families import QUADRATIC, frequency_modes
+from fastcapce._features.families import QUADRATIC, Splines, frequency_modes
 from fastcapce._features.products import Feature, Features
 from fastcapce._rows.columns import TREATMENT
-from fastcapce._types import Flags, Floats
+from fastcapce._types import Floats
 from fastcapce.kernels._linalg import block_diagonal
 
 _SHAPES_KEPT = 64  # A study refits a few sieves many times, and each has a few blocks.
@@ -26,9 +26,9 @@ class Block(NamedTuple):
     root: Floats
     degrees: Floats
     frequencies: Floats
-    # Steps, spikes and kinks along one column, as coefficients; and which of them are along x.
+    # Steps, spikes and kinks along one column, as coefficients; and the splines of each.
     sharp: Floats
-    sharp_in_x: Flags
+    sharpened: list[Splines]
 
     def basis(self) -> Basis:
         """Return the features as a basis."""
@@ -45,7 +45,7 @@ def joined_blocks(blocks: Sequence[Block]) -> Block:
         np.concatenate([block.degrees for block in blocks]),
         np.concatenate([block.frequencies for block in blocks]),
         block_diagonal([block.sharp for block in blocks]),
-        np.concatenate([block.sharp_in_x for block in blocks]),
+        [splines for block in blocks for splines in block.sharpened],
     )
 
 
@@ -77,6 +77,4 @@ def spline_shape(powers_of_x: tuple[str, ...], axes: tuple[Axis, ...], width: in
             np.r_[degrees, degrees[first]],
             np.r_[frequencies, frequencies[first]],
         )
-    return Block(
-        [], names, root, degrees, frequencies, np.zeros((len(names), 0)), np.zeros(0, bool)
-    )
+    return Block([], names, root, degrees, frequencies, np.zeros((len(names), 0)), [])

@@ -105,7 +105,7 @@ class BlockBuilder:
             degrees.astype(np.float64),
             np.zeros(degrees.shape),
             np.zeros((len(terms), 0)),
-            np.zeros(0, bool),
+            [],
         )
 
     def splines(self) -> list[Block]:
@@ -139,8 +139,7 @@ class BlockBuilder:
     def _sharpened(self, splines: Splines) -> Block:
         """Return the block of one column's splines, with its sharp shapes."""
         shapes = sharp_shapes(splines, self.sample.columns[splines.column].scale)
-        in_x = np.full(shapes.shape[1], splines.summed)
-        return self._product(splines)._replace(sharp=shapes, sharp_in_x=in_x)
+        return self._product(splines)._replace(sharp=shapes, sharpened=[splines] * shapes.shape[1])
 
     def _treatment(self, spans: int) -> Splines:
         profile = self.sample.profiles[TREATMENT]

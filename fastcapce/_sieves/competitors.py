@@ -51,13 +51,7 @@ def competitors(
     """
     unit, unseen = effect_unit(sample), sample.binary_instrument
     constant, flat = involved.sum(axis=1) == 0, ~involved[:, TREATMENT]
-    shapes = block.sharp[:, ~(block.sharp_in_x & unseen)]
-    # A shape is as unlikely as the error that it would make by mistake is large.
-    breaks = (
-        Breaks(unit * shapes, np.log1p(abs(shapes).max(axis=0) ** 2), FLEXIBLE)
-        if shapes.size
-        else None
-    )
+    breaks = _breaks(block, unit, in_x=not unseen)
     models: dict[bytes, Model] = {}
     for name, kept, cost in subsets:
         own = prior.restricted(kept).with_level(constant[kept], unit)
@@ -70,3 +64,13 @@ def competitors(
     roots = tuple(untuned[:, kept & group] for group in groups if (kept & group).any())
     departures = Departures(prior.root[:, constant.argmax()], roots)
     return [general._replace(departures=departures), *simpler]
+
+
+def _breaks(block: Block, unit: float, *, in_x: bool) -> Breaks | None:
+    kept = [i for i, own in enumerate(block.sharpened) if in_x or own.column != TREATMENT]
+    if not kept:
+        return None
+    shapes, owners = block.sharp[:, kept], [block.sharpened[i] for i in kept]
+    columns, spans = np.transpose([(own.column, len(own.knots) - 1) for own in owners])
+    # A shape is as unlikely as the error that it would make by mistake is large.
+    return Breaks(unit * shapes, np.log1p(abs(shapes).max(axis=0) ** 2), columns, spans, FLEXIBLE)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fastcapce._features.basis import Basis
+from fastcapce._first_stage.resolution import Product
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._systems.hat import Hat
@@ -50,6 +51,8 @@ class Solution:
         The conditional equation's penalty, or its likeliest one, for whitened moments.
     strained : bool
         Whether a tuned fit misses its moments by far more than their noise.
+    finer : tuple of Product
+        The splines that its kinks and steps ask for.
     own_form : bool
         Whether the fit was free to take any form, so that a misfit cannot be the user's choice.
     unadjusted : tuple of str
@@ -66,5 +69,6 @@ class Solution:
     settings: dict[str, object] = field(default_factory=dict)
     ridge: Ridge | None = None
     strained: bool = False
+    finer: tuple[Product, ...] = ()
     own_form: bool = False
     unadjusted: tuple[str, ...] = ()
