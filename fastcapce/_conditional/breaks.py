@@ -71,7 +71,7 @@ def with_breaks(smooth: Tuned, d: Floats, c: Floats) -> Tuned | None:
         if found and loss > fit.loss:
             break
         prior, places = _widened(prior, scan.root(breaks.shapes)), scan.chances.sum(axis=0)
-        if places[best := places.argmax()] > _PINNED:
+        if places[best := places.argmax()] > _PINNED and breaks.spans[best]:
             finer += (Product.doubled(int(breaks.columns[best]), int(breaks.spans[best])),)
         again = _retuned(prior, tuned, d, c)
         fit, spent = again._replace(loss=loss), loss - again.loss

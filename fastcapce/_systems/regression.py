@@ -62,7 +62,7 @@ class Regression:
         )
 
     def in_order(self, tiers: Sequence[Floats]) -> list[Floats]:
-        """Return an orthonormal basis of what each tier of combinations of A adds. It may be empty."""
+        """Return an orthonormal basis, perhaps empty, of what each tier of combinations adds."""
         coordinates = self.among_instruments @ self.whiten.T
         bases, done = [], np.zeros((0, len(self.whiten)))
         for combinations in tiers:
