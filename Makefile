@@ -7,7 +7,8 @@ PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-install lint format bench bench-scaling bench-study bench-kernels \
-	bench-quick bench-track bench-compare bench-publish accuracy agreement paper figures
+	bench-quick bench-track bench-compare bench-publish accuracy accuracy-blind \
+	agreement paper figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -52,6 +53,9 @@ bench-study: $(DEV)
 
 accuracy: $(DEV)
 	@$(REPORT)accuracy
+
+accuracy-blind: $(DEV)
+	@$(REPORT)blind
 
 agreement: $(DEV)
 	@$(BIN)/python benchmarks/agreement.py $(BASE)

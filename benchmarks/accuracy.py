@@ -6,6 +6,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.designs import clustered
 from benchmarks.noisy import KINDS, RandomDesign
+from benchmarks.published import KREMER, level_error
 from benchmarks.reporting import figure, publish, setting, table
 from benchmarks.suite import DESIGNS
 from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE
@@ -91,6 +92,15 @@ def in_real_noise():
     return table(["Noise", *MODELS], rows)
 
 
+def against_published():
+    def ours(name):
+        runs = (joblib.delayed(level_error)(name, seed) for seed in REPORTED_SEEDS)
+        return figure(np.mean(joblib.Parallel(-1)(runs)), 2)
+
+    rows = [["Best published", *(best for _, best in KREMER.values())]]
+    return table(["", *KREMER], [*rows, ["`SieveCAPCE()`", *map(ours, KREMER)]])
+
+
 def against_peers():
     rivals = {f"`SieveTSLS`, degree {k}": peers.Sieve(k) for k in range(1, 7)}
     rivals["`CausalIVForest`"] = peers.Forest()
@@ -129,6 +139,7 @@ def main():
     publish("accuracy.md", "parametric", parametric_coverage())
     publish("accuracy.md", "bands", by_setting(bands))
     publish("accuracy.md", "noise", in_real_noise())
+    publish("accuracy.md", "published", against_published())
     publish("accuracy.md", "peers", against_peers())
 
 

@@ -42,7 +42,7 @@ class Equation:
     @cached_property
     def rows(self) -> PilotRows:
         """The pilot rows, as arrays."""
-        return PilotRows(self.pilot)
+        return PilotRows(self.sample, self.pilot)
 
     def unweighted(self) -> System:
         """Return the pilot's system without efficient weights, and with every sum."""

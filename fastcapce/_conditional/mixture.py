@@ -110,8 +110,8 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
 
 def _freest(components: Sequence[Component], freedoms: Sequence[float]) -> Ridge:
     """Return the prior with the most degrees of freedom, of those that are not ruled out."""
-    least = max(k.doubt for k in components) * math.exp(-RULED_OUT)
-    tenable = np.where([k.doubt >= least for k in components], freedoms, -math.inf)
+    least = max(k.weight for k in components) * math.exp(-RULED_OUT)
+    tenable = np.where([k.weight >= least for k in components], freedoms, -math.inf)
     return components[int(tenable.argmax())].ridge
 
 

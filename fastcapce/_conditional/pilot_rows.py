@@ -7,6 +7,7 @@ import numpy as np
 from fastcapce._features.products import ONE, Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
+from fastcapce._sample.sample import Sample
 from fastcapce._threads import for_each, total
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
@@ -17,8 +18,8 @@ _DIGIT = 1000  # Whether a residual's third decimal is odd says nothing of its s
 class PilotRows:
     """The `data` (columns, rows) of a `pilot`, and `weights` that give each sample one share."""
 
-    def __init__(self, pilot: Noise) -> None:
-        self.parts = pilot.parts
+    def __init__(self, sample: Sample, pilot: Noise) -> None:
+        self.sample, self.parts = sample, pilot.parts
         self.data = np.concatenate([part.pilot.read() for part in self.parts], axis=1)
         shares = [part.pilot_weights() / (part.mass() * len(self.parts)) for part in self.parts]
         self.weights = np.concatenate(shares)

@@ -12,14 +12,16 @@ from fastcapce._conditional.evidence import against
 from fastcapce._conditional.pilot_rows import PilotRows
 from fastcapce._features.priors import Departures
 from fastcapce._features.products import Features
+from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import TINY
+from fastcapce.kernels._linalg import ROUNDING, TINY
 
 RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
-# Where the data rule nothing out, a prior's spread may grow by this factor.
-_WIDEST = 2.0
-_SHARES = 2.0 ** -np.arange(48)  # Of that widest variance: those that are tried.
+# An unseen shape's spread, as a share of the effect's size: at twice its spread it is as large.
+_LARGEST = 0.5
+_SHARES = 2.0 ** -np.arange(48)  # Of the largest variance: those that are tried.
+_PLACES = (np.arange(64) + 0.5) / 64  # The quantiles at which a prior's size is measured.
 _FREE = 30.0  # Standard errors. A prior so wide shrinks a constant effect by a thousandth.
 
 
@@ -42,9 +44,18 @@ def richest(
     """Widen a `tuned` prior, for an estimate with some `gain` on whitened `moments`."""
     (d, c), (mean, mean_square) = moments, rows.moments(slopes, gain @ moments[1])
     constant, of_mean = departures.constant / (mean @ departures.constant), mean @ gain
-    # A shape is measured against the effect itself, at the top of that one's own interval.
+    # The effect's size is taken at the top of its own interval, as a faint one may be larger.
     size = (mean_square + 2 * RULED_OUT * of_mean @ of_mean) ** 0.5
-    roots = [_WIDEST**2 * tuned.root, *(_WIDEST * size * root for root in departures.roots)]
+    points = slopes.evaluate(_diagonal(rows.sample))
+    spreads = [
+        (root, np.var(points.T @ root, axis=0).sum() ** 0.5)
+        for root in (tuned.root, *departures.roots)
+    ]
+    roots = [
+        root * (_LARGEST * size / spread)
+        for root, spread in spreads
+        if spread > ROUNDING**0.5 * size
+    ]
     free = constant * _FREE / max(float(np.linalg.norm(d @ constant)), TINY**0.25)
     root = np.column_stack([tuned.root, *_tenable(tuned.root, roots, d, c), free])
     own = (ridge := Ridge(root, 1.0)).gain(d)
@@ -54,8 +65,15 @@ def richest(
     return Richest(ridge, own, gain + np.outer(gain @ of_mean, mean @ own - of_mean) / variance)
 
 
+def _diagonal(sample: Sample) -> Floats:
+    """Return points (columns, places) at which every column is at one and the same quantile."""
+    return np.array([sample.profiles[j].quantiles(_PLACES) for j in range(sample.n_queried)])
+
+
 def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> list[Floats]:
     """Scale each addition to a prior's `root` down, to the most that is not ruled out."""
+    if not additions:
+        return []
     seen, target = against(d @ root, d @ np.concatenate(additions, axis=1), c)
     ends, found = np.cumsum([addition.shape[1] for addition in additions]), []
     for addition, own in zip(additions, np.hsplit(seen, ends[:-1]), strict=True):

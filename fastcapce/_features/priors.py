@@ -59,7 +59,7 @@ class Breaks(NamedTuple):
 
 
 class Departures(NamedTuple):
-    """What a richer prior would add to a `constant` effect of size one, as some `roots`."""
+    """What a richer prior would add to a `constant` effect, as some `roots` of any size."""
 
     constant: Floats
     roots: tuple[Floats, ...]

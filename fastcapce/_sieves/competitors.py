@@ -15,7 +15,7 @@ from fastcapce._types import Flags
 # Costs in log odds. Chance correlations are dear in an ill-posed problem, so flexible models start
 # behind, and far behind if they let the effect bend in x where the instrument cannot show it.
 FLEXIBLE_IN_W, FLEXIBLE, _UNSEEN_BEND = 0.5, 2.0, 10.0
-_UNEVEN = 8  # Inner spans whose widths differ by more than this factor lie along a long tail.
+_UNEVEN = 6  # Inner spans whose widths differ by more than this factor lie along a long tail.
 _BULK = np.array([0.1, 0.9])
 _POINT = 0.01  # Standard deviations. A narrower bulk is in effect one value, and has no slope.
 
@@ -62,7 +62,7 @@ def competitors(
         takes_breaks = involved[kept & flat].any() or not involved[flat].any()
         models.setdefault(kept.tobytes(), Model(name, own, cost, breaks if takes_breaks else None))
     general, *simpler = reversed(models.values())
-    untuned, groups = prior.untuned / unit, [flat & ~constant, ~flat & (not unseen)]
+    untuned, groups = prior.untuned, [flat & ~constant, ~flat & (not unseen)]
     roots = tuple(untuned[:, kept & group] for group in groups if (kept & group).any())
     departures = Departures(prior.root[:, constant.argmax()], roots)
     return [general._replace(departures=departures), *simpler]
@@ -82,4 +82,5 @@ def _breaks(block: Block, unit: float, *, in_x: bool) -> Breaks | None:
 def _refinable_spans(splines: Splines) -> int:
     """Count the spans; or none along a long tail, whose few rows pin breaks that are not there."""
     widths = np.diff(splines.knots)
-    return len(widths) * bool(widths[1:-1].max(initial=0.0) < _UNEVEN * np.median(widths))
+    inner = widths[1:-1] if len(widths) > 2 else widths
+    return len(widths) * bool(inner.max() < _UNEVEN * inner.min())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from linearmodels.iv import IV2SLS
 
+from benchmarks.published import KREMER, level_error
 from benchmarks.suite import DESIGNS
 from fastcapce import RKHSCAPCE, GaussianKernel, ParametricCAPCE, PolynomialKernel, SieveCAPCE
 from fastcapce._conditional.evidence import maximise
@@ -145,6 +146,12 @@ def test_evidence_is_maximised(monkeypatch):
 def test_defaults_are_accurate(cls, limits):
     for name, limit in limits.items():
         assert mean_errors(paper_design(name), {"it": cls()}, 10_000, 30)["it"] < limit, name
+
+
+@pytest.mark.parametrize("name", KREMER)
+def test_the_sieve_beats_the_published_errors(name):
+    _, published = KREMER[name]
+    assert np.mean([level_error(name, seed) for seed in range(15)]) < published
 
 
 def weighted_and_not(cls):

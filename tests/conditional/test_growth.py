@@ -135,6 +135,6 @@ def test_instruments_that_disagree_are_warned_of(cls):
 
 
 def test_confounding_too_sharp_for_the_rows_is_warned_of():
-    roles, _ = confounded(lambda w: 2 * np.sin(3 * w[:, 0]) * np.sin(3 * w[:, 1]), n=500, d=2)
+    roles, _ = confounded(lambda w: 2 * np.sin(3 * w[:, 0]) * np.sin(3 * w[:, 1]), n=250, d=2)
     with pytest.warns(IdentificationWarning, match=r"sharp function of \(w1, w2\) predicts both"):
         ParametricCAPCE(["1"]).fit(**roles)

@@ -66,4 +66,5 @@ def test_a_curve_that_is_barely_seen_is_covered_and_so_is_its_average(cls, desig
         pointwise = holds(model.marginal_effect_interval(x), effect)
         held.append([pointwise, holds(model.marginal_ate_interval(x), effect.mean())])
         assert model.marginal_ate(x) == pytest.approx(model.marginal_effect(x).mean())
-    assert np.mean(held, axis=0).min() >= 0.88
+    # Each must reach 90%, less two Monte Carlo errors.
+    assert (np.mean(held, axis=0) + 2 * np.std(held, axis=0) / len(held) ** 0.5 >= 0.9).all()

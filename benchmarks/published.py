@@ -1,0 +1,27 @@
+"""The designs of Kremer et al. (ICML 2023), with the least errors that they publish."""
+
+import numpy as np
+
+from fastcapce import SieveCAPCE
+
+# Each outcome's mean, and the best published mean squared error of it at 1,000 rows.
+KREMER = {
+    "abs": (np.abs, 0.032),
+    "linear": (np.positive, 0.043),
+    "sin": (np.sin, 0.062),
+    "step": (lambda x: 1.0 * (x >= 0), 0.035),
+}
+
+
+def _rows(n, rng):
+    z, (u, of_x, of_y) = rng.uniform(-3, 3, (n, 2)), rng.normal(size=(3, n))
+    return z, z[:, 0] + u + 0.1 * of_x, u + 0.1 * of_y
+
+
+def level_error(name, seed):
+    """Return the sieve's error in the mean outcome, whose level the residuals' mean sets."""
+    (mean, _), rng = KREMER[name], np.random.default_rng(seed)
+    (z, x, noise), (_, fresh, _) = _rows(1000, rng), _rows(5000, rng)
+    model = SieveCAPCE(n_threads=1).fit(outcome=mean(x) + noise, treatment=x, instrument=z)
+    level = np.mean(mean(x) + noise - model.effect(t0=0, t1=x))
+    return np.mean((level + model.effect(t0=0, t1=fresh) - mean(fresh)) ** 2)
