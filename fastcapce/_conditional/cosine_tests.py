@@ -62,7 +62,7 @@ class CosineTests:
         squares = self.squares.reshape(N_SCORES, count, -1).sum(axis=2)
         excess = np.minimum(
             _t_squared(shared, squares) / self.critical_of_one,
-            (shared / self.task.share) ** 2 / self.part.count / _SERIOUS_BIAS**2,
+            shared**2 / self.part.count / _SERIOUS_BIAS**2,
         )
         for number in np.flatnonzero(excess > 1).tolist():
             if excess[number] > self._dependence(RESIDUAL, number, [1.0] * len(self.modes)):

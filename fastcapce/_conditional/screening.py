@@ -25,9 +25,9 @@ from fastcapce._systems.layout import X
 from fastcapce._systems.solution import Solution
 
 _FALSE_ALARMS = 0.02  # The chance that one score shows a pattern in pure noise.
-# A confounder that is unseen in n rows gives a bias of at most about 12 / n, and a standard error
-# is 1 / √N. So many times √N rows keep the one under a quarter of the other.
-_ROWS_PER_ROOT = 50
+# A confounder that the pilot cannot see gives a bias of at most about 12 over its rows. Up to so
+# many rows in all, that is under a quarter of a standard error.
+_PILOT_SUFFICES = (PILOT_ROWS // 50) ** 2
 
 
 class Patterns(NamedTuple):
@@ -47,7 +47,8 @@ def patterns(solution: Solution, functions: CovariateFunctions, in_effect: bool)
     known = {product.columns for product in functions.resolution.products}
     if (task := _task(solution, functions, known, in_effect)) is None:
         return found
-    for tables in _tables(task, part, known):
+    beyond = functions.sample.covariate_pairs and part.count > _PILOT_SUFFICES
+    for tables in _tables(task, part, known, every_row=bool(beyond or solution.strained)):
         found.confounding.extend(key for key in tables.confounding() if TREATMENT not in key)
         for test, columns, octaves in tables.rejections():
             spans = tuple(2 ** (octave + 1) if octave else 1 for octave in octaves)
@@ -67,15 +68,16 @@ def _of_effect(test: int, columns: tuple[int, ...], octaves: list[int]) -> bool:
     return len(columns) <= 2
 
 
-def _tables(task: SumsByCell, part: Part, known: Keys) -> Iterator[CosineTests]:
+def _tables(task: SumsByCell, part: Part, known: Keys, *, every_row: bool) -> Iterator[CosineTests]:
     """Run the pass, and take together the grids of each shape."""
-    sums, start = part.source.run(task), 0
+    read = part if every_row else part.on_pilot()
+    sums, start = read.source.run(task), 0
     for shape, alike in itertools.groupby(task.grids, lambda grid: grid.shape):
         grids = list(alike)
         tables = sums[start : (start := start + len(grids) * math.prod(shape))]
         rivals = sum(len(grid.keys) == len(shape) for grid in task.grids)
         levels = np.array([_FALSE_ALARMS / (1 if grid.keys in known else rivals) for grid in grids])
-        yield CosineTests(task, part, grids, tables.T.reshape(-1, len(grids), *shape), levels)
+        yield CosineTests(task, read, grids, tables.T.reshape(-1, len(grids), *shape), levels)
 
 
 def _task(
@@ -95,9 +97,5 @@ def _task(
     forms = np.zeros((2, len(layout.features)))
     *_, forms[0] = system.residuals(solution.coef)
     forms[1, layout.at.regressors] = of_x.explained[:, X] @ of_x.instruments
-    count = sample.noise.parts.outcome.count
-    enough = count if solution.strained else max(PILOT_ROWS, _ROWS_PER_ROOT * count**0.5)
     read = Reader(layout.grouping, system.precision)
-    return SumsByCell(
-        layout.features, forms, read, system.rounding, axes, grids, min(enough / count, 1.0)
-    )
+    return SumsByCell(layout.features, forms, read, system.rounding, axes, grids)

@@ -23,6 +23,8 @@ _BUDGET_SCALE, _GROWTH_WITH_ROWS, _GROWTH_WITH_COVARIATES, _MOST_ROWS = 5.0, 0.3
 # Taking the first stage's noise out adds to the variance about one over the instruments' joint F.
 _LEAST_F = 8.0
 _ROWS_PER_INSTRUMENT = 16  # With fewer, the residuals could not measure that noise.
+# With two samples every term's first stage is noisy, and a sparse instrument differs between them.
+_TWO_SAMPLE_CUT = 3
 _MOST_PROBES = 200  # Keeps a look cheap beside the fit.
 _SQUARES_SHARE = 0.5  # Squares that explain less than this share of what z does mostly add bias.
 _PLAIN_T_SQUARED = 12.0  # Chance gives it once in 2,000.
@@ -55,8 +57,8 @@ def instrument_budget(sample: Sample) -> Budget:
 def _affordable(sample: Sample, size: float) -> float:
     budget = _BUDGET_SCALE * min(size, _MOST_ROWS) ** _GROWTH_WITH_ROWS
     budget *= max(len(sample.covariates), 1) ** _GROWTH_WITH_COVARIATES
-    # With two samples the noise attenuates, and weighs more.
-    return float(min(budget, size / _ROWS_PER_INSTRUMENT) / len(sample.noise.parts))
+    budget = min(budget, size / _ROWS_PER_INSTRUMENT)
+    return float(budget / _TWO_SAMPLE_CUT if sample.noise.two_samples else budget)
 
 
 def design_effects(sample: Sample) -> tuple[float, float, float]:

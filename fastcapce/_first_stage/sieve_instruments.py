@@ -11,7 +11,7 @@ from fastcapce._first_stage.stage import FirstStage, instrument_powers, many_ins
 from fastcapce._rows.columns import TREATMENT
 
 # Products with z itself are as strong as z, and alone show how the effect varies with a covariate.
-# So whatever the budget, each covariate gets so many, if there are so many rows for each of them.
+# So whatever the budget, each covariate gets so many, if one sample has so many rows for each.
 _LEAST_FUNCTIONS, _ROWS_PER_FUNCTION = 10, 40
 _INTERACTING_DEGREE = 4  # Products of w with higher powers of z are too weak to repay their noise.
 # The budget for each span of the splines of z. With covariates, most of it must go to products.
@@ -67,17 +67,15 @@ def _interactions(
     """Share the budget among the `factors`, in inverse proportion to their `orders` in z."""
     covariates, products = functions.sample.covariates, []
     shares = [1 / order for order in orders if order <= _INTERACTING_DEGREE]
+    rows = 0 if functions.sample.noise.two_samples else functions.sample.size
+    each = rows // (_ROWS_PER_FUNCTION * max(len(covariates), 1) * orders.count(LINEAR))
+    least = min(_LEAST_FUNCTIONS, each)
     for factor, order, share in zip(factors, orders, shares, strict=False):
         for j in covariates:
             afforded = int(functions.budget.in_all * share / sum(shares) / len(covariates))
             count = min(afforded, n_cubics(functions.finest(j) // order))
             if order == LINEAR:
                 asked = functions.resolution.of_effect(j)
-                least = min(
-                    _LEAST_FUNCTIONS,
-                    functions.sample.size
-                    // (_ROWS_PER_FUNCTION * len(covariates) * orders.count(LINEAR)),
-                )
                 count = max(count, least, n_cubics(asked) if asked else 1)
             products += tensor([factor], functions.up_to(j, count))
     return products

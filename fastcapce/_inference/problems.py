@@ -123,7 +123,9 @@ def of_misfit(solution: Solution, test: ChiSquaredTest | Undefined | None) -> It
             f"both instrument {names} and the outcome, and the rows are too few to adjust for all "
             "of it, so the estimate may be biased. If you know its form, add it as a control."
         )
-    if solution.own_form and isinstance(test, ChiSquaredTest) and test.p_value < REJECTED:
+    # With two samples the test rejects too often to warn by.
+    judged = solution.own_form and not solution.system.noise.two_samples
+    if judged and isinstance(test, ChiSquaredTest) and test.p_value < REJECTED:
         yield Problem(
             f"the over-identification test rejects this fit (χ² = {test.statistic:.0f} on "
             f"{test.df:.0f} degrees of freedom), though it was free to grow finer. Instrument "

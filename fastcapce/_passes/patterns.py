@@ -43,7 +43,7 @@ class SumsByCell(Pass[Floats]):
     """Each score's sum, each one's sum of squares, and the mass, in the cells of grid after grid.
 
     The `forms` are those of the residual and of the prediction. No residual is believed to be
-    smaller than the `rounding` error of a moment. Only a `share` of each chunk is read.
+    smaller than the `rounding` error of a moment.
     """
 
     features: Features
@@ -52,11 +52,9 @@ class SumsByCell(Pass[Floats]):
     rounding: float
     axes: dict[int, Axis]
     grids: Sequence[Grid]
-    share: float = 1.0
 
     def __call__(self, rows: Rows) -> Floats:
         """Return the sums of one chunk, shape (cells, 2 × scores + 1)."""
-        rows = rows.take(slice(math.ceil(rows.count * self.share)))
         chunk = self.read(rows)
         [weights] = chunk.weights
         residual, prediction = self.features.combine(chunk.data, self.forms)

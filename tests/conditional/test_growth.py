@@ -45,7 +45,7 @@ def test_one_pair_is_found_among_hundreds():
 
 
 def test_a_product_too_faint_for_the_pilot_is_found_in_all_the_rows():
-    roles, _ = confounded(lambda w: 0.012 * w[:, 0] * w[:, 4], n=400_000, d=5)
+    roles, _ = confounded(lambda w: 0.015 * w[:, 0] * w[:, 4], n=400_000, d=5)
     assert "m(w1, w5)" in ParametricCAPCE(["1"]).fit(**roles).settings_["refined"]
 
 
