@@ -7,6 +7,7 @@ average effect, also rest on a prior that is widened until the evidence objects.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import svd
 
 from fastcapce._conditional.evidence import against
 from fastcapce._conditional.pilot_rows import PilotRows
@@ -77,7 +78,8 @@ def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> lis
     seen, target = against(d @ root, d @ np.concatenate(additions, axis=1), c)
     ends, found = np.cumsum([addition.shape[1] for addition in additions]), []
     for addition, own in zip(additions, np.hsplit(seen, ends[:-1]), strict=True):
-        vectors, values, _ = np.linalg.svd(own, full_matrices=False)
+        # Many singular values are next to zero, and NumPy's driver can fail to converge on those.
+        vectors, values, _ = svd(own, full_matrices=False, lapack_driver="gesvd")
         ratios = 1 + _SHARES[:, None] * values**2
         losses = (np.log(ratios) + (target @ vectors) ** 2 / ratios).sum(axis=1) / 2
         found.append(addition * _SHARES[np.argmax(losses <= losses.min() + RULED_OUT)] ** 0.5)
