@@ -14,6 +14,7 @@ MAX_DEGREE = 30  # Past this, a polynomial's sums span more digits than a float 
 MAX_TERMS = 5_000  # Each Gram matrix then takes 200 MB.
 MAX_FEATURES = MAX_TERMS // 2  # Of one kernel, as a fit may have two.
 MAX_LEVELS = 1_000  # Each category takes a column, and several terms.
+MAX_EFFECTS = 100  # Each pair has a table. So many columns are more likely rows, turned over.
 FEWEST_ROWS = 8  # A held-out quarter then has two rows.
 
 _LISTED_NAMES = 12  # As many as fit on a line or two of a message.

@@ -42,9 +42,14 @@ class EconMLAdapter:
         W: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
+        absorb: Any = None,
         inference: str | None = "auto",
     ) -> Self:
-        """Fit a copy of the estimator. `groups` are clusters; `inference` may be "bootstrap"."""
+        """Fit a copy of the estimator.
+
+        `groups` are clusters, in one column or two, and `absorb` the labels of fixed effects.
+        `inference` may be "bootstrap".
+        """
         vars(self).pop("estimator_", None)
         _checks.choice("inference", inference, ("auto", "bootstrap", None))
         model = copy.deepcopy(self.estimator)
@@ -58,6 +63,7 @@ class EconMLAdapter:
             controls=W,
             weights=sample_weight,
             clusters=groups,
+            **({} if absorb is None else {"absorb": absorb}),  # A subclass's fit may not take it.
         )
         self._y_shape = np.shape(Y)[1:]
         self._slope_shape = self._y_shape + np.shape(T)[1:]

@@ -13,7 +13,7 @@ from scipy.special import chdtri
 
 from fastcapce._features.families import frequency_modes
 from fastcapce._noise.part import Part
-from fastcapce._passes.patterns import N_SCORES, PREDICTION, RESIDUAL, Grid, SumsByCell
+from fastcapce._passes.patterns import N_SCORES, PREDICTION, PRODUCT, RESIDUAL, Grid, SumsByCell
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
 
@@ -45,10 +45,15 @@ class CosineTests:
         self.critical = np.array([chdtri(counts, level) for level in distinct])[places]
         self.critical_of_one = chdtri(1, distinct)[places]
 
-    def rejections(self) -> Iterator[tuple[int, tuple[int, ...], list[int]]]:
-        """Yield the number, the columns and the octaves of each test that rejects."""
+    def rejections(self, spent: float) -> Iterator[tuple[int, tuple[int, ...], list[int]]]:
+        """Yield the number, the columns and the octaves of each test that rejects.
+
+        Where effects have `spent` some of the rows, a level's products go together: of two rows,
+        they are equal.
+        """
         of_both = (_t_squared(self.shared, self.squares).T / self.critical_of_one).T
         excess = np.concatenate([self.squares / self.critical, [of_both]])
+        excess[PRODUCT] *= 1 - spent
         for test, number, *octaves in np.argwhere(excess > 1).tolist():
             kept = [own[:, octave] for own, octave in zip(self.octaves, octaves, strict=True)]
             score = RESIDUAL if test == SHARED else test

@@ -72,7 +72,7 @@ class _Trial:
     @cached_property
     def residuals(self) -> Floats:
         forms = [form[None] for form in self._system.residuals(self.tuning.choice.coef)]
-        return self.look.rows.evaluate(self._system.layout.features, forms).ravel()
+        return self.look.rows.evaluate(self._system, forms).ravel()
 
     def weights(self, *, check_mean: bool) -> Weighting | Refusal:
         """Return the final weights, or why there are none."""

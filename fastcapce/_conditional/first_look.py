@@ -9,7 +9,7 @@ import numpy as np
 from fastcapce._conditional.equation import Equation
 from fastcapce._conditional.pilot_rows import PilotRows
 from fastcapce._sample.profile import HALF_PERCENTS
-from fastcapce._systems.layout import X, combination
+from fastcapce._systems.layout import combination
 from fastcapce._types import Floats
 
 # A column matters if its square or itself explains this share of the variance of |residual|, which
@@ -77,8 +77,7 @@ class FirstLook:
         values, weighted = self._standardised(j), self.rows.weights * residuals
         square = values * values
         for probe in (values * (square - 2), square * (square - 3)):  # Small within the data.
-            totals = self.rows.totals(weighted * probe)
-            if totals.sum() ** 2 > _PLAIN_T_SQUARED * (totals @ totals):
+            if (weighted @ probe) ** 2 > _PLAIN_T_SQUARED * self.rows.variance(weighted * probe):
                 return True
         return False
 
@@ -102,10 +101,8 @@ class FirstLook:
         outline = self.equation.outline()
         coef, of_x = outline.least_squares(self.equation.n_leading), outline.regressions.treatment
         level = outline.regressions.outcome.residual(combination(-coef, y=1.0), reduced=True)
-        prediction = np.zeros(len(level))
-        prediction[outline.layout.at.regressors] = of_x.explained[:, X] @ of_x.instruments
-        forms = [np.array([own, level, prediction]) for own in outline.residuals(coef)]
-        return _LeastSquares(*self.rows.evaluate(outline.layout.features, forms))
+        forms = [np.array([own, level, of_x.prediction]) for own in outline.residuals(coef)]
+        return _LeastSquares(*self.rows.evaluate(outline, forms))
 
     def _standardised(self, j: int) -> Floats:
         column = self.sample.columns[j]

@@ -32,18 +32,21 @@ class FirstStageResiduals:
     def __init__(
         self, moments: System, rows: PilotRows, bases: Sequence[Floats], fits: Floats
     ) -> None:
-        self.rows, self.layout = rows, moments.layout
+        self.rows, layout, part = rows, moments.layout, moments.noise.parts.treatment
+        self.features = moments.features(part)
+        self.regressors = self.features.leading(layout.n_regressors)
         self.regression = regression = moments.regressions.treatment
         self.pilot, self.data = rows.parts.treatment, rows.split(rows.data).treatment
-        self.weights, count = self.pilot.pilot_weights(), moments.noise.parts.treatment.count
+        self.weights, count = self.pilot.pilot_weights(), part.count
         if moments.precision is not None:
             self.weights *= moments.precision(self.data)
         self.stands_for = count / self.pilot.count
-        [self.v] = rows.combine(self.layout.features, regression.of_treatment[None], self.data)
+        [self.v] = rows.combine(self.features, regression.of_treatment[None], self.data)
         along = self._values(fits / np.sqrt(np.maximum(squared_norms(fits.T), TINY))[:, None])
         self.sides, (given, *later), (first, *_) = along * self.weights, bases, along
 
-        of_given, leverage = np.zeros(self.pilot.count), regression.n_absorbed / count
+        of_given, n_controls = np.zeros(self.pilot.count), len(layout.sample.controls)
+        leverage = (regression.n_nuisance - n_controls) / count + part.spent(n_controls)
         for start in range(0, len(given), _AT_ONCE):
             sides = self._values(given[start : start + _AT_ONCE]) * self.weights
             of_given += self._pulls(sides, self.v).sum(axis=0) / len(given)
@@ -56,7 +59,7 @@ class FirstStageResiduals:
 
     def _carried(self, of_given: Floats, noises: Floats) -> Floats:
         pulls = np.array([of_given, self.weights * self.v / self.pilot.count])
-        sums = self.rows.sums(self.layout.features, pulls, self.data)
+        sums = self.rows.sums(self.features, pulls, self.data)
         first, plain = self.regression.reduced_targets(sums)
         excess = first[X] - plain[X]
         shares = np.clip((noises - plain[X]) / excess, 0, 1) if excess else np.zeros(len(noises))
@@ -66,7 +69,7 @@ class FirstStageResiduals:
     def shared_with(self, coef: Floats, slopes: Sequence[float]) -> Floats:
         """Return the share of ε's noise that `slopes` × v take: by tier, or overall if less."""
         form = self.regression.residual(combination(-coef, y=1.0), reduced=True)
-        [errors] = self.rows.combine(self.layout.features, form[None], self.data)
+        [errors] = self.rows.combine(self.features, form[None], self.data)
         rests = errors - np.outer(slopes, self.v)
         by_tier = (self._pulls(self.sides, rests) * rests).sum(axis=1) / np.maximum(
             self._pulls(self.sides, errors) @ errors, TINY
@@ -76,7 +79,7 @@ class FirstStageResiduals:
 
     def _values(self, directions: Floats) -> Floats:
         forms = directions @ self.regression.instruments
-        return self.rows.combine(self.layout.regressors, forms, self.data)
+        return self.rows.combine(self.regressors, forms, self.data)
 
     def _pulls(self, sides: Floats, values: Floats) -> Floats:
         """Return p such that p @ f is the covariance of Σ side × `values` with Σ side × f."""

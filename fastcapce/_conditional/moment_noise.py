@@ -9,8 +9,11 @@ import math
 
 import numpy as np
 
+from fastcapce._features.products import ONE, Features
 from fastcapce._first_stage.stage import CONSTANT
 from fastcapce._noise.by_sample import OUTCOME_SAMPLE
+from fastcapce._noise.dependence import Covariance
+from fastcapce._passes.reading import Reader
 from fastcapce._systems.layout import mass
 from fastcapce._systems.scores import Score, measure
 from fastcapce._systems.system import System
@@ -37,15 +40,19 @@ class MomentNoise:
         # A pilot stands for plain rows, but holds too little of clusters and the largest weights.
         self.rows = pilot.noise if self.part.plain else moments.noise
         self.total = np.eye(1, CONSTANT + 1, CONSTANT)
-        self.shocks = np.zeros((len(moments.c),) * 2)  # What shocks of variance one would give.
+        self.kept = 1 - self.part.spent(len(moments.layout.sample.controls))
         if self.part.dependent:
             one = np.eye(len(moments.layout.features))[CONSTANT]
             effects = regression.instruments, regression.nuisance, self.total
             errors = [[Score(OUTCOME_SAMPLE, one, effect)] for effect in effects]
-            self.shocks, absorbed, sizes = self._covariances(errors)
+            # What shocks of variance one would give, in each way of clustering.
+            self.shocks, fitted, sizes = (own.ways for own in self._covariances(errors))
             # The nuisance takes up part of the shocks, and so does a fit of about one term.
-            taken = (absorbed.trace() + np.linalg.norm(self.shocks, 2)) / self.mass
-            self.seen = sizes.item() * max(1 - taken, _LEAST_LEFT)
+            taken = np.linalg.trace(fitted) + np.linalg.matrix_norm(self.shocks, ord=2)
+            read = Reader(None, moments.precision)
+            for way in range(len(taken)):
+                taken[way] += self.part.absorbed_by_cluster(way, Features((ONE,)), np.ones(1), read)
+            self.seen = sizes.ravel() * np.maximum(1 - taken / self.mass, _LEAST_LEFT)
 
     def whitener(self, coef: Floats) -> Floats:
         """Return the matrix that whitens the moments, by the residuals of some coefficients."""
@@ -56,16 +63,17 @@ class MomentNoise:
             errors.append([Score(OUTCOME_SAMPLE, score.residual, self.total)])
         robust, *of_totals = self._covariances(errors)
         for squares in of_totals:
-            model += self.shocks * max(squares.item() - variances.mean() * self.mass, 0) / self.seen
-        whiten = whitener(model)
-        values, vectors = np.linalg.eigh(whiten @ robust @ whiten.T)
+            excess = np.maximum(squares.ways.ravel() - variances.mean() * self.mass, 0)
+            model += np.tensordot(excess / self.seen, self.shocks, 1)
+        whiten, [rows] = whitener(model), self.rows.counts
+        values, vectors = np.linalg.eigh(whiten @ robust.matrix @ whiten.T)
+        values *= self.part.count / rows / self.kept
         raised = _beyond_chance(values, self.rows.fewest_units)
         return np.asarray(vectors / np.sqrt(raised) @ vectors.T @ whiten)
 
-    def _covariances(self, errors: list[list[Score]]) -> list[Floats]:
-        found = measure(self.moments.layout, self.rows, self.moments.precision, errors)
-        [rows] = self.rows.counts
-        return [covariance * (self.part.count / rows) for covariance in found.covariances()]
+    def _covariances(self, errors: list[list[Score]]) -> list[Covariance]:
+        [found] = measure(self.moments.layout, self.rows, self.moments.precision, errors).shares
+        return found
 
 
 def _beyond_chance(values: Floats, n_units: int) -> Floats:

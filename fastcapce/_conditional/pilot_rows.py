@@ -8,6 +8,7 @@ from fastcapce._features.products import ONE, Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._sample.sample import Sample
+from fastcapce._systems.system import System
 from fastcapce._threads import for_each, total
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
@@ -29,10 +30,10 @@ class PilotRows:
         count = self.parts.treatment.count
         return BySample([values[..., :count], values[..., count:]][: len(self.parts)])
 
-    def evaluate(self, features: Features, forms: Sequence[Floats]) -> Floats:
-        """Return each sample's own forms (m, k) in some features, shape (m, rows)."""
-        pairs = zip(forms, self.split(self.data), strict=True)
-        return np.concatenate([self.combine(features, *pair) for pair in pairs], axis=1)
+    def evaluate(self, system: System, forms: Sequence[Floats]) -> Floats:
+        """Return each sample's own forms (m, k) in a system's features, shape (m, rows)."""
+        own = zip(map(system.features, self.parts), forms, self.split(self.data), strict=True)
+        return np.concatenate([self.combine(*triple) for triple in own], axis=1)
 
     @staticmethod
     def combine(features: Features, forms: Floats, data: Floats) -> Floats:
@@ -60,18 +61,17 @@ class PilotRows:
         )
         return means, float(shares @ values**2)
 
-    def totals(self, values: Floats) -> Floats:
-        """Add up a value for each row, within each independent unit."""
+    def variance(self, values: Floats) -> float:
+        """Return the robust or clustered variance of the sum of a value for each row."""
         pairs = zip(self.parts, self.split(values), strict=True)
-        return np.concatenate([part.totals(own) for part, own in pairs])
+        return sum(part.variance(own) for part, own in pairs)
 
     def dependence(self, values: Floats) -> float:
         """Return how far clusters inflate the variance of the mean of some centred values."""
         if not any(part.dependent for part in self.parts):
             return 1.0
         scores = self.weights * values
-        totals = self.totals(scores)
-        return max(float(totals @ totals) / max(float(scores @ scores), TINY), 1.0)
+        return max(self.variance(scores) / max(float(scores @ scores), TINY), 1.0)
 
     def halves(self, squares: Floats) -> Floats:
         """Give each unit a sign, as if at random, from its standardised squared residuals.

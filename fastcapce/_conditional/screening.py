@@ -21,7 +21,6 @@ from fastcapce._passes.patterns import (
 from fastcapce._passes.reading import Reader
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._rows.source import PILOT_ROWS
-from fastcapce._systems.layout import X
 from fastcapce._systems.solution import Solution
 
 _FALSE_ALARMS = 0.02  # The chance that one score shows a pattern in pure noise.
@@ -48,9 +47,10 @@ def patterns(solution: Solution, functions: CovariateFunctions, in_effect: bool)
     if (task := _task(solution, functions, known, in_effect)) is None:
         return found
     beyond = functions.sample.covariate_pairs and part.count > _PILOT_SUFFICES
+    spent = part.spent(len(functions.sample.controls))
     for tables in _tables(task, part, known, every_row=bool(beyond or solution.strained)):
         found.confounding.extend(key for key in tables.confounding() if TREATMENT not in key)
-        for test, columns, octaves in tables.rejections():
+        for test, columns, octaves in tables.rejections(spent):
             spans = tuple(2 ** (octave + 1) if octave else 1 for octave in octaves)
             # An octave to spare is cheap for one column, and for a confounder is worth its price.
             if len(columns) == 1 or (test == SHARED and columns in known):
@@ -93,9 +93,8 @@ def _task(
     grids = sorted(grids_for(functions.sample, sizes, known), key=lambda grid: grid.shape)
     if not grids:
         return None
-    layout, of_x = system.layout, system.regressions.treatment
-    forms = np.zeros((2, len(layout.features)))
-    *_, forms[0] = system.residuals(solution.coef)
-    forms[1, layout.at.regressors] = of_x.explained[:, X] @ of_x.instruments
-    read = Reader(layout.grouping, system.precision)
-    return SumsByCell(layout.features, forms, read, system.rounding, axes, grids)
+    *_, residual = system.residuals(solution.coef)
+    forms = np.array([residual, system.regressions.treatment.prediction])
+    features = system.features(sample.noise.parts.outcome)
+    read = Reader(system.layout.grouping, system.precision)
+    return SumsByCell(features, forms, read, system.rounding, axes, grids)

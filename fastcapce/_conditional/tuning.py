@@ -89,7 +89,7 @@ def _leans(moments: System) -> bool:
     if (spare := len(moments.c) - len(moments.layout.terms) - 1) <= 0:
         return False
     fit, (*_, design_effect) = regression.explained[:, X], design_effects(sample)
-    df = sample.noise.parts.treatment.merged.residual_df(regression.n_absorbed + len(fit))
+    df = sample.noise.parts.treatment.merged.residual_df(regression.n_nuisance + len(fit))
     noise = (regression.targets[X, X] - fit @ fit) * design_effect / df
     return bool(spare**2 * noise > _NOTICEABLE**2 * (fit @ fit))
 

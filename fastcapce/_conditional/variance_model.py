@@ -14,7 +14,6 @@ from fastcapce._conditional.variance_splines import variance_prior
 from fastcapce._features.families import Splines
 from fastcapce._features.products import Features, spline_features
 from fastcapce._noise.by_sample import BySample
-from fastcapce._rows.columns import OUTCOME
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
@@ -122,7 +121,7 @@ class VarianceFitter:
     def _squares(self, residuals: Floats) -> Floats | None:
         """Return the squared residuals with a mean of one, unless the fit is exact."""
         own = self.rows.split(residuals)
-        if abs(own.outcome).max() < _EXACT_FIT * self.sample.columns[OUTCOME].scale:
+        if abs(own.outcome).max() < _EXACT_FIT * self.sample.adjusted.outcome.column.scale:
             return None
         # Each sample's errors enter the estimate divided by its size.
         pairs = zip(own, self.sample.noise.counts, strict=True)
@@ -150,25 +149,24 @@ class VarianceFitter:
 
     def _mean_shows(self, standardised: Floats) -> bool:
         centered = standardised - self.weights @ standardised
-        fit, scores = self._project(centered), self.rows.totals(self.weights * centered)
-        noise = max(scores @ scores, (self.weights * centered) @ centered / self.size)
+        fit, scores = self._project(centered), self.weights * centered
+        noise = max(self.rows.variance(scores), float(scores @ centered) / self.size)
         return bool(fit @ fit > noise * _by_chance(len(fit), _WRONG_MEAN))
 
     def _helps(self, precisions: Floats, residuals: Floats, sides: Floats) -> bool:
         def variance(instrument: Floats) -> float:
-            totals = self.rows.totals(instrument * residuals)
-            return float(totals @ totals) / max(float(instrument @ sides) ** 2, TINY)
+            noise = self.rows.variance(instrument * residuals)
+            return noise / max(float(instrument @ sides) ** 2, TINY)
 
-        masses, plain = self.rows.totals(self.weights), self.weights * sides
-        luck = _LUCK * np.sqrt(masses @ masses)
+        luck, plain = _LUCK * math.sqrt(self.rows.variance(self.weights)), self.weights * sides
         return bool(variance(plain * precisions) * (1 + luck) < variance(plain))
 
     def _weighting(self, coef: Floats, precisions: Floats, residuals: Floats) -> Weighting:
         """Scale the weights to a mean of one, so that a fixed penalty keeps its meaning."""
-        mean = self.weights @ precisions
+        mean, n_controls = self.weights @ precisions, len(self.sample.controls)
         pairs = zip(self.rows.parts, self.rows.split(precisions * residuals**2), strict=True)
         variances = BySample(
-            part.error_variance(float(part.pilot_weights() @ squares / mean), 0)
+            part.error_variance(float(part.pilot_weights() @ squares / mean), n_controls)
             for part, squares in pairs
         )
         return Weighting(self._model(coef + np.log(mean) / self.means.sum()), variances)

@@ -15,6 +15,7 @@ from fastcapce._estimators.parameters import Parameters
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
 from fastcapce._first_stage.resolution import Resolution
 from fastcapce._inference.assess import assess
+from fastcapce._inference.conventions import COVARIANCES
 from fastcapce._keywords import suggests_keywords
 from fastcapce._results.answers import Results
 from fastcapce._results.fitted import Fitted
@@ -51,6 +52,10 @@ class Estimator(Parameters, Results, Pickled):
     z0 : float or sequence of float, optional
         The marginal equation's reference instrument; by default the smallest value.
     inference : {"analytic", "bootstrap", None}
+    covariance : {"robust", "corrected", "classical"}
+        What analytic inference puts in `cov_`. "robust" is HC0 or CR0, and its intervals allow for
+        each unit's leverage. "corrected" is HC1 or CR1, with plain t intervals, as fixest and
+        reghdfe print. "classical" supposes independent errors of one variance.
     n_bootstrap : int
     missing : {"raise", "drop"}
     random_state : int or None
@@ -66,6 +71,7 @@ class Estimator(Parameters, Results, Pickled):
     weighting: Literal["auto", "none"] = "auto"
     z0: Any = None
     inference: Literal["analytic", "bootstrap"] | None = "analytic"
+    covariance: Literal["robust", "corrected", "classical"] = "robust"
     n_bootstrap: int = 1000
     missing: Literal["raise", "drop"] = "raise"
     random_state: int | None = 0
@@ -83,6 +89,7 @@ class Estimator(Parameters, Results, Pickled):
         controls: Any = None,
         weights: Any = None,
         clusters: Any = None,
+        absorb: Any = None,
         outcome_data: Any = None,
     ) -> Self:
         """Fit the effect. Each role is an array, or column names in `data`.
@@ -92,13 +99,18 @@ class Estimator(Parameters, Results, Pickled):
         data : pandas, Polars or Arrow table, or dict of arrays, optional
         outcome, treatment : str or array_like, shape (n,)
         instrument : str, list of str or array_like, shape (n,) or (n, k)
+            A string is a column's name, or else a term in the columns, such as ``"qob*yob"``.
         covariates : str, list of str or array_like, shape (n,) or (n, d), optional
             Variables that may modify the effect. Text and categories become indicators.
         controls : str, list of str or array_like, optional
-            Variables that are only adjusted for, linearly.
+            Variables that are only adjusted for, linearly. These may be terms too.
         weights, clusters : str or array_like, shape (n,), optional
-            Observation weights, and the labels of groups whose errors are dependent. With two
-            samples, a name that both tables have, or a pair with one entry for each.
+            Observation weights, and the labels of groups whose errors are dependent. Two columns
+            of labels give two-way clusters. With two samples, a name that both tables have, or a
+            pair with one entry for each.
+        absorb : str, list of str or array_like, shape (n,) or (n, e), optional
+            The labels, of any type, of fixed effects. Rows that are alone in a level are dropped.
+            With two samples, names that both tables have, or a pair of arrays.
         outcome_data : table, optional
             A second sample, with the outcome, the instruments and the controls, and for the
             conditional equation, the covariates.
@@ -119,26 +131,28 @@ class Estimator(Parameters, Results, Pickled):
             weights,
             clusters,
             outcome_data,
+            absorb,
         )
         with threads(self.n_threads):
             sample = build_sample(read_tables(roles, self.equation, self.missing == "drop"))
             solution = self._solve(sample, seed)
             if not np.isfinite(solution.coef).all():
                 raise ValueError("the estimate overflows in these units. Rescale the columns.")
-            assessed = assess(solution, self.inference, self.n_bootstrap, seed)
+            assessed = assess(solution, self.inference, self.covariance, self.n_bootstrap, seed)
             sketch = Sketch.of(solution.system)
         settings = {
             "equation": "conditional" if sample.conditional else "marginal",
             **solution.settings,
         }
         if assessed.uncertainty is not None:
-            settings["covariance"] = f"{self.inference}, {sample.noise.covariance_name}"
+            settings["covariance"] = self._covariance_name(sample)
         self._state = Fitted(
             solution.basis,
             solution.coef,
             sketch=sketch,
             n_obs=sample.noise.counts,
             settings=settings,
+            groups=sample.groups,
             **assessed._asdict(),
         )
         return self
@@ -170,11 +184,21 @@ class Estimator(Parameters, Results, Pickled):
         textbook = not weighted and self.instrument_degree is not None
         return solve_growing(functions, plan_for, weighted=weighted, textbook=textbook)
 
+    def _covariance_name(self, sample: Sample) -> str:
+        kind = "classical" if self.covariance == "classical" else sample.noise.covariance_name
+        return f"{self.inference}, {kind}" + ", corrected" * (self.covariance == "corrected")
+
     def _check_options(self) -> int:
         """Check the shared arguments, and return the seed."""
         _checks.choice("equation", self.equation, ("auto", "conditional", "marginal"))
         _checks.choice("weighting", self.weighting, ("auto", "none"))
         _checks.choice("inference", self.inference, ("analytic", "bootstrap", None))
+        _checks.choice("covariance", self.covariance, COVARIANCES)
+        if self.inference == "bootstrap" and self.covariance != "robust":
+            raise ValueError(
+                f'covariance="{self.covariance}" is a formula, and the bootstrap uses none. '
+                'Leave it out, or use inference="analytic".'
+            )
         _checks.choice("missing", self.missing, ("raise", "drop"))
         _checks.whole("n_bootstrap", self.n_bootstrap, 2 if self.inference == "bootstrap" else 0)
         if self.instrument_degree is not None:
@@ -198,7 +222,13 @@ class Estimator(Parameters, Results, Pickled):
         return _checks.number("penalty", self.penalty, 0)
 
     def _reference(self, sample: Sample) -> Floats:
-        """Return z₀, with one value for each instrument."""
+        """Return z₀, with one value for each instrument. Only the marginal equation asks."""
+        if sample.noise.absorbs:
+            raise ValueError(
+                "the marginal equation cannot absorb effects, as it compares the instruments' own "
+                'values with z0. Use equation="conditional", or give the effects as categorical '
+                "controls."
+            )
         if self.z0 is None:
             return np.array([sample.columns[j].low for j in sample.instruments])
         values = [_checks.number("z0", value) for value in np.ravel(self.z0).tolist()]

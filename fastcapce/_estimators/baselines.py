@@ -25,7 +25,7 @@ from fastcapce._sieves import hermite
 from fastcapce._storage.archive import storable
 from fastcapce._systems.solution import Solution
 from fastcapce._terms.term_bases import level_basis
-from fastcapce._terms.term_list import default_levels, read_terms
+from fastcapce._terms.term_list import default_levels, read_terms, without_absorbed
 from fastcapce._types import Floats
 
 # On standardised columns, a ridge that grows with degree is far steadier than a flat one. Each
@@ -80,6 +80,7 @@ class PTSLS(_SeriesBaseline):
 
     def _solve(self, sample: Sample, seed: int) -> Solution:
         terms = read_terms(self.terms, sample, default_levels)
+        terms = without_absorbed(terms, sample, named=self.terms is not None)
         penalties = penalty_grid(
             self._fixed_penalty(), [0.0] if sample.conditional else PAPER_PENALTIES
         )

@@ -55,6 +55,7 @@ class KernelEstimator(Estimator):
         of_instruments = self._instrument_kernels(sample, gaussian)
         problem = KernelProblem(sample, kernels, of_instruments, self._penalty_grids(grids), z0)
         dense_is_faster = self.solver == "auto" and problem.settled and problem.outnumbered
+        dense_is_faster &= not sample.noise.absorbs
         solve = solve_dense if self.solver == "dense" or dense_is_faster else solve_by_features
         return solve(problem, rank, seed)
 

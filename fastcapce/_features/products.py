@@ -82,6 +82,12 @@ class Features:
         """The derivatives in the treatment."""
         return Features(tuple(item.derivative() for item in self.items))
 
+    def leading(self, count: int) -> "Features":
+        """Return the first so many, which are compiled only once."""
+        if count not in self._leading:
+            self._leading[count] = Features(self.items[:count])
+        return self._leading[count]
+
     def evaluate(self, data: Floats) -> Floats:
         """Return the features, shape (k, rows)."""
         out = np.zeros((len(self), data.shape[1]))
@@ -114,6 +120,10 @@ class Features:
         if n_rows >= _FEWEST_BLOCKS * _fused.BLOCK and n_rows * len(self) ** 2 > _WORTH_SPLITTING:
             most = min(most, n_rows - 1)
         return spans(n_rows, most)
+
+    @cached_property
+    def _leading(self) -> dict[int, "Features"]:
+        return {}
 
     def _extended(self, data: Floats) -> Floats:
         computed = self._compiled.computed

@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from fastcapce._features import monomials as mono
 from fastcapce._features.families import CUBIC, QUADRATIC
 from fastcapce._features.monomials import Monomial
@@ -67,11 +65,11 @@ def design_effects(sample: Sample) -> tuple[float, float, float]:
     if part.plain:
         return 1.0, 1.0, 1.0
     exogenous = [*sample.covariates, *sample.controls]
-    data = part.pilot.read() - np.array([column.center for column in sample.columns])[:, None]
+    variation = sample.variation.treatment
+    data = variation.values()
 
     def fitted(used: list[int]) -> Floats:
-        whiten = whitener(sample.covariance[used][:, used])
-        return np.asarray(sample.covariance[TREATMENT, used] @ whiten.T @ whiten @ data[used])
+        return variation.fitted(TREATMENT, used) @ data[used]
 
     whole = fitted([*exogenous, *sample.instruments])
     moved = whole - fitted(exogenous)
@@ -89,7 +87,7 @@ def _bearable(sample: Sample, budget: float, design_effect: float) -> float:
     exogenous = [*sample.covariates, *sample.controls]
     used = [*exogenous, *sample.instruments, TREATMENT]
     before, after = _residual_squares(
-        sample.covariance[used][:, used], [len(exogenous), len(exogenous) + len(sample.instruments)]
+        sample.within[used][:, used], [len(exogenous), len(exogenous) + len(sample.instruments)]
     )
     if bearable(before, after, len(sample.instruments)) >= budget:
         return float(budget)
@@ -109,9 +107,9 @@ def squares_matter(sample: Sample) -> bool:
 def predictors(sample: Sample, slopes: Floats) -> set[int]:
     """Return the covariates that plainly predict a combination of the columns, given the others."""
     used = [*sample.covariates, *sample.controls]
-    whiten = whitener(sample.covariance[used][:, used])
-    fit = whiten @ sample.covariance[used] @ slopes
-    noise = (slopes @ sample.covariance @ slopes - fit @ fit) / sample.size * squared_norms(whiten)
+    whiten = whitener(sample.within[used][:, used])
+    fit = whiten @ sample.within[used] @ slopes
+    noise = (slopes @ sample.within @ slopes - fit @ fit) / sample.size * squared_norms(whiten)
     found = itertools.compress(sample.covariates, (fit @ whiten) ** 2 > _PLAIN_T_SQUARED * noise)
     return set(found)
 
@@ -127,7 +125,8 @@ def _probe(sample: Sample, probes: Sequence[Monomial]) -> _Unexplained:
     linear = [*exogenous, *(((j, 1),) for j in sample.instruments)]
     probed = [*linear, *probes]
     features = Features(tuple(mono.level(m, families) for m in (*probed, ((TREATMENT, 1),))))
-    [gram] = sample.noise.parts.treatment.on_pilot().source.run(Grams(features, Reader()))
+    part = sample.noise.parts.treatment
+    [gram] = part.on_pilot().source.run(Grams(part.within(features), Reader()))
     return _Unexplained(*_residual_squares(gram, [len(exogenous), len(linear), len(probed)]))
 
 

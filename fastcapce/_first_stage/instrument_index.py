@@ -11,7 +11,6 @@ from fastcapce._rows.columns import TREATMENT, Column
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import whitener
 
 # In tails of this mass powers go on linearly and splines stay flat, so that no outlier gets a
 # leverage of one.
@@ -39,8 +38,7 @@ class Index:
             self.slopes[lone.index], self.profile = 1.0, lone
             return
         used = [*sample.instruments, *sample.covariates, *sample.controls]
-        whiten = whitener(sample.covariance[used][:, used])
-        coef = whiten.T @ (whiten @ sample.covariance[used, TREATMENT])
+        coef = sample.variation.treatment.fitted(TREATMENT, used)
         self.slopes[list(sample.instruments)] = coef[: len(sample.instruments)]
         part = sample.noise.parts.treatment
         values = self.slopes @ part.pilot.read()

@@ -34,15 +34,18 @@ class Assessment(NamedTuple):
     caveats: Caveats | None
 
 
-def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: int) -> Assessment:
+def assess(
+    solution: Solution, inference: str | None, convention: str, n_bootstrap: int, seed: int
+) -> Assessment:
     """Measure uncertainty as `inference` asks, and warn of weak or missing identification."""
     system, basis = solution.system, solution.basis
     strength = Strength(system, basis)
-    measured = Measurement(solution, strength, asked=inference is not None)
-    rank = strength.rank(None if system.noise.plain else measured.weakest)
+    measured = Measurement(solution, strength, convention, asked=inference is not None)
+    rank = _rank(strength, measured)
     found, caveats = _problems(strength, measured, rank)
     misfit = None if measured.moments is None else overidentification(solution, measured.moments)
     found += problems.of_misfit(solution, misfit)
+    found += problems.of_covariance(system.noise, measured.shares, convention)
     for problem in found:
         warn(*problem)
     named = basis.directions is not None
@@ -52,6 +55,7 @@ def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: in
         n_instruments=strength.n_instruments,
         effective_df=solution.effective_df,
         n_dropped=system.layout.sample.n_dropped,
+        n_singletons=system.layout.sample.n_singletons,
         n_terms=strength.n_terms if named else None,
         rank=rank if named else None,
         warnings=tuple(problem.message for problem in found),
@@ -70,13 +74,20 @@ def assess(solution: Solution, inference: str | None, n_bootstrap: int, seed: in
     root, influences = solution.bias_root, tuple(measured.influences)
     bias, uncertainty = None if root is None or not influences else root @ root.T, None
     if inference == "bootstrap":
-        draws, failures = bootstrap(solution, n_bootstrap, seed)
+        draws, failures = bootstrap(solution, measured, n_bootstrap, seed)
         uncertainty = Uncertainty(solution.coef, None, draws, seed, influences, bias)
         report = replace(report, bootstrap_failures=failures)
     elif measured.coef is not None:
         covariance = measured.coef if bias is None else measured.coef + bias
         uncertainty = Uncertainty(solution.coef, covariance, None, seed, influences, bias)
     return Assessment(uncertainty, report, null, caveats if caveats.cells else None)
+
+
+def _rank(strength: Strength, measured: Measurement) -> int:
+    if strength.system.noise.plain or measured.weakest is None:
+        return strength.rank(None)
+    of_treatment, *_ = measured.leverages
+    return strength.rank(measured.weakest * of_treatment.of_effects)
 
 
 def _problems(
@@ -87,7 +98,8 @@ def _problems(
     if measured.treatment is not None and strength.nested:
         (*_, whole), (of_treatment, *_) = strength.nested, measured.leverages
         f = effective_f(strength, measured.treatment, of_treatment)
-        inflation = max(float(np.mean(measured.treatment.diagonal())) / whole.variance, 1.0)
+        robust = float(np.mean(measured.treatment.diagonal())) * of_treatment.of_effects
+        inflation = max(robust / whole.variance, 1.0)
     unmoved = unmoved_groups(strength, inflation) if f >= WEAK_F else []
     # Named terms share nothing between levels, so there the leverages tell what rests on one unit.
     borrows = basis.directions is None
@@ -118,7 +130,7 @@ def _null_moments(solution: Solution, measured: Measurement) -> NullMoments | Un
     if part.n_units <= size:
         return singular(part, size)
     # The null fits the nuisance alone. It costs a row each, unless it is nested in the clusters.
-    factor = part.count / part.residual_df(system.regressions.outcome.n_absorbed)
+    factor = part.count / part.residual_df(system.regressions.outcome.n_nuisance)
     if part.dependent:
-        factor = min(factor, leverage.factor)
+        factor = min(factor, leverage.factor) * leverage.of_effects
     return NullMoments.of(system, solution.basis, solution.coef, factor * measured.null)

@@ -3,27 +3,33 @@
 import numpy as np
 
 from fastcapce import _checks
+from fastcapce._inference.measurement import Measurement
 from fastcapce._progress import progress
 from fastcapce._systems.solution import Solution
 from fastcapce._threads import for_each, spans
 from fastcapce._types import Floats
 from fastcapce._warnings import DataWarning, warn
+from fastcapce.kernels._linalg import whitener
 
 _BATCH_CELLS = 2**17  # Small replicates go in batches that repay a call, yet stay in the cache.
 _COPIES = 3  # Of the draws: in batches, joined, and without the failures.
 
 
-def bootstrap(solution: Solution, count: int, seed: int) -> tuple[Floats, int]:
+def bootstrap(
+    solution: Solution, measured: Measurement, count: int, seed: int
+) -> tuple[Floats, int]:
     """Resample rows or clusters, each sample on its own. Return the draws and the failures."""
     layout, size = solution.system.layout, len(solution.coef)
     noise, dense = solution.system.noise, solution.errors is None
     _checks.memory(f"{count:,} bootstrap draws", _COPIES * 8 * count * size, "Lower n_bootstrap.")
-    cells = max(len(layout.features) ** 2, *noise.counts)
+    cells, resize = max(len(layout.features) ** 2, *noise.counts), _resizing(measured)
 
     def replicate(batch: slice) -> Floats:
         generator = np.random.default_rng([seed, batch.start, 1])
         number = batch.stop - batch.start
         draws = solution.refit(noise.resampled(number, generator))
+        if resize is not None:
+            draws = solution.coef + (draws - solution.coef) @ resize
         if solution.bias_root is not None:
             # Every resample shares the estimate's shrinkage bias, so that is drawn from the prior.
             root = solution.bias_root
@@ -54,3 +60,21 @@ def bootstrap(solution: Solution, count: int, seed: int) -> tuple[Floats, int]:
     if failed:
         warn(f"{message} Intervals rest on the others.", DataWarning)
     return draws[sound], failed
+
+
+def _resizing(measured: Measurement) -> Floats | None:
+    """Return the matrix that gives the resamples' deviations their right size, if they lack it.
+
+    They keep the effects of all the rows, and so lack the noise that those took. Under two-way
+    clusters they count a cell's own noise three times.
+    """
+    if not measured.shares:
+        return None
+    (share, *_), (first, *_) = measured.shares, measured.leverages
+    stretch = max(leverage.of_effects for leverage in measured.leverages) ** 0.5
+    if not first.part.two_way:
+        return stretch * np.eye(len(share.matrix)) if stretch > 1 else None
+    whiten = whitener(share.resampled)
+    values, vectors = np.linalg.eigh(whiten @ share.matrix @ whiten.T)
+    root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+    return np.asarray(stretch * whiten.T @ root @ whiten @ share.resampled)

@@ -32,7 +32,7 @@ def effective_f(strength: Strength, covariance: Floats, leverage: Leverage) -> f
         return 0.0
     given, *_ = strength.nested
     rough = _f(given, given.basis @ covariance @ given.basis.T)
-    rough *= (1 - leverage.shares.max(initial=0.0)) ** 2 / _MARGIN
+    rough *= (1 - leverage.shares.max(initial=0.0)) ** 2 / (_MARGIN * leverage.of_effects)
     if rough >= WEAK_F:
         return float(rough)
     system, nested, best = strength.system, strength.nested, 0.0

@@ -112,7 +112,7 @@ def _weak(strength: Strength, part: Part, groups: Sequence[Group], inflation: fl
     forms[predictions, layout.at.regressors] = fits @ regression.instruments
     cells = [Cell((), -math.inf, math.inf), *(group.cell for group in groups)]
     read = Reader(layout.grouping, system.precision)
-    sums = part.source.run(GramsByCell(cells, layout.features, forms, read))
+    sums = part.source.run(GramsByCell(cells, system.features(part), forms, read))
     cross, squares = sums[:, predictions, treatment].T, sums[:, predictions, predictions].T
     (of_whole, of_linear), (whole_squares, linear_squares) = np.maximum(cross, 0), squares
     noise = whole.variance * inflation * np.where(whole_squares > 0, whole_squares, np.inf)

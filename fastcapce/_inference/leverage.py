@@ -1,17 +1,20 @@
 """Leverage: a fit pulls its residuals toward zero, and most in the units that it leans on.
 
 Influential units get Bell and McCaffrey's correction one by one, which is HC2 for rows and CR2 for
-clusters. All the others share one factor.
+clusters. All the others share one factor. What fixed effects take from clusters is another.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from fastcapce._inference.influence import Influence
+from fastcapce._noise.dependence import Covariance
+from fastcapce._passes.reading import Reader
+from fastcapce._passes.units import Units
 from fastcapce._systems.hat import Hat
-from fastcapce._systems.layout import X
 from fastcapce._systems.scores import Examined, Score
 from fastcapce._systems.system import System
 from fastcapce._types import Flags, Floats
@@ -41,12 +44,14 @@ class Leverage:
         self._directions = _left_vectors(fitted)
         squares = (self._directions.mT @ fitted) ** 2
         self._leverages = squares @ (hat.shares / freedom)
-        self._alone = squares.sum(axis=-1) > _FULL
+        absorbed = self._absorbed_leverages(examined.units)
+        self._leverages += absorbed
+        self._alone = squares.sum(axis=-1) + absorbed > _FULL
 
     def corrected(self, scores: Sequence[Score], covariance: Floats, power: float) -> Floats:
         """Correct the `covariance` of this sample's `scores`."""
         if (examined := self.examined) is None:
-            return self.factor * covariance
+            return self._of_crossed * self.factor * covariance
         left = 1 - self._leverages
         stretch = np.where(left > 1 - _FULL, np.maximum(left, 1 - _FULL) ** -power, 0.0) - 1
         plain, change = np.zeros((2, self.n_examined, 1, len(covariance)))
@@ -58,16 +63,28 @@ class Leverage:
                 self._directions.mT @ effects
             )
         before, after = plain.squeeze(1), (plain + change).squeeze(1)
-        others = self.factor * (self.n_examined < self.part.n_units)
-        return np.asarray(others * (covariance - before.T @ before) + after.T @ after)
+        rest = self.n_examined < self.part.n_units or self.part.two_way
+        others = self.factor * rest * (covariance - before.T @ before)
+        return np.asarray(self._of_crossed * (others + after.T @ after))
 
-    def influence(self, scores: Sequence[Score], covariance: Floats) -> Influence:
+    def influence(self, scores: Sequence[Score], covariance: Covariance) -> Influence:
         """Return the corrected covariance of some `scores`, and how it rests on the units."""
-        corrected = self.corrected(scores, covariance, UNBIASED)
-        n_others, size = self.part.n_units - self.n_examined, len(covariance)
+        found = self._influence(scores, self.corrected(scores, covariance.matrix, UNBIASED))
+        if not self.part.two_way:
+            return found
+        of_units, other = covariance.ways
+        ways = [self.corrected(scores, of_units, UNBIASED), self._of_crossed * other]
+        return replace(found, ways=np.array(ways))
+
+    @property
+    def of_effects(self) -> float:
+        """What a variance must be multiplied by, for the noise that the fixed effects take."""
+        return self._of_crossed if self.part.dependent else 1 / (1 - self.part.spent(0))
+
+    def _influence(self, scores: Sequence[Score], corrected: Floats) -> Influence:
+        n_others, size = self.part.n_units - self.n_examined, len(corrected)
         if (examined := self.examined) is None:
-            none = np.zeros((0, size))
-            return Influence(corrected, n_others, np.zeros((0, 0)), none[:, None], none)
+            return Influence.spread_evenly(corrected, n_others)
         units, effect = examined.units, scores[0].on_features().effect
         effects = examined.values(effect)
         flat = effects.reshape(-1, size)
@@ -95,7 +112,7 @@ class Leverage:
         """Each examined unit's share in the variation that the instruments give the treatment."""
         if self.examined is None:
             return np.zeros(0)
-        return np.asarray((self.examined.values(self._prediction[None]) ** 2).sum(axis=(1, 2)))
+        return np.asarray((self._predicted**2).sum(axis=(1, 2)))
 
     @cached_property
     def factor(self) -> float:
@@ -103,6 +120,7 @@ class Leverage:
         n_fitted, n_others = float(self.hat.shares.sum()), self.part.n_units - self.n_examined
         if not n_others:
             return 1.0
+        n_fitted += 0 if self.part.dependent else self.part.n_absorbed
         if self.part.dependent and n_fitted > _FEW_FITTED * n_others:
             shortfall = self._measured_shortfall()
         else:
@@ -111,11 +129,34 @@ class Leverage:
         return 1 / (1 - min(max(shortfall, 0.0), _MOST_SHORTFALL))
 
     @cached_property
+    def _of_crossed(self) -> float:
+        """The factor for effects that cross the clusters. Rows have theirs in their leverages."""
+        system, part = self.system, self.part
+        if not (part.dependent and part.n_charged):
+            return 1.0
+        if (share := part.n_charged / part.n_units) > _FEW_FITTED:
+            read = Reader(system.layout.grouping, system.precision)
+            share = part.absorbed_by_cluster(0, system.features(part), self._prediction, read)
+        return 1 / (1 - min(max(share, 0.0), _MOST_SHORTFALL))
+
+    def _absorbed_leverages(self, units: Units) -> Floats | float:
+        absorber, precision = self.part.absorber, self.system.precision
+        if absorber is None or units.data is None:
+            return 0.0
+        return absorber.leverages(units.data, units.weights, precision)[:, None]
+
+    @cached_property
     def _prediction(self) -> Floats:
         """The first stage's prediction of x, as a form of length one."""
-        regression = self.system.regressions.treatment
-        form = regression.explained[:, X] @ regression.instruments
-        return np.asarray(form / max(float(form @ self.gram @ form), TINY) ** 0.5)
+        form = self.system.regressions.treatment.prediction
+        own = form[: len(self.gram)]
+        return np.asarray(form / max(float(own @ self.gram @ own), TINY) ** 0.5)
+
+    @cached_property
+    def _predicted(self) -> Floats:
+        """Its values in the examined units, shape (units, height, 1)."""
+        assert self.examined is not None
+        return self.examined.values(self._prediction[None, : len(self.gram)])
 
     def _measured_shortfall(self) -> float:
         """Return the share of the prediction's score that the fit takes from the other clusters.
@@ -123,12 +164,11 @@ class Leverage:
         A count of coefficients would be far too much where they are nested in the clusters.
         """
         forms = self.hat.forms * self.hat.shares[:, None] ** 0.5
-        prediction = np.zeros(len(self.system.layout.features))
-        prediction[: len(self._prediction)] = self._prediction
-        [taken] = self.system.measure([[Score(self.sample, prediction, forms)]]).covariances()
+        measured = self.system.measure([[Score(self.sample, self._prediction, forms)]])
+        [(taken, *_)] = (share.ways for share in measured.shares[self.sample])
         lost = float(taken.trace())
         if self.examined is not None:
-            sums = self.examined.values(self._prediction[None]).mT @ self.examined.values(forms)
+            sums = self._predicted.mT @ self.examined.values(forms)
             lost -= float((sums * sums).sum())
         return lost / max(1 - float(self.shares.sum()), 1 - _FULL)
 

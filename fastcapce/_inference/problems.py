@@ -12,11 +12,18 @@ from fastcapce._inference.influence import Influence
 from fastcapce._inference.leverage import Leverage
 from fastcapce._inference.report import ChiSquaredTest, Undefined
 from fastcapce._inference.strength import Strength
-from fastcapce._noise.dependence import FEW_CLUSTERS
+from fastcapce._noise.dependence import FEW_CLUSTERS, Covariance
+from fastcapce._noise.noise import Noise
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.solution import REJECTED, Solution
-from fastcapce._warnings import CAPCEWarning, IdentificationWarning, WeakInstrumentWarning, listed
+from fastcapce._warnings import (
+    CAPCEWarning,
+    DataWarning,
+    IdentificationWarning,
+    WeakInstrumentWarning,
+    listed,
+)
 
 _A_COUPLE = 2.5  # Effective units: two equal ones are warned of, and three are not.
 
@@ -132,6 +139,23 @@ def of_misfit(solution: Solution, test: ChiSquaredTest | Undefined | None) -> It
             f"{names} may reach the outcome by another path, or move people whose effects differ; "
             "the errors may share clusters that were not named; or the effect may be sharper than "
             "the data can trace. The intervals allow for none of those."
+        )
+
+
+def of_covariance(noise: Noise, shares: Sequence[Covariance], convention: str) -> Iterator[Problem]:
+    """Warn of a covariance that ignores the clusters, or that had to be repaired."""
+    if convention == "classical":
+        if shares and any(part.dependent for part in noise.parts):
+            yield Problem(
+                'covariance="classical" takes the rows as independent, so its standard errors '
+                'ignore the clusters. For clustered ones, use "corrected" or "robust".',
+                DataWarning,
+            )
+    elif any(share.repaired for share in shares):
+        yield Problem(
+            "the two-way clustered covariance had a negative eigenvalue, and was repaired. That is "
+            f"common with few clusters (one way has {noise.fewest_units}) or with many terms.",
+            DataWarning,
         )
 
 

@@ -65,10 +65,12 @@ class Diagnostics:
         which holds however weak the instruments are. It may be unbounded, or empty.
     n_dropped : tuple of int
         The rows dropped for missing values, for each sample.
+    n_singletons : tuple of int
+        Likewise those dropped because they were alone in a level of an absorbed effect.
     bootstrap_failures : int
         The resamples that could not be fitted.
     warnings : tuple of str
-        The identification warnings that the fit raised.
+        The warnings that the fit raised of its identification and its covariance.
     undefined : tuple of (str, str)
         Each field that is None because the data cannot give it, and why.
     """
@@ -88,6 +90,7 @@ class Diagnostics:
     bootstrap_failures: int | None = None
     warnings: tuple[str, ...] = ()
     undefined: tuple[tuple[str, str], ...] = ()
+    n_singletons: tuple[int, ...] = ()
 
     def _with(self, **statistics: Any) -> "Diagnostics":
         """Fill in some statistics. One that is `Undefined` stays None, and its reason is kept."""

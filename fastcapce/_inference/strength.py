@@ -45,7 +45,7 @@ def nested_sets(system: System) -> list[InstrumentSet]:
     for count in sorted({min(len(layout.sample.instruments), most), layout.stage.n_main, most}):
         if len(basis := regression.leading(count)):
             fit = basis @ regression.explained[:, X]
-            dof = system.noise.parts.treatment.residual_df(regression.n_absorbed + len(fit))
+            dof = system.noise.parts.treatment.residual_df(regression.n_nuisance + len(fit))
             left = max(total - float(fit @ fit), EXACT * total)
             found.append(InstrumentSet(basis, fit, left / dof))
     return found
@@ -62,7 +62,7 @@ class Strength:
         self.regression = regression = system.regressions.treatment
         self.part = system.noise.parts.treatment
         self.n_instruments = len(regression.whiten)
-        self.dof = self.part.residual_df(regression.n_absorbed + self.n_instruments)
+        self.dof = self.part.residual_df(regression.n_nuisance + self.n_instruments)
         size = len(regression.targets)
         tested = np.zeros((size, 1 if basis.directions is None else basis.directions.shape[1]))
         if basis.directions is None:
@@ -114,7 +114,8 @@ class Strength:
             return None
         odds, along = min(self.odds), whiten[:, 0]  # Its own direction is the first that is left.
         wald = odds / (1 + odds) * float(along @ along)
-        return wald * self.dof * self.part.wald_scale / self.n_instruments
+        dof = self.part.robust_df(self.regression.n_nuisance + self.n_instruments)
+        return wald * dof * self.part.wald_scale / self.n_instruments
 
     def rank(self, covariance: Floats | None) -> int:
         """Test each rank in turn. The last test allows for the covariance of `weakest_scores`."""

@@ -78,6 +78,8 @@ class Uncertainty:
                 own = squared_norms(influence.root @ gradients)
                 weights *= (own / np.maximum(total, TINY)) ** 2
             inverse += weights
+            if self.draws is None:
+                variances = variances + influence.shortfall(gradients)
         if doubts is not None:
             seen &= np.isfinite(doubts)
             variances = variances + np.where(seen, doubts, 0.0)

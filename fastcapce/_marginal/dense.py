@@ -28,7 +28,9 @@ _SQUARE_ARRAYS = 4  # Three are alive at once, and one more allows for LAPACK's 
 
 
 def require_dense_fits(sample: Sample) -> None:
-    """Refuse a size whose N × N arrays would not fit in memory."""
+    """Refuse a size whose N × N arrays would not fit in memory, and fixed effects."""
+    if sample.noise.absorbs:
+        raise ValueError('the dense solver cannot absorb effects. Use solver="auto".')
     n_rows = max(sample.noise.counts)
     _checks.memory(f"the dense solver on {n_rows:,} rows", _SQUARE_ARRAYS * 8 * n_rows**2, ADVICE)
 

@@ -10,7 +10,7 @@ from fastcapce._features.basis import Basis, with_free_terms
 from fastcapce._features.families import LINEAR
 from fastcapce._features.products import Features
 from fastcapce._first_stage.stage import controls
-from fastcapce._marginal.held_out import joined, split_grams
+from fastcapce._marginal.held_out import adjusted, joined, split_grams
 from fastcapce._marginal.kernel_search import KernelSearch, Point
 from fastcapce._marginal.two_stage import TwoStage, reference_features
 from fastcapce._rkhs.feature_space import feature_count, kernel_space
@@ -90,7 +90,7 @@ def solve_by_features(problem: KernelProblem, rank: Rank, seed: int) -> Solution
         grams, point = layout.grams(problem.sample.noise), Point(0, 0, problem.penalties)
     else:
         split = split_grams(layout, seed)
-        grams, point = joined(split), search.run(base, split)
+        grams, point = joined(split), search.run(base, adjusted(base, split))
     best, chosen = problem.at(point), point.penalties
     lambda3, xi = np.array(chosen.get("lambda3", 0.0)), np.array(chosen["xi"])
     ridge = search.penalty(layout, grams, search.term_roots[point.term], lambda3, xi)

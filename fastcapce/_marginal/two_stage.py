@@ -92,11 +92,12 @@ class TwoStage:
 
         def errors() -> Errors:
             scores = self._scores(reduced, gain, coef, bool(ridge.strength))
+            of_rows = []
             if ridge.strength:
-                scores += self._penalty_scores(reduced, gain, coef, ridge)
-                scores += _centering(scores, reduced.grams)
+                of_rows = self._penalty_scores(reduced, gain, coef, ridge)
+                of_rows += _centering(scores + of_rows, reduced.grams)
             hats = self._hats(system, reduced, bool(ridge.strength))
-            return Errors(system.scores(coef), scores, hats)
+            return Errors(system.scores(coef), scores, hats, tuple(of_rows))
 
         def refit(resampled: Noise) -> Floats:
             stacks, sound = sum_resamples(system, resampled)

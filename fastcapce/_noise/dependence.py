@@ -1,4 +1,4 @@
-"""The kinds of dependence between the rows of one sample. Each is one class."""
+"""Dependence between the rows of one sample, and its two simplest kinds."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -23,8 +23,25 @@ FEW_CLUSTERS = 10
 class Meat(NamedTuple):
     """What a pass over the scores finds."""
 
-    products: Callable[[int, int], Floats]  # From two residuals' numbers to (width, width).
+    # From two residuals' numbers to the terms of their covariance, shape (terms, width, width).
+    products: Callable[[int, int], Floats]
     influential: Units | None
+
+
+class Covariance(NamedTuple):
+    """A covariance `matrix`; what each way of clustering would give alone; and resampling."""
+
+    matrix: Floats
+    ways: Floats
+    resampled: Floats
+    repaired: bool = False  # It had a negative eigenvalue.
+
+
+class Way(NamedTuple):
+    """One way of clustering a sample, and the rows with those clusters' numbers."""
+
+    clusters: "Clusters"
+    source: Source
 
 
 class Dependence(Protocol):
@@ -40,13 +57,19 @@ class Dependence(Protocol):
         """Return the small-sample factor of a Wald statistic, for each degree of freedom."""
 
     def deal(self, source: Source, dealer: Dealer) -> Source:
-        """Give each unit's rows the same multipliers, so that folds and resamples keep it whole."""
+        """Give each unit's rows the same multipliers, so that resamples keep it whole."""
+
+    def fold(self, source: Source, dealer: Dealer) -> Source:
+        """Do likewise for folds, which must also share out every row."""
+
+    def ways(self, source: Source) -> list[Way]:
+        """Return each way in which the rows are clustered, starting with the units."""
 
     def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
         """Estimate the covariances of some `pairs` of scores, and find the influential units."""
 
-    def totals(self, pilot: Rows, values: Floats) -> Floats:
-        """Add up a value for each of the `pilot` rows within each unit."""
+    def covariance(self, terms: Floats) -> Covariance:
+        """Join the `terms` (terms, k, k) that come of a `Meat`."""
 
     def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
         """Return each row's unit's total of `values` (m, rows), if each other `stands_for` more."""
@@ -76,16 +99,24 @@ class Independent:
         """Leave it to the source, which alone can tell its rows apart."""
         return source.deal(dealer)
 
+    fold = deal
+
+    def ways(self, source: Source) -> list[Way]:
+        """Return none."""
+        return []
+
     def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
         """Return HC0's sums."""
         unordered = sorted({(min(pair), max(pair)) for pair in pairs})
         sums = source.run(ProductsByRow(scores, unordered))
         units = Units.of_rows(scores, sums.influential) if sums.influential else None
-        return Meat(lambda i, j: sums.products[unordered.index((min(i, j), max(i, j)))], units)
+        products = sums.products[:, None]
+        return Meat(lambda i, j: products[unordered.index((min(i, j), max(i, j)))], units)
 
-    def totals(self, pilot: Rows, values: Floats) -> Floats:
-        """Return the values."""
-        return values
+    def covariance(self, terms: Floats) -> Covariance:
+        """Return the one term."""
+        [matrix] = terms
+        return Covariance(matrix, terms[:0], matrix)
 
     def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
         """Return the values."""
@@ -130,6 +161,12 @@ class Clusters:
         table = dealer(self.count)(slice(0, self.count))
         return Changed(source, partial(_with_multipliers, table))
 
+    fold = deal
+
+    def ways(self, source: Source) -> list[Way]:
+        """Return the one."""
+        return [Way(self, source)]
+
     def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
         """Return CR0's sums."""
         cells = len(scores.forms.residuals) * self.count * scores.forms.width
@@ -137,17 +174,18 @@ class Clusters:
         totals, influences = source.run(TotalsByCluster(scores, self.count)).tables()
         codes = np.flatnonzero(influences > INFLUENTIAL)
         units = source.run(RowsOfClusters(scores, codes)).units() if len(codes) else None
-        return Meat(lambda i, j: totals[i].T @ totals[j], units)
+        return Meat(lambda i, j: (totals[i].T @ totals[j])[None], units)
 
-    def totals(self, pilot: Rows, values: Floats) -> Floats:
-        """Add by cluster."""
-        return np.asarray(np.bincount(np.asarray(pilot.clusters), values), np.float64)
+    def covariance(self, terms: Floats) -> Covariance:
+        """Return the one term."""
+        [matrix] = terms
+        return Covariance(matrix, terms, matrix)
 
     def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
         """Add by cluster, and let each row look its own up."""
-        totals = np.empty(values.shape)
+        totals, codes = np.empty(values.shape), np.asarray(pilot.clusters)
         for row, own in zip(totals, values, strict=True):
-            row[:] = self.totals(pilot, own)[pilot.clusters]
+            row[:] = np.bincount(codes, own)[codes]
         return np.asarray(values + stands_for * (totals - values))
 
     def halves(self, pilot: Rows, own: Flags) -> Flags:

@@ -32,6 +32,11 @@ class Noise:
         return all(part.plain for part in self.parts)
 
     @property
+    def absorbs(self) -> bool:
+        """Whether there are fixed effects."""
+        return self.parts.treatment.absorber is not None
+
+    @property
     def counts(self) -> tuple[int, ...]:
         """The number of rows in each sample."""
         return tuple(part.count for part in self.parts)
@@ -54,11 +59,12 @@ class Noise:
 
     def require_rows(self, needed: int) -> None:
         """Refuse a sample that is smaller than the model."""
-        for count in self.counts:
-            if count < needed:
+        for part in self.parts:
+            if part.count < needed + part.n_absorbed:
                 raise ValueError(
-                    f"the data have {count} usable rows, but this model needs at least {needed}. "
-                    "Add rows, or use fewer terms, covariates, controls or instruments."
+                    f"the data have {part.count} usable rows, but this model needs at least "
+                    f"{needed + part.n_absorbed}. Add rows, or use fewer terms, covariates, "
+                    "controls or instruments."
                 )
 
     def run(self, task: Pass[Sums]) -> BySample[Sums]:
@@ -71,7 +77,7 @@ class Noise:
 
     def in_folds(self, seed: int) -> "Noise":
         """Split each sample's units: a pass then gives training sums and held-out ones."""
-        dealt = (part.deal(dealers.folds(seed, number)) for number, part in enumerate(self.parts))
+        dealt = (part.fold(dealers.folds(seed, number)) for number, part in enumerate(self.parts))
         return Noise(BySample(dealt))
 
     def resampled(self, number: int, generator: np.random.Generator) -> "Noise":

@@ -1,15 +1,20 @@
-"""One sample's share of the noise: its rows, their weights and their dependence."""
+"""One sample's share of the noise: its rows, their weights, dependence and fixed effects."""
 
+import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from fastcapce._effects.absorber import Absorber
+from fastcapce._features.products import Features
 from fastcapce._noise.dependence import Dependence, Independent, Meat
+from fastcapce._noise.two_way import TwoWay
 from fastcapce._passes.cells import Cell
 from fastcapce._passes.describing import SquaredWeights, TotalWeight
-from fastcapce._passes.reading import Chunk, Reader, read_weights
+from fastcapce._passes.levels import ClustersByLevel, Effect, SumsByClusterAndLevel
+from fastcapce._passes.reading import Chunk, Precision, Reader, read_weights
 from fastcapce._passes.scores import Scores
 from fastcapce._rows.in_memory import InMemory
 from fastcapce._rows.rows import Grouping, Rows
@@ -26,6 +31,7 @@ class Part:
 
     source: Source
     dependence: Dependence
+    absorber: Absorber | None = None
 
     @property
     def count(self) -> int:
@@ -62,6 +68,11 @@ class Part:
         return not isinstance(self.dependence, Independent)
 
     @property
+    def two_way(self) -> bool:
+        """Whether rows of different units may be correlated too."""
+        return isinstance(self.dependence, TwoWay)
+
+    @property
     def plain(self) -> bool:
         """Whether the rows are independent, and all weigh the same."""
         return not self.dependent and self.typical_weight * self.count <= _EQUAL * self._mass
@@ -89,9 +100,10 @@ class Part:
         """Σ weight² / Σ weight: the weight of the row under a random unit of mass."""
         return self._mass * self.source.run(SquaredWeights(self._mass)) if self.weighted else 1.0
 
-    def totals(self, values: Floats) -> Floats:
-        """Add up a value for each pilot row, within each unit."""
-        return self.dependence.totals(self.pilot, values)
+    def variance(self, values: Floats) -> float:
+        """Return the robust or clustered variance of a sum of `values`, one for each pilot row."""
+        [companions] = self.companions(values[None], 1.0)
+        return float(companions @ values)
 
     def companions(self, values: Floats, stands_for: float) -> Floats:
         """Return the total of `values` (m, rows) in each pilot row's unit; see `Dependence`."""
@@ -116,14 +128,72 @@ class Part:
         weights = self.pilot_weights()
         weights /= weights.mean()
         scores = weights * values
-        totals, by_row = self.totals(scores), float(scores @ scores)
+        by_row = float(scores @ scores)
         # The pilot holds this share of each row's companions.
-        between = max(float(totals @ totals) - by_row, 0.0) * self.count / self.pilot.count
+        between = max(self.variance(scores) - by_row, 0.0) * self.count / self.pilot.count
         return max((by_row + between) / max(float(scores @ values), TINY), 1.0)
 
     def residual_df(self, n_fitted: int) -> int:
         """Return the degrees of freedom that are left after fitting so many coefficients."""
-        return max(self.count - n_fitted, 1)
+        return max(self.count - self.n_absorbed - n_fitted, 1)
+
+    def robust_df(self, n_fitted: int) -> int:
+        """Return those of a robust covariance, which effects nested in its clusters do not cost."""
+        return max(self.count - self.n_charged - n_fitted, 1)
+
+    def spent(self, n_controls: int) -> float:
+        """Return the share of independent rows' noise that controls and effects take.
+
+        A count says little of what they take from clusters, and there this is zero.
+        """
+        return 0.0 if self.dependent else 1 - self.residual_df(n_controls) / self.count
+
+    def absorbing(self, effects: Sequence[Effect]) -> "Part":
+        """Return the sample with some fixed effects."""
+        ways, nested = self.dependence.ways(self.source), set()
+        for effect, (clusters, source) in itertools.product(effects, ways):
+            if effect.size >= clusters.count and effect.column not in nested:
+                codes = source.run(ClustersByLevel(effect))
+                nested |= {effect.column} if (codes.least == codes.greatest).all() else set()
+        return replace(self, absorber=Absorber(self.source, effects, nested))
+
+    @property
+    def n_absorbed(self) -> int:
+        """The degrees of freedom that the effects take from these rows, beyond a constant."""
+        return 0 if self.absorber is None else self.absorber.share(self.absorber.df, self.count)
+
+    @property
+    def n_charged(self) -> int:
+        """As many of those as are not nested in clusters."""
+        absorber = self.absorber
+        return 0 if absorber is None else absorber.share(absorber.charged, self.count)
+
+    def within(
+        self,
+        features: Features,
+        precision: Precision | None = None,
+        grouping: Grouping | None = None,
+    ) -> Features:
+        """Return some features as a fit must see them: less any effects, but with their means."""
+        absorber = self.absorber
+        return features if absorber is None else absorber.within(features, precision, grouping)
+
+    def absorbed_by_cluster(
+        self, way: int, features: Features, form: Floats, read: Reader
+    ) -> float:
+        """Return Σ over clusters of the squares that the effects explain of its rows of a `form`.
+
+        Each effect is taken alone, and those nested in the clusters not at all.
+        """
+        if (absorber := self.absorber) is None:
+            return 0.0
+        (clusters, source), found = self.dependence.ways(self.source)[way], 0.0
+        for effect in absorber.crossed:
+            task = SumsByClusterAndLevel(clusters.count, effect, features, form, read)
+            sums, masses = source.run(task).table(), absorber.masses(effect, read.precision)
+            totals = sums.sum(axis=1)
+            found += sums.data**2 @ (1 / masses[sums.indices]) - totals @ totals / masses.sum()
+        return float(found)
 
     def error_variance(self, squares: float, n_fitted: int) -> float:
         """Take a weighted sum of squared residuals to the variance of one orthonormal moment.
@@ -138,7 +208,11 @@ class Part:
 
     def deal(self, dealer: Dealer) -> "Part":
         """Return the sample under random multipliers, one set for each independent unit."""
-        return Part(self.dependence.deal(self.source, dealer), self.dependence)
+        return replace(self, source=self.dependence.deal(self.source, dealer))
+
+    def fold(self, dealer: Dealer) -> "Part":
+        """Return the sample under multipliers that share its units out among folds."""
+        return replace(self, source=self.dependence.fold(self.source, dealer))
 
     def on_pilot(self, grouping: Grouping | None = None) -> "Part":
         """Return the pilot as a sample of its own, sorted if there is a `grouping`."""
@@ -154,7 +228,7 @@ class Part:
 
     def holding(self, rows: Rows) -> "Part":
         """Return a sample of some rows that were made from the pilot's."""
-        return Part(InMemory(rows), self.dependence)
+        return replace(self, source=InMemory(rows))
 
     def every_row(self) -> Chunk:
         """Read all the rows and their weights at once. This is for the dense solver alone."""

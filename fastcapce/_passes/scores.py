@@ -8,10 +8,10 @@ import numpy as np
 
 from fastcapce._features.products import Features
 from fastcapce._passes.reading import Chunk, Reader, read_weights
+from fastcapce._passes.totals import Totals
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
-from fastcapce._types import Floats, Integers
-from fastcapce.kernels._grouping import add_by_group
+from fastcapce._types import Floats
 from fastcapce.kernels._program import ScoreForms
 
 # A unit's leverage bounds its share of any answer's variance. Below this, correcting it alone would
@@ -80,53 +80,28 @@ class ProductsByRow(Pass[RowProducts]):
         return self.scores.inputs.chunks(n_rows, stored=1)
 
 
-class _Waiting(NamedTuple):
-    sides: Floats
-    residuals: Floats
-    influences: Floats
-    codes: Integers
-
-
 class ClusterTables(NamedTuple):
     """Each cluster's total of each score, shape (forms, clusters, width), and its influence."""
 
     totals: Floats
     influences: Floats
 
-    def add(self, chunk: _Waiting) -> None:
-        """Add the rows of a chunk to their clusters."""
-        add_by_group(chunk.sides, chunk.residuals, chunk.codes, self.totals)
-        np.add.at(self.influences, chunk.codes, chunk.influences)
 
-
+@dataclass
 class ClusterTotals:
-    """Sums by cluster.
+    """The sums by cluster of the `scores`, and of the `influences`."""
 
-    A table of all the clusters can be far larger than a chunk, so a chunk's scores wait, and go
-    straight into the table that they are added to.
-    """
+    scores: Totals
+    influences: Totals
 
-    def __init__(self, n_clusters: int, chunk: _Waiting):
-        self._shape = (len(chunk.residuals), n_clusters, len(chunk.sides))
-        self._n_clusters = n_clusters
-        self._held: ClusterTables | _Waiting = chunk
+    def __iadd__(self, other: Self) -> Self:
+        self.scores += other.scores
+        self.influences += other.influences
+        return self
 
     def tables(self) -> ClusterTables:
         """Return the sums."""
-        if isinstance(waiting := self._held, ClusterTables):
-            return waiting
-        self._held = ClusterTables(np.zeros(self._shape), np.zeros(self._n_clusters))
-        self._held.add(waiting)
-        return self._held
-
-    def __iadd__(self, other: Self) -> Self:
-        tables = self.tables()
-        if isinstance(other._held, ClusterTables):
-            for own, its in zip(tables, other._held, strict=True):
-                np.add(own, its, out=own)
-        else:
-            tables.add(other._held)
-        return self
+        return ClusterTables(self.scores.table(), self.influences.table().ravel())
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,13 +119,13 @@ class TotalsByCluster(Pass[ClusterTotals]):
         sides, residuals, watched = np.split(
             values, [len(forms.sides), len(values) - len(forms.watched)]
         )
-        waiting = _Waiting(
-            sides if len(sides) else scores.features.evaluate(chunk.data),
-            residuals * weights,
-            scores.influences(rows, chunk, weights * np.einsum("ij,ij->j", watched, watched)),
-            np.asarray(rows.clusters)[chunk.order],
+        sides = sides if len(sides) else scores.features.evaluate(chunk.data)
+        influences = scores.influences(rows, chunk, np.einsum("ij,ij->j", watched, watched))
+        codes = np.asarray(rows.clusters)[chunk.order]
+        return ClusterTotals(
+            Totals(self.n_clusters, sides, residuals * weights, codes),
+            Totals(self.n_clusters, influences[None], chunk.weights, codes),
         )
-        return ClusterTotals(self.n_clusters, waiting)
 
     def cut(self, n_rows: int) -> list[slice]:
         """Leave room for the sides, twice: they wait while the next chunk's are made."""

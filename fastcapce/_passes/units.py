@@ -24,18 +24,22 @@ class Units(NamedTuple):
         As from `Scores.spelled_out`, padded with zeros.
     weights, squared_weights : ndarray, shape (units,)
         The sums of the user's weights, and of their squares.
+    data : ndarray, shape (columns, units), optional
+        Where each unit is a row, its columns.
     """
 
     rows: Floats
     weights: Floats
     squared_weights: Floats
+    data: Floats | None = None
 
     @classmethod
     def of_rows(cls, scores: Scores, found: Sequence[Rows]) -> "Units":
         """Make each row a unit."""
         rows = np.concatenate([scores.spelled_out(some) for some in found])
         weights = np.concatenate([read_weights(some) for some in found])
-        return cls(rows[:, None], weights, weights * weights)
+        data = np.concatenate([some.read() for some in found], axis=1)
+        return cls(rows[:, None], weights, weights * weights, data)
 
 
 class _Cluster:

@@ -159,7 +159,7 @@ class Results:
 
     @property
     def cov_(self) -> Floats | None:
-        """Their covariance, shape (J, J): HC0, clustered or bootstrap. None without inference."""
+        """Their covariance, shape (J, J): as `covariance` asks, or the bootstrap's; else None."""
         if self._fitted.uncertainty is None:
             return None
         root = self._fitted.in_terms(self._fitted.uncertainty.root)

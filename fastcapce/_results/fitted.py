@@ -18,6 +18,7 @@ from fastcapce._inference.uncertainty import OVERFLOW, Uncertainty
 from fastcapce._results.sketch import Sketch
 from fastcapce._rows.columns import QUERIED_COVARIATES, QUERIED_TREATMENT, TREATMENT
 from fastcapce._rows.rows import Rows
+from fastcapce._tables.groups import Groups
 from fastcapce._tables.query import read_query
 from fastcapce._threads import for_each, total
 from fastcapce._types import Floats
@@ -59,6 +60,7 @@ class Fitted:
     settings: dict[str, object]
     null_moments: NullMoments | None = None
     caveats: Caveats | None = None
+    groups: tuple[Groups, ...] = ()
 
     def slope_at(self, treatment: Any, covariates: Any) -> Question:
         """Ask for the CAPCE."""

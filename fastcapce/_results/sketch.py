@@ -87,7 +87,7 @@ class Sketch:
             Features(tuple(layout.stage.excluded[:count])),
             gram[CONSTANT, layout.n_nuisance :].take(index) / mass(gram),
             regression.partialled.take(index, 0).take(index, 1),
-            system.noise.parts.treatment.residual_df(regression.n_absorbed + count),
+            system.noise.parts.treatment.residual_df(regression.n_nuisance + count),
         )
 
     @property

@@ -91,10 +91,12 @@ def summarise(estimator: str, fitted: Fitted, alpha: float) -> Summary:
     facts = {
         "Covariates": ", ".join(support.covariates) or None,
         "Instruments": ", ".join(support.instruments),
-        "Rows": " and ".join(f"{count:,}" for count in fitted.n_obs),
+        "Absorbed effects": _groups([own.absorbed for own in fitted.groups], " levels"),
+        "Clusters": _groups([own.ways for own in fitted.groups], ""),
+        "Rows": _counts(fitted.n_obs),
+        "Dropped as missing": _counts(diagnostics.n_dropped),
+        "Dropped as singletons": _counts(diagnostics.n_singletons),
     }
-    if any(diagnostics.n_dropped):
-        facts["Dropped as missing"] = " and ".join(f"{count:,}" for count in diagnostics.n_dropped)
     facts |= {name.replace("_", " ").capitalize(): _show(v) for name, v in fitted.settings.items()}
     checks = {label: _show(getattr(diagnostics, name)) for name, label in _DIAGNOSTICS.items()}
     if diagnostics.rank is not None:
@@ -145,6 +147,15 @@ def _estimates(
         "conf_low": low,
         "conf_high": high,
     }
+
+
+def _counts(counts: Sequence[int]) -> str | None:
+    return " and ".join(f"{count:,}" for count in counts) if any(counts) else None
+
+
+def _groups(samples: Sequence[Sequence[tuple[str, int]]], unit: str) -> str | None:
+    listed = (", ".join(f"{name} ({count:,}{unit})" for name, count in own) for own in samples)
+    return " and ".join(text or "none" for text in listed) if any(samples) else None
 
 
 def _pairs(values: Mapping[str, str | None]) -> list[tuple[str, str]]:

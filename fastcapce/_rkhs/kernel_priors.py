@@ -17,7 +17,7 @@ from fastcapce._rkhs.candidates import polynomial_ladder
 from fastcapce._rkhs.feature_space import kernel_space
 from fastcapce._rkhs.kernel_functions import Kernel, PolynomialKernel
 from fastcapce._rkhs.landmarks import DENSE_RANK, Rank
-from fastcapce._rows.columns import OUTCOME, TREATMENT
+from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._sieves.competitors import FLEXIBLE
 
@@ -59,11 +59,11 @@ def kernel_models(
             total = [mono.degree_of(space.monomials[i]) - 1 for i in np.flatnonzero(used)]
             traits, spread = np.column_stack([traits, total]), [_SIZE_SPREAD, _OFFSET_SPREAD]
         mean = np.zeros(len(spread))
-        mean[SIZE] = 2 * math.log(sample.columns[OUTCOME].scale / abs(root).max())
+        mean[SIZE] = 2 * math.log(sample.outcome_scale / abs(root).max())
         prior = Prior(root, traits, mean, np.array(spread))
         if chosen:
             constant = np.count_nonzero(root[linear], axis=0) > 0
-            prior = prior.with_level(constant, sample.columns[OUTCOME].scale)
+            prior = prior.with_level(constant, sample.outcome_scale)
         flexible = isinstance(kernel, PolynomialKernel) and kernel.degree > QUADRATIC
         models.append(Model(_name(kernel), prior, FLEXIBLE * flexible))
     features = Features(tuple(f for f, keep in zip(space.features, kept, strict=True) if keep))

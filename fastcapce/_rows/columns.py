@@ -1,4 +1,4 @@
-"""A row's columns: the treatment, the covariates, the instruments, the controls, the outcome."""
+"""A row's columns: treatment, covariates, instruments, controls, codes of effects, outcome."""
 
 from typing import NamedTuple
 

@@ -4,16 +4,22 @@ import math
 from operator import methodcaller
 
 from fastcapce import _checks
+from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._noise.part import Part
 from fastcapce._passes.describing import Differences
+from fastcapce._passes.levels import Effect
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
 from fastcapce._rows.source import Changed
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
-from fastcapce._sample.screening import describe, is_constant, select
+from fastcapce._sample.screening import ABSORBED, Candidates, describe, is_constant, select
+from fastcapce._sample.variation import Variation
 from fastcapce._tables.coding import Coded
+from fastcapce._tables.variables import Variable
 from fastcapce._types import Range
+
+_QUERIED = ("treatment", "covariate")
 
 
 def build_sample(coded: Coded) -> Sample:
@@ -22,36 +28,50 @@ def build_sample(coded: Coded) -> Sample:
     names = [name for variable in variables for name in variable.column_names]
     kinds = [variable.role for variable in variables for _ in variable.column_names]
     labels = [f"{kind} {name!r}" for kind, name in zip(kinds, names, strict=True)]
-    covariates, instruments, controls = (
+    covariates, instruments, controls, effects = (
         [j for j, kind in enumerate(kinds) if kind == role]
-        for role in ("covariate", "instrument", "control")
+        for role in ("covariate", "instrument", "control", "absorb")
     )
     noise.require_rows(max(_checks.FEWEST_ROWS, len(names) + 1))
     _require_distinct_roles(coded, labels, instruments)
 
     means, covariance = describe(noise.parts.treatment, labels, coded.ranges.treatment)
     variances, ranges = covariance.diagonal().tolist(), coded.ranges.treatment
+    covariances = [covariance]
     if noise.two_samples:
         other_means, other = describe(noise.parts.outcome, labels, coded.ranges.outcome)
         means[OUTCOME], variances[OUTCOME] = other_means[OUTCOME], other[OUTCOME, OUTCOME]
         ranges = [_pooled_range(coded, j) for j in range(len(names))]
         noise = _filled(noise, means)
+        covariances.append(other)
     columns = tuple(
         Column(name, mean, math.sqrt(variance) if variance > 0 else 1.0, *span)
         for name, mean, variance, span in zip(names, means, variances, ranges, strict=True)
     )
-    kept = select(covariance, columns, labels, covariates + controls, instruments)
+    if effects:
+        noise = _absorbing(noise, effects, coded.ranges)
+        used = [j for j in range(len(columns)) if j not in effects]
+        variation = noise.parts.map(lambda part: Variation.within_effects(part, columns, used))
+    else:
+        variation = BySample(map(Variation, noise.parts, [columns] * 2, covariances))
+    given = Candidates(covariates, controls, instruments)
+    kept = select(covariance, variation.treatment.covariance, columns, labels, given)
+    if effects and not variation.outcome.covariance[OUTCOME, OUTCOME]:
+        raise ValueError(f"{labels[OUTCOME]} {ABSORBED}, so there is no effect to estimate.")
     return Sample(
         noise=noise,
         columns=columns,
         profiles=tuple([Profile(noise.parts.treatment, j, c) for j, c in enumerate(columns)]),
         covariance=covariance,
-        variables=tuple(v for v in variables if v.role in ("treatment", "covariate")),
-        covariates=tuple(j for j in covariates if j in kept),
-        instruments=tuple(j for j in instruments if j in kept),
-        controls=tuple(j for j in controls if j in kept),
+        variation=variation,
+        variables=tuple(v for v in variables if isinstance(v, Variable) and v.role in _QUERIED),
+        covariates=tuple(kept.covariates),
+        instruments=tuple(kept.instruments),
+        controls=tuple(kept.controls),
         conditional=coded.conditional,
         n_dropped=coded.n_dropped,
+        n_singletons=coded.n_singletons,
+        groups=coded.groups,
     )
 
 
@@ -68,6 +88,12 @@ def _require_distinct_roles(coded: Coded, labels: list[str], instruments: list[i
         for argument, ranges in zip(("data", "outcome_data"), coded.ranges, strict=True):
             if all(is_constant(*ranges[j]) for j in instruments):
                 raise ValueError(f"{labels[instruments[0]]} is constant in {argument}.")
+
+
+def _absorbing(noise: Noise, columns: list[int], ranges: BySample[list[Range]]) -> Noise:
+    """Give each sample the effects whose codes, from zero up, are in some `columns`."""
+    effects = ([Effect(j, int(max(own[j])) + 1) for j in columns] for own in ranges)
+    return Noise(BySample(map(Part.absorbing, noise.parts, effects)))
 
 
 def _pooled_range(coded: Coded, column: int) -> Range:

@@ -3,16 +3,27 @@
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
 from fastcapce._sample.profile import Profile
+from fastcapce._sample.variation import Variation
+from fastcapce._tables.groups import Groups
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
 from fastcapce._warnings import listed
 from fastcapce.kernels._linalg import NEGLIGIBLE
+
+
+class Adjusted(NamedTuple):
+    """The distributions of what the controls and the effects leave of two columns."""
+
+    treatment: Profile
+    outcome: Profile
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +37,15 @@ class Sample:
     columns: tuple[Column, ...]
     profiles: tuple[Profile, ...]  # Of the columns, in the treatment's sample.
     covariance: Floats  # Likewise.
+    variation: BySample[Variation]
     variables: tuple[Variable, ...]  # The treatment, then the covariates: what a query supplies.
     covariates: tuple[int, ...]
     instruments: tuple[int, ...]
     controls: tuple[int, ...]
     conditional: bool
     n_dropped: tuple[int, ...]
+    n_singletons: tuple[int, ...]
+    groups: tuple[Groups, ...]  # Of each sample.
 
     @property
     def outcome(self) -> int:
@@ -50,8 +64,28 @@ class Sample:
 
     @cached_property
     def size(self) -> int:
-        """The number of different rows in the smaller sample."""
-        return min(part.distinct for part in self.noise.parts)
+        """The different rows of the smaller sample, less what controls and effects take."""
+        rows = min(part.distinct - part.n_absorbed for part in self.noise.parts)
+        return max(rows - len(self.controls), 1)
+
+    @property
+    def within(self) -> Floats:
+        """The columns' covariance within any effects, in the treatment's sample."""
+        return self.variation.treatment.covariance
+
+    @cached_property
+    def adjusted(self) -> Adjusted:
+        """The treatment and the outcome, as they size a prior."""
+        return Adjusted(
+            self.variation.treatment.adjusted(self.profiles[TREATMENT], self.controls),
+            self.variation.outcome.adjusted(self.outcome_profile, self.controls),
+        )
+
+    @property
+    def outcome_scale(self) -> float:
+        """The outcome's adjusted spread, carried to the whole spread of the treatment."""
+        x, y = self.adjusted
+        return y.column.scale * (self.columns[TREATMENT].scale / x.column.scale)
 
     @cached_property
     def covariate_pairs(self) -> list[tuple[int, int]]:

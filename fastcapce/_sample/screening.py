@@ -1,6 +1,7 @@
 """Standardising columns, and finding the constant and redundant ones."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fastcapce._warnings import DataWarning, warn
 _COLLINEAR = 1e-10
 _LARGEST = 1e100  # The product of three such values is still a float.
 _ROUNDING = 1e-15  # A few units in a float's last place.
+ABSORBED = "is absorbed by the fixed effects"
 
 
 def describe(
@@ -26,7 +28,7 @@ def describe(
     means, covariance = _moments(part.on_pilot())
     if not part.within_pilot:
         varying = [j for j, (low, high) in enumerate(ranges) if low < high]
-        if len(_independent(covariance, varying)) < len(varying):
+        if not all_independent(covariance, varying):
             means, covariance = _moments(part)
     return means.tolist(), covariance
 
@@ -36,40 +38,78 @@ def is_constant(low: float, high: float) -> bool:
     return high - low <= _ROUNDING * max(-low, high)
 
 
+def exogenous(absorbs: bool) -> str:
+    """Name all that a fit adjusts for."""
+    return (
+        "the covariates, controls and absorbed effects"
+        if absorbs
+        else "the covariates and controls"
+    )
+
+
+class Candidates(NamedTuple):
+    """The columns of each role that may be left out."""
+
+    covariates: list[int]
+    controls: list[int]
+    instruments: list[int]
+
+
 def select(
     covariance: Floats,
+    within: Floats,
     columns: Sequence[Column],
     labels: Sequence[str],
-    exogenous: Sequence[int],
-    instruments: Sequence[int],
-) -> list[int]:
-    """Return the covariates, controls and instruments to keep, with a warning for each other."""
-    candidates = [*exogenous, *instruments]
+    given: Candidates,
+) -> Candidates:
+    """Return the columns to keep, with a warning for each other, given those `within` any effects.
+
+    A covariate that the effects absorb stays, since it may still modify the effect.
+    """
+    candidates, adjusted = [j for role in given for j in role], exogenous(within is not covariance)
     varying = [j for j in candidates if not is_constant(*columns[j].bounds)]
-    kept = _independent(covariance, varying)
-    adjusted = [j for j in kept if j in exogenous]
-    if len(kept) == len(adjusted):
-        cause = "a function of the covariates and controls"
-        cause = cause if set(instruments) & set(varying) else "constant"
-        raise ValueError(f"{labels[instruments[0]]} is {cause}, so it cannot identify an effect.")
-    if adjusted and TREATMENT not in _independent(covariance, [*adjusted, TREATMENT]):
+    covariates = _independent(covariance, [j for j in varying if j in given.covariates])
+    others = [j for j in varying if j not in given.covariates]
+    free = _independent(within, covariates + others)
+    kept = Candidates(covariates, *([j for j in role if j in free] for role in given[1:]))
+    if not within[TREATMENT, TREATMENT]:
+        raise ValueError(f"{labels[TREATMENT]} {ABSORBED}, so it has no effect to estimate.")
+    if not kept.instruments:
+        first = next((j for j in given.instruments if j in varying), given.instruments[0])
+        cause = f"is a function of {adjusted}" if within[first, first] else ABSORBED
+        cause = cause if first in varying else "is constant"
+        raise ValueError(f"{labels[first]} {cause}, so it cannot identify an effect.")
+    if TREATMENT not in _independent(within, [*covariates, *kept.controls, TREATMENT]):
         raise ValueError(
-            f"{labels[TREATMENT]} is a linear function of the covariates and controls, so its "
-            "effect cannot be told from theirs. Remove the one that repeats it."
+            f"{labels[TREATMENT]} is a linear function of {adjusted}, so its effect cannot be "
+            "told from theirs. Remove the one that repeats it."
         )
     for j in candidates:
-        if j not in kept:
-            cause = "repeats or is collinear with other columns" if j in varying else "is constant"
+        if not any(j in role for role in kept):
+            repeats = within[j, j] or j in given.covariates
+            cause = "repeats or is collinear with other columns" if repeats else ABSORBED
+            cause = cause if j in varying else "is constant"
             warn(f"{labels[j]} {cause}, and was dropped.", DataWarning)
     return kept
 
 
+def all_independent(covariance: Floats, columns: Sequence[int]) -> bool:
+    """Tell whether none of some columns is redundant."""
+    return len(_independent(covariance, columns)) == len(columns)
+
+
+def mean_and_covariance(gram: Floats) -> tuple[Floats, Floats]:
+    """Return those of some columns, from their Gram matrix with a constant after them."""
+    constant = len(gram) - 1
+    gram = gram / gram[constant, constant]
+    means = gram[constant, :constant]
+    return means, gram[:constant, :constant] - means[:, None] * means
+
+
 def _moments(part: Part) -> tuple[Floats, Floats]:
     origin = part.pilot.read(slice(1))  # Any row is near enough to the mean to save its digits.
-    gram, constant = part.source.run(Moments(origin, part.mass())), len(origin)
-    gram /= gram[constant, constant]
-    means = gram[constant, :constant]
-    return origin.ravel() + means, gram[:constant, :constant] - means[:, None] * means
+    means, covariance = mean_and_covariance(part.source.run(Moments(origin, part.mass())))
+    return origin.ravel() + means, covariance
 
 
 def _independent(covariance: Floats, order: Sequence[int]) -> list[int]:

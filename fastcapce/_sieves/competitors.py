@@ -7,7 +7,7 @@ import numpy as np
 
 from fastcapce._features.families import Splines
 from fastcapce._features.priors import Breaks, Departures, Model, Prior
-from fastcapce._rows.columns import OUTCOME, TREATMENT
+from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._sieves.block import Block
 from fastcapce._types import Flags
@@ -33,15 +33,10 @@ def effect_unit(sample: Sample) -> float:
 
     A long tail of x can hide an effect that is far larger where most of the rows are.
     """
-    of_x, of_y = (
-        np.ptp(p.quantiles(_BULK)) for p in (sample.profiles[TREATMENT], sample.outcome_profile)
-    )
-    overall = sample.columns[OUTCOME].scale / sample.columns[TREATMENT].scale
-    return (
-        max(overall, float(of_y / of_x))
-        if of_x > _POINT * sample.columns[TREATMENT].scale
-        else overall
-    )
+    x, y = sample.adjusted
+    of_x, of_y = (np.ptp(profile.quantiles(_BULK)) for profile in (x, y))
+    overall = y.column.scale / x.column.scale
+    return max(overall, float(of_y / of_x)) if of_x > _POINT * x.column.scale else overall
 
 
 def competitors(

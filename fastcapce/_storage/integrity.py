@@ -75,6 +75,8 @@ def _fits(influence: Influence, k: int) -> bool:
     return (
         (influence.covariance.shape, influence.others.shape) == ((k, k), others)
         and influence.loadings.shape[2:] == influence.alone.shape[1:] == (k,)
+        and (influence.ways is None or influence.ways.shape == (2, k, k))
+        and (influence.df is None or influence.df > 0)
         and influence.n_others >= (2 if influence.even else 0)
     )
 

@@ -3,7 +3,7 @@
 In JSON, a tuple, list, dict, array, record or attachment is an object with one key that names its
 kind. Records are stored once each, by the names in `RECORDS`, and may refer only to earlier ones.
 Those names and their fields are the format: changing one needs a new version and a migration.
-Version 2 only added records, and fields whose defaults give a version 1 model its old answers.
+Versions 2 and 3 only added records, and fields whose defaults give older models their old answers.
 An attachment is an object of the user's, such as a function, which only a pickle can carry.
 """
 
@@ -27,6 +27,7 @@ from fastcapce._results.sketch import Sketch
 from fastcapce._rkhs.kernel_functions import GaussianKernel, PolynomialKernel
 from fastcapce._rkhs.sections import Sections
 from fastcapce._rows.columns import Column
+from fastcapce._tables.groups import Groups
 from fastcapce._tables.variables import Variable
 from fastcapce._terms.user_functions import CheckedFunction, Term, UserFunction
 
@@ -43,6 +44,7 @@ RECORDS: dict[str, type] = {
     "features": Features,
     "fitted": Fitted,
     "gaussian kernel": GaussianKernel,
+    "groups": Groups,
     "influence": Influence,
     "null moments": NullMoments,
     "polynomial kernel": PolynomialKernel,

@@ -35,7 +35,7 @@ class Hat(NamedTuple):
         watched = _freedom(shares)[:, None] ** 0.5 * forms
         if reduced:
             forms, shares = regression.instruments, np.ones(len(regression.instruments))
-        shares = np.concatenate([np.ones(regression.n_absorbed), shares])
+        shares = np.concatenate([np.ones(regression.n_nuisance), shares])
         return cls(np.concatenate([regression.nuisance, forms]), shares, watched)
 
     @property

@@ -12,6 +12,7 @@ from fastcapce._features.products import Features, members
 from fastcapce._first_stage.stage import CONSTANT, FirstStage
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
+from fastcapce._noise.part import Part
 from fastcapce._passes.grams import Grams
 from fastcapce._passes.reading import Precision, Reader
 from fastcapce._rows.columns import OUTCOME, TREATMENT
@@ -92,17 +93,17 @@ class Layout:
         )
 
     @cached_property
-    def regressors(self) -> Features:
-        """B and A."""
-        return Features((*self.stage.nuisance, *self.stage.excluded))
-
-    @cached_property
     def features(self) -> Features:
         """All of them."""
         x, y = self.sample.columns[TREATMENT], self.sample.columns[OUTCOME]
         treatment = members(Polynomials(TREATMENT, x.center), [LINEAR])
         outcome = members(Polynomials(self.sample.outcome, y.center * self.centered), [LINEAR])
-        return Features((*self.regressors, *self.terms, *treatment, *outcome))
+        regressors = (*self.stage.nuisance, *self.stage.excluded)
+        return Features((*regressors, *self.terms, *treatment, *outcome))
+
+    def within(self, part: Part, precision: Precision | None) -> Features:
+        """Return the features as one sample's passes must see them: less any fixed effects."""
+        return part.within(self.features, precision, self.grouping)
 
     def stacks(
         self, noise: Noise, precision: Precision | None = None, *, moments_only: bool = False
@@ -114,9 +115,10 @@ class Layout:
         """
         terms = self.at.terms
         skip = terms.start, terms.stop if moments_only else terms.start
+        read = Reader(self.grouping, precision)
         with np.errstate(over="ignore", invalid="ignore"):
-            sums = noise.run(Grams(self.features, Reader(self.grouping, precision), skip))
-        return sums.map(require_finite)
+            sums = [p.source.run(Grams(self.within(p, precision), read, skip)) for p in noise.parts]
+        return BySample(map(require_finite, sums))
 
     def grams(
         self, noise: Noise, precision: Precision | None = None, *, moments_only: bool = False
@@ -128,8 +130,8 @@ class Layout:
 
 
 def room_for_regressors(sample: Sample) -> int:
-    """Return how many regressors the rows allow, beside the controls."""
-    return min(sample.noise.counts) - _SPARE_ROWS - len(sample.controls)
+    """Return how many regressors the rows allow, beside the controls and the effects."""
+    return min(part.residual_df(len(sample.controls)) for part in sample.noise.parts) - _SPARE_ROWS
 
 
 def combination(terms: Floats, *, x: float = 0.0, y: float = 0.0) -> Floats:

@@ -15,6 +15,8 @@ class Regression:
 
     Attributes
     ----------
+    n_nuisance : int
+        The rank of B.
     partialled : ndarray
         The Gram matrix of A and the targets, with B partialled out.
     squares : ndarray
@@ -33,7 +35,7 @@ class Regression:
         b, a = layout.n_nuisance, len(layout.stage.excluded)
         whiten = whitener(gram[:b, :b])
         projected = whiten @ gram[:b, b:]
-        self.n_absorbed, self._whiten_nuisance = len(whiten), whiten
+        self.n_nuisance, self._whiten_nuisance = len(whiten), whiten
         self.on_nuisance = whiten.T @ projected
         self.partialled = gram[b:, b:] - projected.T @ projected
         self.squares = gram.diagonal()[b:]
@@ -51,7 +53,7 @@ class Regression:
     @cached_property
     def nuisance(self) -> Floats:
         """An orthonormal basis of B, likewise."""
-        zeros = np.zeros((self.n_absorbed, len(self.among_instruments)))
+        zeros = np.zeros((self.n_nuisance, len(self.among_instruments)))
         return np.concatenate([self._whiten_nuisance, zeros], axis=1)
 
     @cached_property
@@ -59,6 +61,13 @@ class Regression:
         """The form of v: x less its fit on B and A."""
         return self.residual(
             np.eye(1, len(self.targets), len(self.targets) + X).ravel(), reduced=True
+        )
+
+    @cached_property
+    def prediction(self) -> Floats:
+        """The form of x's fit on A, given B."""
+        return np.concatenate(
+            [self.explained[:, X] @ self.instruments, np.zeros(len(self.targets))]
         )
 
     def in_order(self, tiers: Sequence[Floats]) -> list[Floats]:

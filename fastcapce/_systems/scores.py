@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._noise.by_sample import BySample
+from fastcapce._noise.dependence import Covariance
 from fastcapce._noise.noise import Noise
 from fastcapce._noise.part import Part
 from fastcapce._passes.reading import Precision, Reader
@@ -56,12 +57,13 @@ class Examined(NamedTuple):
 class Measured(NamedTuple):
     """Each sample's share in the covariance of each sum of scores, and its influential units."""
 
-    shares: BySample[list[Floats]]
+    shares: BySample[list[Covariance]]
     examined: BySample[Examined | None]
 
     def covariances(self) -> list[Floats]:
         """Return the covariances themselves."""
-        return [sum(others, first) for first, *others in zip(*self.shares, strict=True)]
+        matrices = ([share.matrix for share in shares] for shares in self.shares)
+        return [sum(others, first) for first, *others in zip(*matrices, strict=True)]
 
 
 def measure(
@@ -75,10 +77,11 @@ def measure(
     read, shares, examined = Reader(layout.grouping, precision), [], []
     for number, part in enumerate(noise.parts):
         owned = [[s for s in error if noise.parts[s.sample] is part] for error in errors]
-        results = [np.zeros((len(first.effect),) * 2) for first, *_ in errors]
+        results = [np.zeros((1, *(len(first.effect),) * 2)) for first, *_ in errors]
         forms = watched[number] if number < len(watched) else None
         examined.append(_add(layout, part, read, owned, forms, results) if any(owned) else None)
-        shares.append([require_finite((result + result.T) / 2) for result in results])
+        terms = (require_finite((result + result.mT) / 2) for result in results)
+        shares.append(list(map(part.dependence.covariance, terms)))
     return Measured(BySample(shares), BySample(examined))
 
 
@@ -88,9 +91,9 @@ def _add(
     read: Reader,
     errors: Sequence[Sequence[Score]],
     watched: Floats | None,
-    results: Sequence[Floats],
+    results: list[Floats],
 ) -> Examined | None:
-    """Add one sample's covariances to the `results`, in one pass."""
+    """Add the terms of one sample's covariances to the `results`, in one pass."""
     sides = _shared_sides(errors, layout.n_regressors)
     if sides is None:
         errors = [[score.on_features() for score in error] for error in errors]
@@ -98,19 +101,21 @@ def _add(
     residuals = {id(score.residual): score.residual for error in errors for score in error}
     numbers = {key: number for number, key in enumerate(residuals)}
     cells = [
-        (result, a.effect, b.effect, (numbers[id(a.residual)], numbers[id(b.residual)]))
-        for result, error in zip(results, errors, strict=True)
+        (place, a.effect, b.effect, (numbers[id(a.residual)], numbers[id(b.residual)]))
+        for place, error in enumerate(errors)
         for a, b in itertools.product(error, repeat=2)
     ]
     wide = any(a.shape[1] > layout.n_regressors for _, a, *_ in cells)
-    features, size = layout.features if wide else layout.regressors, len(layout.features)
+    inputs, size = layout.within(part, read.precision), len(layout.features)
+    features = inputs if wide else inputs.leading(layout.n_regressors)
     stacked = np.array(list(residuals.values()))
     forms = ScoreForms(_padded(sides, size), stacked, _padded(watched, size), len(features))
-    scores = Scores(layout.features, forms, features, read, part.typical_weight)
+    scores = Scores(inputs, forms, features, read, part.typical_weight)
     meat = part.meat(scores, [pair for *_, pair in cells])
     with np.errstate(over="ignore", invalid="ignore"):
-        for result, a, b, pair in cells:
-            result += a @ meat.products(*pair)[: a.shape[1], : b.shape[1]] @ b.T
+        for place, a, b, pair in cells:
+            products = meat.products(*pair)[:, : a.shape[1], : b.shape[1]]
+            results[place] = results[place] + a @ products @ b.T
     if meat.influential is None:
         return None
     return Examined(meat.influential, {key: len(features) + n for key, n in numbers.items()})

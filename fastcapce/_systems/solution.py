@@ -20,12 +20,14 @@ REJECTED = 1e-4  # A p-value that neither chance nor a slight misfit is likely t
 class Errors(NamedTuple):
     """The noise in the moments, the coefficients' sampling error, and each sample's hat matrix.
 
-    In `coef`, each sample's first score is the one that carries its own noise.
+    In `coef`, each sample's first score is the one that carries its own noise. Under a penalty the
+    estimate also moves with which rows were drawn, by the scores `of_rows`.
     """
 
     moments: list[Score]
     coef: list[Score]
     hats: BySample[Hat]
+    of_rows: tuple[Score, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,9 @@ import numpy as np
 from fastcapce._features.products import Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
+from fastcapce._noise.part import Part
 from fastcapce._passes.reading import Precision
+from fastcapce._sample.screening import exogenous
 from fastcapce._systems.hat import Hat
 from fastcapce._systems.layout import TERMS, Layout, X, Y, combination, mass
 from fastcapce._systems.regression import Regression
@@ -66,10 +68,14 @@ class System:
         """Return the system, unless the nuisance leaves nothing of the instruments."""
         if not len(self.c):
             raise ValueError(
-                f"instrument {self.layout.sample.instrument_names} is a function of the covariates "
-                "and controls, so it cannot identify an effect."
+                f"instrument {self.layout.sample.instrument_names} is a function of "
+                f"{exogenous(self.noise.absorbs)}, so it cannot identify an effect."
             )
         return self
+
+    def features(self, part: Part) -> Features:
+        """Return the features that one sample's forms are in."""
+        return self.layout.within(part, self.precision)
 
     def coordinates_of(self, other: "System") -> Floats:
         """Return the matrix that takes the moments of a resample to this system's instruments."""
@@ -139,7 +145,7 @@ class System:
             self.noise.parts, self.regressions, self._targets(coef), strict=True
         ):
             squares = fit.unexplained(target, reduced=reduced)
-            variances.append(part.error_variance(squares, fit.n_absorbed))
+            variances.append(part.error_variance(squares, fit.n_nuisance))
         return BySample(variances)
 
     def moment_variances(self, variances: BySample[float]) -> Floats:

@@ -1,4 +1,4 @@
-"""Checks on the columns of one sample: lengths, missing values, weights and clusters."""
+"""Checks on the columns of one sample: lengths, missing values, weights and groups."""
 
 import math
 from dataclasses import dataclass
@@ -8,11 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce import _checks
-from fastcapce._noise.dependence import Clusters, Dependence, Independent
+from fastcapce._noise.dependence import Dependence
+from fastcapce._tables.groups import Groups, dependence_of, singleton_rows
+from fastcapce._tables.labels import numbered, read_labels
 from fastcapce._tables.lookup import require_one_index
+from fastcapce._tables.roles import Unread
 from fastcapce._tables.values import Labels, Values, missing_rows, read_values
 from fastcapce._threads import for_each
-from fastcapce._types import Flags, Integers, Range
+from fastcapce._types import Codes, Flags, Integers, Range
 
 _WORTH_THREADS = 2**17  # Rows. A shorter column is scanned before a thread would wake.
 
@@ -27,40 +30,50 @@ class Cleaned:
     weights: NDArray[Any] | None
     clusters: Integers | None
     dependence: Dependence
+    effects: list[Codes]
+    groups: Groups
     n_dropped: int
+    n_singletons: int
 
 
-def clean(
-    columns: dict[str, Any], weights: str | None, clusters: str | None, drop: bool
-) -> Cleaned:
-    """Read and check `columns`, in which `weights` and `clusters` are the labels of those roles."""
+def clean(unread: Unread, drop: bool) -> Cleaned:
+    """Read and check one sample's columns, and drop the rows that cannot be used."""
+    grouping = unread.absorb | unread.clusters
     values = {
-        label: read_values(label, column, identifiers=label == clusters)
-        for label, column in columns.items()
+        label: (read_labels if label in grouping else read_values)(label, column)
+        for label, column in unread.columns.items()
     }
     count = _common_length(values)
-    require_one_index(list(columns.items()))
+    require_one_index(list(unread.columns.items()))
     ranges = _ranges(values)
-    gaps: Flags | None = None
-    for label, column in values.items():
-        if label not in ranges or not all(map(math.isfinite, ranges[label])):
-            advice = None if drop else 'Remove them, or pass missing="drop".'
-            found = require_values(label, column, advice)
-            gaps = found if gaps is None else gaps | found
-    n_dropped = 0 if gaps is None else int(gaps.sum())
-    if weights is not None and (zero := _zero_weights(weights, values[weights])) is not None:
-        gaps = zero if gaps is None else gaps | zero
-    if gaps is not None and gaps.any():
-        if gaps.all():
+    unusable, n_dropped = _unusable_rows(values, ranges, unread.weights, drop)
+    _leave_out(values, unusable)
+    codes, n_singletons = {label: numbered(values.pop(label)) for label in grouping}, 0
+    if unread.absorb and (alone := singleton_rows([codes[label] for label in unread.absorb])).any():
+        if (n_singletons := int(alone.sum())) == len(alone):
             raise ValueError(
-                f"0 of {count} rows are left: {n_dropped} have a missing value, and "
-                f"{count - n_dropped} a weight of zero."
+                f"0 of {n_singletons} rows are left: each is alone in a level of "
+                f"{' or '.join(unread.absorb)}, or is once other such rows are gone."
             )
-        values = {label: column[~gaps] for label, column in values.items()}
-        count, ranges = count - int(gaps.sum()), _ranges(values)
-    codes, dependence = (None, Independent()) if clusters is None else _clusters(clusters, values)
-    weighting = None if weights is None else np.asarray(values[weights])
-    return Cleaned(values, ranges, count, weighting, codes, dependence, n_dropped)
+        _leave_out(values, alone)
+        codes = {label: numbered(own[~alone]) for label, (own, _) in codes.items()}
+    if (left := _common_length(values)) < count:
+        ranges = _ranges(values)
+    absorbed, clusters = (
+        tuple((name, codes[label][1]) for label, name in role.items())
+        for role in (unread.absorb, unread.clusters)
+    )
+    return Cleaned(
+        values,
+        ranges,
+        left,
+        None if unread.weights is None else np.asarray(values[unread.weights]),
+        *dependence_of({label: codes[label] for label in unread.clusters}),
+        [codes[label][0] for label in unread.absorb],
+        Groups(absorbed, clusters),
+        n_dropped,
+        n_singletons,
+    )
 
 
 def require_values(label: str, values: Values, advice: str | None) -> Flags:
@@ -71,6 +84,35 @@ def require_values(label: str, values: Values, advice: str | None) -> Flags:
     if advice is not None and gaps.any():
         raise ValueError(f"{label} has {_tally(gaps, 'missing')}. {advice}")
     return gaps
+
+
+def _unusable_rows(
+    values: dict[str, Values], ranges: dict[str, Range], weights: str | None, drop: bool
+) -> tuple[Flags | None, int]:
+    """Flag the rows with a missing value or no weight, and count the former."""
+    gaps: Flags | None = None
+    for label, column in values.items():
+        if label not in ranges or not all(map(math.isfinite, ranges[label])):
+            advice = None if drop else 'Remove them, or pass missing="drop".'
+            found = require_values(label, column, advice)
+            gaps = found if gaps is None else gaps | found
+    n_missing = 0 if gaps is None else int(gaps.sum())
+    if weights is not None and (zero := _zero_weights(weights, values[weights])) is not None:
+        gaps = zero if gaps is None else gaps | zero
+    if gaps is not None and gaps.all():
+        raise ValueError(
+            f"0 of {len(gaps)} rows are left: {n_missing} have a missing value, and "
+            f"{len(gaps) - n_missing} a weight of zero."
+        )
+    return gaps, n_missing
+
+
+def _leave_out(values: dict[str, Values], rows: Flags | None) -> None:
+    """Drop some rows from one column after another, so that no two copies of all are held."""
+    if rows is not None and rows.any():
+        kept = ~rows
+        for label, column in values.items():
+            values[label] = column[kept]
 
 
 def _tally(rows: Flags, kind: str) -> str:
@@ -112,12 +154,3 @@ def _zero_weights(label: str, weights: Values) -> Flags | None:
     if (negative := weights < 0).any():
         raise ValueError(f"{label} has {_tally(negative, 'negative')}. Weights must be 0 or more.")
     return np.asarray(weights == 0)
-
-
-def _clusters(label: str, values: dict[str, Values]) -> tuple[Integers, Clusters]:
-    """Code clusters by first appearance, so that a bootstrap ignores how they are spelled."""
-    column = values[label]
-    keys = column.codes if isinstance(column, Labels) else column
-    _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
-    clusters = Clusters.checked(label, len(first))
-    return np.argsort(np.argsort(first))[codes].astype(np.int64), clusters

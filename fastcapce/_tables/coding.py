@@ -1,5 +1,7 @@
 """From the arguments of `fit` to sources of numeric rows."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -11,7 +13,10 @@ from fastcapce._noise.part import Part
 from fastcapce._rows.in_memory import InMemory
 from fastcapce._rows.rows import Rows
 from fastcapce._tables.cleaning import Cleaned, clean
-from fastcapce._tables.roles import Roles, resolve
+from fastcapce._tables.groups import Groups
+from fastcapce._tables.products import Product
+from fastcapce._tables.roles import IN_OUTCOME_DATA, Roles, resolve
+from fastcapce._tables.values import Values
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Range
 
@@ -19,41 +24,71 @@ from fastcapce._types import Range
 class Coded(NamedTuple):
     """All that a reader of tables hands on."""
 
-    variables: list[Variable]  # In the order of their columns.
+    variables: list[Variable | Product]  # In the order of their columns.
     noise: Noise
     ranges: BySample[list[Range]]  # Of each column; (0, 0) for one that the sample lacks.
     n_dropped: tuple[int, ...]
+    n_singletons: tuple[int, ...]
+    groups: tuple[Groups, ...]
     conditional: bool
 
 
 def read_tables(roles: Roles, equation: str, drop_missing: bool) -> Coded:
     """Find, check and code every column of a fit."""
     found, unread, conditional = resolve(roles, equation)
-    cleaned = BySample([clean(*columns, drop=drop_missing) for columns in unread])
-    values = cleaned.treatment.values
-    variables = [v if v.role == "outcome" else v.learn(values[v.label]) for v in found]
-    width = sum(len(variable.column_names) for variable in variables)
+    cleaned = BySample([clean(columns, drop_missing) for columns in unread])
+    *variables, outcome = (_learned(variable, cleaned.treatment) for variable in found)
+    width = sum(len(variable.column_names) for variable in (*variables, outcome))
     _checks.term_count("the coded columns", width, "Use fewer columns or categories.")
-    parts, ranges = zip(*[_encode(variables, table) for table in cleaned], strict=True)
-    n_dropped = tuple(table.n_dropped for table in cleaned)
-    return Coded(variables, Noise(BySample(parts)), BySample(ranges), n_dropped, conditional)
+    parts, ranges = zip(*[_encode(variables, outcome, table) for table in cleaned], strict=True)
+    effects = [Variable("absorb", name) for name, _ in cleaned.treatment.groups.absorbed]
+    return Coded(
+        [*variables, *effects, outcome],
+        Noise(BySample(parts)),
+        BySample(ranges),
+        tuple(table.n_dropped for table in cleaned),
+        tuple(table.n_singletons for table in cleaned),
+        tuple(table.groups for table in cleaned),
+        conditional,
+    )
 
 
-def _encode(variables: list[Variable], table: Cleaned) -> tuple[Part, list[Range]]:
-    columns: list[NDArray[Any] | float] = []
-    ranges: list[Range] = []
-    for variable in variables:
-        label = variable.label
-        label = label if label in table.values else f"{label} in outcome_data"
-        if label not in table.values:
-            columns += [0.0] * len(variable.column_names)
-            ranges += [(0.0, 0.0)] * len(variable.column_names)
-            continue
-        for column in variable.encode(table.values[label]):
-            columns.append(column)
-            known = column is table.values[label]
-            ranges.append(
-                table.ranges[label] if known else (float(column.min()), float(column.max()))
-            )
-    rows = Rows(tuple(columns), table.count, table.weights, table.clusters)
-    return Part(InMemory(rows), table.dependence), ranges
+def _learned(variable: Variable | Product, table: Cleaned) -> Variable | Product:
+    if isinstance(variable, Product):
+        return variable.learn(partial(_values, table))
+    return variable if variable.role == "outcome" else variable.learn(_values(table, variable))
+
+
+def _label(table: Cleaned, variable: Variable) -> str:
+    return variable.label if variable.label in table.values else variable.label + IN_OUTCOME_DATA
+
+
+def _values(table: Cleaned, variable: Variable) -> Values:
+    return table.values[_label(table, variable)]
+
+
+def _encode(
+    variables: list[Variable | Product], outcome: Variable | Product, table: Cleaned
+) -> tuple[Part, list[Range]]:
+    coded = [column for variable in variables for column in _columns(variable, table)]
+    coded += [*map(_measured, table.effects), *_columns(outcome, table)]
+    columns, ranges = zip(*coded, strict=True)
+    rows = Rows(columns, table.count, table.weights, table.clusters)
+    return Part(InMemory(rows), table.dependence), list(ranges)
+
+
+def _columns(
+    variable: Variable | Product, table: Cleaned
+) -> Iterator[tuple[NDArray[Any] | float, Range]]:
+    """Yield a variable's numeric columns, each with its range."""
+    if isinstance(variable, Product):
+        yield from map(_measured, variable.encode(partial(_values, table)))
+    elif (label := _label(table, variable)) not in table.values:
+        yield from [(0.0, (0.0, 0.0))] * len(variable.column_names)
+    else:
+        for column in variable.encode(values := table.values[label]):
+            yield (column, table.ranges[label]) if column is values else _measured(column)
+
+
+def _measured(column: NDArray[Any]) -> tuple[NDArray[Any], Range]:
+    return column, (float(column.min()), float(column.max()))

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcapce import _checks
+from fastcapce._tables.products import Product
 from fastcapce._tables.values import as_array
+
+_TAKE_TERMS = ("instrument", "control")
 
 
 class Given(NamedTuple):
-    """One column as the user gave it."""
+    """One column as the user gave it, or a `Product` of a table's."""
 
     name: str | None
     column: Any
@@ -61,6 +64,10 @@ def find_columns(table: Any, argument: str, role: str, value: Any) -> list[Given
     """Resolve a role: names in `table`, a table of its own, a list of columns, or an array."""
     if value is None:
         return []
+    if isinstance(value, str) and role in _TAKE_TERMS and table is not None:
+        names = list(map(str, column_names(table) or []))
+        if product := Product.parse(role, str(value), names):
+            return [Given(product.name, product, by_name=True)]
     if isinstance(value, str) or (table is not None and isinstance(value, int)):
         return [look_up(table, argument, role, value)]
     if _lists_names(table, value) or _lists_columns(value):

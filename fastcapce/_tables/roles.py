@@ -1,13 +1,17 @@
 """Naming the variables of a fit, and finding each one's column in each sample."""
 
+import itertools
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from fastcapce import _checks
 from fastcapce._noise.by_sample import OUTCOME_SAMPLE, TREATMENT_SAMPLE
-from fastcapce._tables.lookup import column_names, find_columns, look_up, require_table
+from fastcapce._tables.lookup import Given, column_names, find_columns, look_up, require_table
+from fastcapce._tables.products import Product
 from fastcapce._tables.variables import Variable
 
+IN_OUTCOME_DATA = " in outcome_data"  # Ends the label of a column that both samples have.
 _LETTERS = {"treatment": "x", "covariate": "w", "instrument": "z", "control": "c", "outcome": "y"}
 
 
@@ -24,39 +28,67 @@ class Roles:
     weights: Any
     clusters: Any
     outcome_data: Any
+    absorb: Any = None
 
 
 class Unread(NamedTuple):
-    """The unread columns of one sample by label, and the labels of its weights and clusters."""
+    """The unread columns of one sample by label: its weights' label, and its groups' names."""
 
     columns: dict[str, Any]
     weights: str | None
-    clusters: str | None
+    clusters: dict[str, str]
+    absorb: dict[str, str]
 
 
-def resolve(roles: Roles, equation: str) -> tuple[list[Variable], list[Unread], bool]:
+def resolve(roles: Roles, equation: str) -> tuple[list[Variable | Product], list[Unread], bool]:
     """Return the variables in column order, the samples, and whether the fit is conditional."""
     require_table("data", roles.data)
     require_table("outcome_data", roles.outcome_data)
     found = _variables(roles)
-    variables = [variable for variable, _ in found]
-    columns = {variable.label: column for variable, column in found}
+    variables = [column if isinstance(column, Product) else own for own, column in found]
+    _require_exogenous_terms(variables)
+    columns = {own.label: column for own, column in found if not isinstance(column, Product)}
+    for product in variables:
+        if isinstance(product, Product):
+            columns |= _looked_up(roles.data, "data", product)
     if roles.outcome_data is None:
         return variables, [_unread(roles, columns, None)], equation != "marginal"
-
     present = set(map(str, column_names(roles.outcome_data) or []))
     covariates = [variable for variable in variables if variable.role == "covariate"]
     # Having only some of the covariates is more likely a slip than a wish for the marginal form.
     lacks_covariates = bool(covariates) and not any(c.name in present for c in covariates)
     conditional = equation == "conditional" or (equation == "auto" and not lacks_covariates)
-    second = {v.label: columns.pop(v.label) for v in variables if v.role == "outcome"}
+    second = {v.label: columns.pop(v.label) for v, _ in found if v.role == "outcome"}
     shared = ["instrument", "control", "covariate"] if conditional else ["instrument", "control"]
     for variable in variables:
         if variable.role in shared:
-            given = look_up(roles.outcome_data, "outcome_data", variable.role, variable.name)
-            second[f"{variable.label} in outcome_data"] = given.column
+            own = _looked_up(roles.outcome_data, "outcome_data", variable)
+            second |= {label + IN_OUTCOME_DATA: column for label, column in own.items()}
     samples = [_unread(roles, columns, TREATMENT_SAMPLE), _unread(roles, second, OUTCOME_SAMPLE)]
+    counts = [len(sample.absorb) for sample in samples]
+    if min(counts) != max(counts):
+        raise ValueError("absorb has {} effects for data, but {} for outcome_data.".format(*counts))
     return variables, samples, conditional
+
+
+def _looked_up(table: Any, argument: str, variable: Variable | Product) -> dict[str, Any]:
+    """Return the columns that a variable is made of, by label."""
+    own = variable.variables if isinstance(variable, Product) else [variable]
+    return {v.label: look_up(table, argument, variable.role, v.name).column for v in own}
+
+
+def _require_exogenous_terms(variables: list[Variable | Product]) -> None:
+    """Refuse a term in the outcome, or in a treatment that is not its own instrument."""
+    instruments = {v.name for v in variables if v.role == "instrument"}
+    endogenous = [v for v in variables if v.role in ("treatment", "outcome")]
+    products = [v for v in variables if isinstance(v, Product)]
+    for product, variable in itertools.product(products, endogenous):
+        allowed = product.role == "instrument" and variable.name in instruments
+        if not allowed and any(v.name == variable.name for v in product.variables):
+            raise ValueError(
+                f"{product.role} {product.name!r} uses the {variable.role} {variable.name!r}, so "
+                "it is not exogenous. To let the effect vary, use covariates and terms."
+            )
 
 
 def _variables(roles: Roles) -> list[tuple[Variable, Any]]:
@@ -96,23 +128,44 @@ def _variables(roles: Roles) -> list[tuple[Variable, Any]]:
 
 
 def _unread(roles: Roles, columns: dict[str, Any], sample: int | None) -> Unread:
-    """Add the weights and clusters of one of two samples, or if that is None, of the only one."""
+    """Add the weights and groups of one of two samples, or if that is None, of the only one."""
     apart = sample == OUTCOME_SAMPLE
     table, argument = (roles.outcome_data, "outcome_data") if apart else (roles.data, "data")
-    labels: dict[str, str | None] = {"weights": None, "clusters": None}
-    for role, value in (("weights", roles.weights), ("clusters", roles.clusters)):
-        if sample is not None and isinstance(value, tuple) and len(value) == 2:
-            value = value[sample]
-        elif sample is not None and not (value is None or isinstance(value, str)):
-            raise ValueError(
-                f"with two samples, {role} must be a column name that both tables have, or a "
-                "pair: (one for data, one for outcome_data)."
-            )
-        found = find_columns(table, argument, role, value)
-        if len(found) > 1:
-            raise ValueError(f"{role} must be one column, not {len(found)}.")
-        for given in found:
-            label = f"{role} {given.name!r}" if given.name else role
-            labels[role] = label = f"{label} in outcome_data" if apart else label
-            columns[label] = given.column
-    return Unread(columns, **labels)
+    names: dict[str, dict[str, str]] = {}
+    for role, stem in (("weights", "weights"), ("clusters", "cluster"), ("absorb", "effect")):
+        value = getattr(roles, role)
+        value = value if sample is None else _of_sample(role, value, sample)
+        found, names[role] = find_columns(table, argument, role, value), {}
+        _require_few(role, found, two_samples=sample is not None)
+        for position, given in enumerate(found, 1):
+            name = given.name if [own.name for own in found].count(given.name) == 1 else None
+            number = str(position) * (len(found) > 1)
+            label = f"{role} {name!r}" if name else f"{role} (column {number})" if number else role
+            label += IN_OUTCOME_DATA * apart
+            columns[label], names[role][label] = given.column, name or stem + number
+    return Unread(columns, next(iter(names["weights"]), None), names["clusters"], names["absorb"])
+
+
+def _of_sample(role: str, value: Any, sample: int) -> Any:
+    """Return one of two samples' share of an argument. Several names to absorb are in both."""
+    listed = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
+    if value is None or isinstance(value, str) or (role == "absorb" and listed):
+        return value
+    if isinstance(value, tuple) and len(value) == 2:
+        return value[sample]
+    names = "column names" if role == "absorb" else "a column name"
+    raise ValueError(
+        f"with two samples, {role} must be {names} that both tables have, or a pair: (one for "
+        "data, one for outcome_data)."
+    )
+
+
+def _require_few(role: str, found: list[Given], *, two_samples: bool) -> None:
+    if role == "clusters" and not two_samples:
+        most, allowed = 2, "one column, or two for two-way clusters"
+    elif role == "absorb":
+        most, allowed = _checks.MAX_EFFECTS, f"at most {_checks.MAX_EFFECTS} columns"
+    else:
+        most, allowed = 1, "one column"
+    if len(found) > most:
+        raise ValueError(f"{role} must be {allowed}, not {len(found)}.")

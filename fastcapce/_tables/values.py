@@ -18,6 +18,7 @@ _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+−(]?[$€£¥]?\s*[.,]?\d[\d.,' ]*(e[-+]?\d+)?\s*[%$€£¥)]?\s*", re.I
 )
 _DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_OBJECTS_AT_ONCE = 2**16  # A few megabytes of them.
 _NEARLY_ALL = 0.8  # Of the rows. The rest may be words for a missing value, such as "n/a".
 
 
@@ -48,28 +49,34 @@ class Labels:
 Values: TypeAlias = NDArray[Any] | Labels
 
 
-def read_values(label: str, column: Any, *, identifiers: bool = False) -> Values:
+def read_values(label: str, column: Any) -> Values:
     """Read a column as a real array, in which NaN is a missing value, or as labels.
 
-    Arrays of numbers are never copied. With `identifiers`, dates and huge integers are labels too.
+    Arrays of numbers are never copied.
     """
     declared = False
     if not isinstance(column, np.ndarray | list | tuple):
-        column, declared = _from_series(column, identifiers)
+        column, declared = _from_series(column)
+    array = one_column(label, column)
+    if (kind := array.dtype.kind) in "biuf" and not declared:
+        return array
+    if kind in "cVmM":
+        raise unusable(label, {"c": "complex numbers", "V": "records"}.get(kind, "dates or times"))
+    labels = as_labels(label, array)
+    return labels if declared else _undeclared(label, labels)
+
+
+def one_column(label: str, column: Any) -> NDArray[Any]:
+    """Return a vector, with NaN or None for any masked entry."""
     array = as_array(label, column)
     if array.ndim > 2 or array.shape[1:] not in ((), (1,)):
         raise ValueError(f"{label} must be one column, but has shape {array.shape}.")
     array = array.reshape(-1)
-    kind = array.dtype.kind
     if isinstance(array, np.ma.MaskedArray):
         mask, data = np.ma.getmaskarray(array), np.asarray(array.data)
-        gap: Any = np.nan if kind in "biuf" else None
-        array = np.where(mask, gap, data) if mask.any() else data
-    if kind in "biuf" and not declared:
-        return array
-    if kind in "cV" or (kind in "mM" and not identifiers):
-        raise _unusable(label, {"c": "complex numbers", "V": "records"}.get(kind, "dates or times"))
-    return _from_objects(label, array.tolist(), declared, identifiers)
+        gap: Any = np.nan if array.dtype.kind in "biuf" else None
+        return np.where(mask, gap, data) if mask.any() else data
+    return array
 
 
 def as_array(label: str, values: Any) -> NDArray[Any]:
@@ -92,15 +99,15 @@ def missing_rows(values: Values) -> Flags:
     return values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
 
 
-def _unusable(label: str, what: str) -> ValueError:
+def unusable(label: str, what: str) -> ValueError:
+    """Return the error for a column of something that is neither numbers nor labels."""
     return ValueError(f"{label} holds {what}. Convert it to real numbers first.")
 
 
-def _from_series(column: Any, identifiers: bool) -> tuple[Any, bool]:
-    """Unwrap a pandas, Polars or Arrow column, and tell whether it is declared categorical."""
-    dtype = getattr(column, "dtype", None)
-    if isinstance(dtype, np.dtype) or np.isscalar(column):
-        return np.asarray(column), False
+def as_series(column: Any) -> Any:
+    """Wrap a pandas, Polars or Arrow column for Narwhals, or return None for anything else."""
+    if isinstance(column, np.ndarray | list | tuple) or np.isscalar(column):
+        return None
     if hasattr(column, "to_pylist") and not hasattr(column, "chunks"):
         import pyarrow  # An Arrow array proves that it is there.
 
@@ -108,13 +115,35 @@ def _from_series(column: Any, identifiers: bool) -> tuple[Any, bool]:
     import narwhals
 
     series = narwhals.from_native(column, series_only=True, pass_through=True)
-    if not isinstance(series, narwhals.Series):
+    return series if isinstance(series, narwhals.Series) else None
+
+
+def as_labels(label: str, column: Any) -> Labels:
+    """Code an array or a Narwhals series, a stretch at a time, as Python's objects are large."""
+    seen: dict[Any, int] = {}
+    codes = np.empty(len(column), np.int64)
+    for start in range(0, len(column), _OBJECTS_AT_ONCE):
+        some = column[(span := slice(start, start + _OBJECTS_AT_ONCE))]
+        items = some.tolist() if isinstance(some, np.ndarray) else some.to_list()
+        try:
+            codes[span] = [seen.setdefault(item, len(seen)) for item in items]
+        except TypeError:
+            raise unusable(label, "lists or other containers") from None
+    present = np.array([not _is_missing(item) for item in seen], bool)
+    levels = [item for item, kept in zip(seen, present, strict=True) if kept]
+    return Labels(np.where(present, np.cumsum(present) - 1, -1)[codes], tuple(levels), True)
+
+
+def _from_series(column: Any) -> tuple[Any, bool]:
+    """Unwrap a pandas, Polars or Arrow column, and tell whether it is declared categorical."""
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, np.dtype) or (series := as_series(column)) is None:
         return np.asarray(column), str(dtype) == "category"
+    import narwhals
+
+    if series.dtype.is_decimal():
+        return series.to_list(), False
     if series.dtype.is_numeric() or series.dtype == narwhals.Boolean:
-        if identifiers:
-            return np.array(series.to_list(), dtype=object), False
-        if series.dtype.is_decimal():
-            return series.to_list(), False
         return series.cast(narwhals.Float64).to_numpy(), False
     items = np.fromiter(series.to_list(), dtype=object, count=len(series))
     return items, series.dtype in (narwhals.Categorical, narwhals.Enum)
@@ -126,22 +155,12 @@ def _is_missing(item: Any) -> bool:
     return isinstance(item, _NUMERIC) and bool(item != item)
 
 
-def _from_objects(label: str, items: list[Any], declared: bool, identifiers: bool) -> Values:
-    seen: dict[Any, int] = {}
-    try:
-        codes = np.array([seen.setdefault(item, len(seen)) for item in items], np.int64)
-    except TypeError:
-        raise _unusable(label, "lists or other containers") from None
-    present = np.array([not _is_missing(item) for item in seen], bool)
-    levels = [item for item, kept in zip(seen, present, strict=True) if kept]
-    codes = np.where(present, np.cumsum(present) - 1, -1)[codes]
-    if not (declared or identifiers):
-        if all(isinstance(level, _NUMERIC) for level in levels):
-            return np.array([*map(float, levels), np.nan])[codes]
-        for level in levels:
-            if not isinstance(level, (str, bytes, *_NUMERIC)):
-                dated = isinstance(level, _TEMPORAL)
-                raise _unusable(
-                    label, "dates or times" if dated else f"{type(level).__name__} values"
-                )
-    return Labels(codes, tuple(levels), declared)
+def _undeclared(label: str, labels: Labels) -> Values:
+    """Read objects as numbers if they all are, and refuse those that are not text either."""
+    if all(isinstance(level, _NUMERIC) for level in labels.levels):
+        return np.array([*map(float, labels.levels), np.nan])[labels.codes]
+    for level in labels.levels:
+        if not isinstance(level, (str, bytes, *_NUMERIC)):
+            dated = isinstance(level, _TEMPORAL)
+            raise unusable(label, "dates or times" if dated else f"{type(level).__name__} values")
+    return Labels(labels.codes, labels.levels, False)

@@ -49,7 +49,7 @@ class Variable:
             raise ValueError(
                 f"{self.label} has {len(used):,} different labels in {len(values):,} rows; the "
                 f"limit is {_checks.MAX_LEVELS:,}, or a third of the rows. Group them, or, if it "
-                "is an identifier, pass it as clusters."
+                "is an identifier, pass it as clusters or absorb."
             )
         if len(used) > _MANY_LEVELS:
             warn(f"{self.label} has {len(used)} categories, and each takes a column.", DataWarning)
@@ -57,8 +57,8 @@ class Variable:
         ordered = map(_text, sorted(used, key=float if numeric else _text))
         return Variable(self.role, self.name, self.alias, tuple(dict.fromkeys(ordered)))
 
-    def encode(self, values: Values) -> list[NDArray[Any]]:
-        """Return its numeric columns, for values with none missing."""
+    def encode(self, values: Values, only: str | None = None) -> list[NDArray[Any]]:
+        """Return its numeric columns, or that of `only` one level, for values with none missing."""
         if self.levels is None:
             return [self._numbers(values)]
         if isinstance(values, Labels):
@@ -72,7 +72,8 @@ class Variable:
             if level not in position:
                 raise ValueError(f"{self.label}: {_checks.unknown('category', level, self.levels)}")
         known = np.array([position[_text(level)] for level in found], np.int64)[codes]
-        return [known == index for index in range(1, max(len(self.levels), 2))]
+        wanted = range(1, max(len(self.levels), 2)) if only is None else [position[only]]
+        return [known == index for index in wanted]
 
     def _numbers(self, values: Values) -> NDArray[Any]:
         if not isinstance(values, Labels):

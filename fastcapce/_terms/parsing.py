@@ -1,18 +1,12 @@
-"""Reading terms such as "educ*IQ^2". They are matched against known names, never evaluated."""
+"""Reading the terms of an effect, such as "educ*IQ^2", as monomials in a sample's columns."""
 
 import itertools
-import re
 from collections import Counter
 
 from fastcapce import _checks
 from fastcapce._features.monomials import Monomial, name_of
 from fastcapce._sample.sample import Sample
-
-_POWER = re.compile(r"\s*(?:\^|\*\*)\s*([0-9]{1,9})")
-_NEXT = re.compile(r"\s*(?:[*:]\s*|\Z)")
-_WORD = re.compile(r"[^*:^]*")
-_LONGEST = 2_000  # Characters. Matching names costs their number times the length.
-_SYNTAX = 'A term is "1", or a product of names with whole powers, such as "x*w^2"'
+from fastcapce._tables.grammar import parse_factors
 
 
 def known_names(sample: Sample) -> dict[str, list[int]]:
@@ -31,28 +25,6 @@ def known_names(sample: Sample) -> dict[str, list[int]]:
             if variable.alias == "w":
                 aliases["w1"] = columns
     return aliases | names
-
-
-def parse_factors(text: str, names: list[str]) -> list[tuple[str, int]]:
-    """Split a term into (name, power) factors. Names may hold any character; the longest wins."""
-    if len(text) > _LONGEST:
-        raise ValueError(f"a term has {len(text):,} characters; the limit is {_LONGEST:,}.")
-    if text.strip() == "1":
-        return []
-    factors: list[tuple[str, int]] = []
-    position = 0 if text.startswith(tuple(names)) else len(text) - len(text.lstrip())
-    while True:
-        for name in sorted(names, key=len, reverse=True):
-            if text.startswith(name, position):
-                power = _POWER.match(text, position + len(name))
-                if end := _NEXT.match(text, power.end() if power else position + len(name)):
-                    break
-        else:
-            raise _unreadable(text, position, names)
-        factors.append((name, int(power.group(1)) if power else 1))
-        if not end.group().strip():
-            return factors
-        position = end.end()
 
 
 def parse_term(text: str, sample: Sample) -> list[tuple[str, Monomial]]:
@@ -78,11 +50,3 @@ def parse_term(text: str, sample: Sample) -> list[tuple[str, Monomial]]:
     if len(monomials) == 1:
         return [(text, monomials[0])]
     return [(name_of(monomial, sample.columns), monomial) for monomial in monomials]
-
-
-def _unreadable(text: str, position: int, names: list[str]) -> ValueError:
-    found = _WORD.match(text, position)
-    word = found.group().strip() if found else ""
-    if word and word not in names:
-        return ValueError(f"in term {text!r}: {_checks.unknown('name', word, names)} {_SYNTAX}.")
-    return ValueError(f"cannot read term {text!r} from character {position + 1}. {_SYNTAX}.")

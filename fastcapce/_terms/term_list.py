@@ -1,5 +1,6 @@
 """The `terms` argument, checked and parsed; and its defaults."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +9,15 @@ import numpy as np
 from fastcapce import _checks
 from fastcapce._features import monomials as mono
 from fastcapce._features.monomials import Degrees, Monomial
+from fastcapce._features.products import Features
+from fastcapce._passes.grams import Grams
+from fastcapce._passes.reading import Reader
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
+from fastcapce._sample.screening import ABSORBED
 from fastcapce._terms.parsing import parse_term
 from fastcapce._terms.user_functions import Term, UserFunction, variation
+from fastcapce._warnings import DataWarning, warn
 
 
 class Terms(NamedTuple):
@@ -43,6 +49,24 @@ def read_terms(terms: Any, sample: Sample, default: Callable[[Sample], list[Mono
     for power, rest in map(mono.split, found.monomials):
         in_x, in_w = max(in_x, power), max([in_w, *(p for _, p in rest)])
     return found._replace(degrees=Degrees(in_x, in_w))
+
+
+def without_absorbed(terms: Terms, sample: Sample, *, named: bool) -> Terms:
+    """Drop the outcome's terms that the effects absorb, with a warning if the user `named` them."""
+    free = [m for m in terms.monomials if m and not mono.treatment_power(m)]
+    if not (free and sample.noise.absorbs):
+        return terms
+    part = sample.noise.parts.outcome
+    families = mono.polynomials(sample.columns, sample.covariates, raw=True)
+    features = part.within(Features(tuple(mono.level(m, families) for m in free)))
+    [gram] = part.source.run(Grams(features, Reader()))
+    absorbed, kept = set(itertools.compress(free, gram.diagonal() == 0)), {}
+    for item, name in zip(terms.items, terms.names, strict=True):
+        if item not in absorbed:
+            kept[item] = name
+        elif named:
+            warn(f"term {name!r} {ABSORBED}, and was dropped.", DataWarning)
+    return terms._replace(names=list(kept.values()), items=list(kept))
 
 
 def default_levels(sample: Sample) -> list[Monomial]:

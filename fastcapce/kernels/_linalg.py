@@ -72,7 +72,7 @@ class Roots(NamedTuple):
 def square_root(gram: Floats, tolerance: float = ROUNDING) -> Roots:
     """Return the roots of one matrix, or of a stack.
 
-    Both have a row of zeros for each direction that the matrix lacks.
+    Both have a row of zeros for each direction that the matrix lacks, and keep its zero columns.
     """
     diagonal = gram.diagonal(axis1=-2, axis2=-1)[..., None, :]
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
@@ -80,7 +80,7 @@ def square_root(gram: Floats, tolerance: float = ROUNDING) -> Roots:
     largest = values[..., -1:]
     present = values > tolerance * largest
     roots = np.sqrt(np.where(present, values, 1.0))[..., None]
-    rows = vectors.mT * present[..., None]
+    rows = vectors.mT * present[..., None] * (diagonal > 0)
     return Roots(rows * roots * scale, rows / roots / scale)
 
 

@@ -8,6 +8,17 @@ import numpy as np
 
 from fastcapce import _checks
 
+ROLES = (
+    "outcome",
+    "treatment",
+    "instrument",
+    "covariates",
+    "controls",
+    "weights",
+    "clusters",
+    "absorb",
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Draw:
@@ -15,8 +26,8 @@ class Draw:
 
     Parameters
     ----------
-    outcome, treatment, instrument, covariates, controls, weights, clusters : array_like
-        The roles of `fit`, with a row for each observation.
+    outcome, treatment, instrument, covariates, controls, weights, clusters, absorb : array_like
+        The roles of `fit`: each has a row for each observation, or is a list of such columns.
     truth : array_like, shape (n,)
         The true CAPCE at each row.
     outcome_sample : Draw, optional
@@ -41,34 +52,37 @@ class Draw:
     controls: Any = None
     weights: Any = None
     clusters: Any = None
+    absorb: Any = None
     outcome_sample: "Draw | None" = None
 
     def roles(self) -> dict[str, Any]:
         """Return the keyword arguments of `fit`, as copies that an estimator is free to change."""
-        names = (
-            "outcome",
-            "treatment",
-            "instrument",
-            "covariates",
-            "controls",
-            "weights",
-            "clusters",
-        )
-        given = {
-            name: np.array(value) for name in names if (value := getattr(self, name)) is not None
-        }
+        given = {name: _copy(value) for name in ROLES if (value := getattr(self, name)) is not None}
         if self.outcome_sample is None:
             return given
         second = self.outcome_sample.roles()
         table = {"y": second["outcome"]}
         for role, letter in (("instrument", "z"), ("covariates", "w"), ("controls", "c")):
             if role in second:
-                columns = second[role].reshape(len(second[role]), -1).T
+                own = second[role]
+                columns = own if isinstance(own, list) else own.reshape(len(own), -1).T
                 table |= {letter + str(j) * (len(columns) > 1): c for j, c in enumerate(columns, 1)}
         pairs: dict[str, Any] = {
-            role: (given[role], second[role]) for role in ("weights", "clusters") if role in given
+            role: (given[role], second[role])
+            for role in ("weights", "clusters", "absorb")
+            if role in given
         }
         return {**given, **pairs, "outcome": "y", "outcome_data": table}
+
+
+def _copy(value: Any) -> Any:
+    """Copy an array; or a list of a few long columns one by one, as their types may differ."""
+    listed = isinstance(value, list | tuple) and len(value) > 0
+    if listed and all(
+        hasattr(own, "__array__") and np.ndim(own) and len(own) > len(value) for own in value
+    ):
+        return [np.array(column) for column in value]
+    return np.array(value)
 
 
 Design: TypeAlias = Callable[[int, np.random.Generator], Draw | Mapping[str, Any]]

@@ -13,6 +13,16 @@ from fastcapce.simulation._designs import Design, Draw, draw_from
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _NO_EFFECT = ("n_threads", "n_jobs")
 _DEEPEST = 8
+_FIRST_FIELDS = (
+    "outcome",
+    "treatment",
+    "instrument",
+    "truth",
+    "covariates",
+    "controls",
+    "weights",
+    "clusters",
+)
 
 
 def describe_design(name: str, design: Design, n: int) -> list[float]:
@@ -89,16 +99,8 @@ def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[s
 
 def _checksums(draw: Draw) -> list[float]:
     sums = []
-    for name in (
-        "outcome",
-        "treatment",
-        "instrument",
-        "truth",
-        "covariates",
-        "controls",
-        "weights",
-        "clusters",
-    ):
+    # A role that came after the first stores were written counts only where a design uses it.
+    for name in (*_FIRST_FIELDS, *(["absorb"] * (draw.absorb is not None))):
         values = np.ravel(getattr(draw, name) if getattr(draw, name) is not None else [])
         if values.dtype.kind not in "biuf":
             values = np.unique(values.astype(str), return_inverse=True)[1]

@@ -1,0 +1,1 @@
+"""Fixed effects, absorbed through sums by level."""

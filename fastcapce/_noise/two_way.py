@@ -1,0 +1,137 @@
+"""Two-way clusters: rows may depend on each other if they share a cluster of either kind."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastcapce._noise.dependence import Clusters, Covariance, Independent, Meat, Way
+from fastcapce._passes.cells import Cell
+from fastcapce._passes.scores import Scores
+from fastcapce._rows.rows import Rows
+from fastcapce._rows.source import Changed, Dealer, Source
+from fastcapce._types import Flags, Floats, Integers
+from fastcapce.kernels._linalg import NEGLIGIBLE, whitener
+
+_FEWER, _MORE = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class TwoWay:
+    """Clusters of two kinds, one with `fewer` and one with `more`. The former are the units.
+
+    A row's code is its *cell*, fewer × `more.count` + more. Only the cells that are `shared` by
+    several rows get totals, as a panel has a cell for every row.
+    """
+
+    fewer: Clusters
+    more: Clusters
+    shared: Integers
+    name: ClassVar[str] = "two-way clustered"
+    unit: ClassVar[str] = Clusters.unit
+
+    def n_units(self, n_rows: int) -> int:
+        """Return the smaller number of clusters."""
+        return self.fewer.count
+
+    def wald_scale(self, n_rows: int) -> float:
+        """Return CR1's factor for that number."""
+        return self.fewer.wald_scale(n_rows)
+
+    def ways(self, source: Source) -> list[Way]:
+        """Return the rows as each kind alone would cluster them."""
+        kinds = {_FEWER: self.fewer, _MORE: self.more}
+        return [Way(own, Changed(source, partial(self._along, way))) for way, own in kinds.items()]
+
+    def deal(self, source: Source, dealer: Dealer) -> Source:
+        """Deal to each kind, and multiply: Owen's (2007) pigeonhole bootstrap."""
+        fewer, more = (dealer(own.count)(slice(0, own.count)) for own in (self.fewer, self.more))
+        return Changed(source, partial(_with_products, fewer, more))
+
+    def fold(self, source: Source, dealer: Dealer) -> Source:
+        """Deal to the units alone, as a product of folds would leave rows in neither."""
+        table = dealer(self.fewer.count)(slice(0, self.fewer.count))
+        return Changed(source, partial(_with_products, table, np.ones((1, self.more.count))))
+
+    def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
+        """Return the sums of each kind, and those of the cells."""
+        pairs, (fewer, more) = list(pairs), self.ways(source)
+        unwatched = scores._replace(forms=scores.forms._replace(watched=scores.forms.watched[:0]))
+        first = fewer.clusters.meat(fewer.source, scores, pairs)
+        second = more.clusters.meat(more.source, unwatched, pairs)
+        cells = [Independent().meat(Changed(source, self._alone), unwatched, pairs)]
+        if len(self.shared):
+            together = Changed(source, self._together)
+            cells.append(Clusters(len(self.shared)).meat(together, unwatched, pairs))
+
+        def products(i: int, j: int) -> Floats:
+            of_cells = np.sum([own.products(i, j) for own in cells], axis=0)
+            return np.concatenate([first.products(i, j), second.products(i, j), of_cells])
+
+        return Meat(products, first.influential)
+
+    def covariance(self, terms: Floats) -> Covariance:
+        """Return Cameron, Gelbach and Miller's (2011) V₁ + V₂ − V₁₂, with no negative eigenvalue.
+
+        Eigenvalues are taken against V₁ + V₂, so no choice of units or of basis can move them. A
+        negative one gets the larger one-way variance. But with as many dimensions as units, V₁
+        lacks directions, negative ones are to be expected there, and zero adds the least bias.
+        """
+        fewer, more, cells = terms
+        whiten = whitener(both := fewer + more)
+        values, vectors = np.linalg.eigh(whiten @ (both - cells) @ whiten.T)
+        directions = (vectors.T @ whiten)[negative := values < -NEGLIGIBLE]
+        change = -np.diag(values[negative])
+        if len(whiten) < self.fewer.count:
+            shares, turn = np.linalg.eigh(directions @ fewer @ directions.T)
+            change += turn * np.maximum(shares, 1 - shares) @ turn.T
+        repair = both @ directions.T @ change @ directions @ both
+        ways = np.array([fewer, more])
+        return Covariance(both - cells + repair, ways, both + cells, bool(negative.any()))
+
+    def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
+        """Join both kinds' companions, unless one kind alone gives more variance."""
+        fewer, more = (
+            own.companions(self._along(way, pilot), values, stands_for)
+            for way, own in ((_FEWER, self.fewer), (_MORE, self.more))
+        )
+        found, codes = np.unique(np.asarray(pilot.clusters), return_inverse=True)
+        cells = Clusters(len(found)).companions(replace(pilot, clusters=codes), values, stands_for)
+        options = np.array([fewer + more - cells, fewer, more])
+        largest = (options * values).sum(axis=-1).argmax(axis=0)
+        return np.asarray(options[largest, np.arange(len(values))])
+
+    def halves(self, pilot: Rows, own: Flags) -> Flags:
+        """Take every other unit."""
+        return self.fewer.halves(self._along(_FEWER, pilot), own)
+
+    def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
+        """Flag the cells that meet at most one cluster of either kind."""
+        fewer, more = (clusters.confines(rows, cells) for clusters, rows in self.ways(source))
+        return fewer | more
+
+    def _along(self, way: int, rows: Rows) -> Rows:
+        codes: NDArray[Any] = np.asarray(rows.clusters)
+        size = self.more.count
+        return replace(rows, clusters=codes // size if way == _FEWER else codes % size)
+
+    def _alone(self, rows: Rows) -> Rows:
+        return rows.take(np.flatnonzero(self._places(rows) < 0)) if len(self.shared) else rows
+
+    def _together(self, rows: Rows) -> Rows:
+        places = self._places(rows)
+        return replace(rows, clusters=places).take(np.flatnonzero(places >= 0))
+
+    def _places(self, rows: Rows) -> Integers:
+        """Return each row's place among the shared cells, or −1."""
+        codes = np.asarray(rows.clusters)
+        places = np.minimum(np.searchsorted(self.shared, codes), len(self.shared) - 1)
+        return np.where(self.shared[places] == codes, places, -1)
+
+
+def _with_products(fewer: Floats, more: Floats, rows: Rows) -> Rows:
+    first, second = np.divmod(np.asarray(rows.clusters), more.shape[1])
+    return replace(rows, multipliers=fewer[:, first] * more[:, second])

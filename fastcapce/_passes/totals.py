@@ -1,0 +1,83 @@
+"""Sums by group, whose tables can be far larger than a chunk.
+
+So a chunk's values wait, and go straight into the table that they are added to.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from fastcapce._types import Floats
+from fastcapce.kernels._grouping import add_by_group
+
+# Cells wait until they are so many, and this share of those already merged. Merging then takes
+# linear time in all, and little more memory than its result.
+_FEWEST_MERGED, _MERGED_SHARE = 2**20, 0.25
+
+
+class _Waiting(NamedTuple):
+    values: Floats
+    weights: Floats
+    groups: Sequence[NDArray[Any]]
+
+    def add_to(self, table: Floats) -> None:
+        for codes in self.groups:
+            add_by_group(self.values, self.weights, codes, table)
+
+
+class Totals:
+    """Σ `weights[m]` × `values[k]` in each of `size` groups. A row is in one of each `groups`."""
+
+    def __init__(self, size: int, values: Floats, weights: Floats, *groups: NDArray[Any]) -> None:
+        self._shape = (len(weights), size, len(values))
+        self._held: Floats | _Waiting = _Waiting(values, weights, groups)
+
+    def table(self) -> Floats:
+        """Return the sums, shape (m, groups, k)."""
+        if isinstance(self._held, _Waiting):
+            waiting, self._held = self._held, np.zeros(self._shape)
+            waiting.add_to(self._held)
+        return self._held
+
+    def __iadd__(self, other: Self) -> Self:
+        table = self.table()
+        if isinstance(other._held, _Waiting):
+            other._held.add_to(table)
+        else:
+            table += other._held
+        return self
+
+
+class SparseTotals:
+    """Σ `values` in the cells of a table of some `shape`, most of which are empty."""
+
+    def __init__(
+        self, shape: tuple[int, int], values: Floats, rows: NDArray[Any], columns: NDArray[Any]
+    ) -> None:
+        self._shape, self._count = shape, len(values)
+        self._waiting = [(values, rows.astype(np.int32), columns.astype(np.int32))]
+        self._merged: sparse.csr_array | None = None
+
+    def table(self) -> sparse.csr_array:
+        """Return the sums."""
+        if self._waiting:
+            values, *places = map(np.concatenate, zip(*self._waiting, strict=True))
+            self._waiting, self._count = [], 0
+            self._merge(sparse.csr_array((values, places), self._shape))
+        return self._merged
+
+    def __iadd__(self, other: Self) -> Self:
+        self._waiting += other._waiting
+        self._count += other._count
+        if other._merged is not None:
+            self._merge(other._merged)
+        merged = 0 if self._merged is None else self._merged.nnz
+        if self._count > max(_FEWEST_MERGED, _MERGED_SHARE * merged):
+            self.table()
+        return self
+
+    def _merge(self, table: sparse.csr_array) -> None:
+        self._merged = table if self._merged is None else self._merged + table
