@@ -44,6 +44,7 @@ every_capce = pytest.mark.parametrize("cls", CAPCE)
 both_equations = pytest.mark.parametrize("equation", ["conditional", "marginal"])
 # The marginal equation cannot identify a model with covariates, and rightly says so.
 unidentified = pytest.mark.filterwarnings("ignore::fastcapce.IdentificationWarning")
+repaired = pytest.mark.filterwarnings("ignore:the two-way clustered covariance had a negative")
 
 
 @contextmanager

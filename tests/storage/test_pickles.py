@@ -29,6 +29,7 @@ from tests.helpers import (
     base_data,
     every_estimator,
     fit,
+    repaired,
     run_python,
     unidentified,
 )
@@ -66,6 +67,7 @@ class Watcher(pickle.Unpickler):
         return lambda record, *rest: self.records.append(record) or found(record, *rest)
 
 
+@repaired
 @unidentified
 @pytest.mark.parametrize("protocol", [0, pickle.DEFAULT_PROTOCOL, pickle.HIGHEST_PROTOCOL])
 def test_a_pickle_is_the_saved_record_and_names_one_loader(protocol, tmp_path):
