@@ -14,6 +14,7 @@ from fastcapce import IdentificationWarning, NotFittedError, ParametricCAPCE, Si
 from fastcapce.econml import as_econml
 from fastcapce.plots import plot_effect, plot_first_stage, plot_surface
 from tests.helpers import W, X, answers, assert_close, base_data, every_estimator, fit
+from tests.panels import panel, textbook
 
 
 @every_estimator
@@ -77,6 +78,14 @@ def test_the_adapter_fits_a_copy_and_passes_options_on():
     assert adapter.estimator_.settings_["covariance"] == "bootstrap, clustered"
     assert adapter.effect().shape == (1,)
     assert not hasattr(model, "coef_")
+
+
+def test_the_adapter_absorbs_effects_and_clusters_two_ways():
+    d = panel(years=12)
+    direct = textbook(d, absorb=["unit", "firm"], clusters=["unit", "year"])
+    groups = {"absorb": d[["unit", "firm"]], "groups": d[["unit", "year"]].to_numpy()}
+    adapter = as_econml(direct).fit(d["y"], d["x"], Z=d["z"], **groups)
+    np.testing.assert_allclose(adapter.effect_interval(), direct.effect_interval(t0=0, t1=1))
 
 
 @pytest.fixture

@@ -14,6 +14,8 @@ from fastcapce import kernels
 from fastcapce._features.families import Polynomials, Splines
 from fastcapce._features.products import Features, members, tensor
 from fastcapce.kernels._grouping import add_by_group, group_rows
+from fastcapce.kernels._jit import frozen
+from fastcapce.kernels._levels import subtract_rows
 
 
 def hermite_antiderivative(x, degree):
@@ -113,6 +115,11 @@ def add_at(features, weights, groups, out):
         np.add.at(target, groups, (features * row).T)
 
 
+def less_rows(values, table, codes):
+    subtract_rows(values := values.copy(), frozen(table), frozen(codes * 1.0))
+    return values
+
+
 def sieve_features():
     x = members(Polynomials(0, hermite=True), range(1, 5))
     w = members(Splines(1, tuple(np.linspace(-2, 2, 9)), 3), range(11))
@@ -174,6 +181,14 @@ CASES = {
         lambda *args: group_rows(*args)[0],
         sort_by_span,
         lambda n, rng: ((rng.normal(size=(4, n)).round(1), 1, np.linspace(-1, 1, 11)), {}),
+    ),
+    "subtract_rows": Case(
+        less_rows,
+        lambda values, table, codes: values - table[codes].T,
+        lambda n, rng: (
+            (rng.normal(size=(19, n)), rng.normal(size=(50, 19)), rng.integers(0, 50, n)),
+            {},
+        ),
     ),
     "add_by_group": Case(
         lambda *args: group_sums(add_by_group, *args),

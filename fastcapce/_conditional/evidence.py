@@ -76,6 +76,8 @@ def maximise(
 
     best = evaluate(prior.mean if start is None else start)
     while best.loss == math.inf:
+        if not best.theta[SIZE] > -2 * _LARGEST_LOG_SPREAD:
+            raise ValueError("the noise in these data is lost in rounding. Use a fixed penalty.")
         narrower = best.theta.copy()
         narrower[SIZE] -= _LONGEST_STEP
         best = evaluate(narrower)

@@ -61,7 +61,7 @@ class Within(Computed):
         means = table[first].sum(axis=0) / masses[first].sum()
 
         def solve(some: slice) -> None:
-            own = np.ascontiguousarray(table[:, some])
+            own = table[:, some].copy()
             table[:, some] = solution = solver.solve(own, sums.squares[some])
             left[some] -= np.einsum("lk,lk->k", own, solution)
 

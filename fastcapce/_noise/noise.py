@@ -61,10 +61,11 @@ class Noise:
         """Refuse a sample that is smaller than the model."""
         for part in self.parts:
             if part.count < needed + part.n_absorbed:
+                taken = f", of which the absorbed effects take {part.n_absorbed}"
                 raise ValueError(
                     f"the data have {part.count} usable rows, but this model needs at least "
-                    f"{needed + part.n_absorbed}. Add rows, or use fewer terms, covariates, "
-                    "controls or instruments."
+                    f"{needed + part.n_absorbed}{taken if part.n_absorbed else ''}. Add rows, or "
+                    "use fewer terms, covariates, controls or instruments."
                 )
 
     def run(self, task: Pass[Sums]) -> BySample[Sums]:

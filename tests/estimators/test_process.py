@@ -25,13 +25,16 @@ from tests.helpers import (
     base_data,
     both_equations,
     environment,
+    every_capce,
     every_estimator,
     fit,
     python_command,
+    repaired,
     run_python,
     setting,
     unidentified,
 )
+from tests.panels import panel
 
 SMALL_FITS = """
 import json, numpy as np, fastcapce
@@ -65,6 +68,14 @@ def test_any_thread_count_gives_the_same_bits(cls, equation):
     np.testing.assert_array_equal(
         *(run(count, 4000, inference="bootstrap", n_bootstrap=70) for count in (1, 4))
     )
+
+
+@repaired
+@every_capce
+def test_any_thread_count_gives_a_panel_the_same_bits(cls):
+    d = panel(n=70_000, units=9000, years=30, firms=1500)
+    roles = {"covariates": "c", "absorb": ["unit", "firm"], "clusters": ["unit", "year"]}
+    np.testing.assert_array_equal(*(answers(fit(cls(n_threads=n), d, **roles)) for n in (1, 3)))
 
 
 def test_user_threads_fit_at_once_and_leave_blas_as_it_was():

@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 from fastcapce import kernels
 from fastcapce._threads import threads
 from fastcapce.kernels import _fused
-from fastcapce.kernels._linalg import whitener
+from fastcapce.kernels._linalg import square_root, whitener
 from fastcapce.kernels._newton import add_derivatives
 from tests import twins
 from tests.helpers import assert_close, base_data, seeds, sizes
@@ -135,6 +135,13 @@ def test_a_whitener_finds_the_rank_in_any_units(size, rank):
     assert whiten.shape == (rank, size)
     orthonormal = whiten @ (columns * units).T
     np.testing.assert_allclose(orthonormal @ orthonormal.T, np.eye(rank), atol=1e-8)
+
+
+def test_square_roots_keep_a_zero_column_exactly():
+    columns = np.random.default_rng(0).normal(size=(4, 7)) * (np.arange(7) != 3)
+    root, inverse = square_root(columns.T @ columns)
+    assert_close(root.T @ root, columns.T @ columns)
+    assert not (root[:, 3].any() or inverse[:, 3].any())
 
 
 @pytest.mark.quick

@@ -1,8 +1,11 @@
 """Folds, resamples and variances follow the weights, the clusters and the two samples."""
 
+import itertools
+
 import numpy as np
 import pytest
 
+from fastcapce._noise.dealers import folds
 from fastcapce._tables.coding import read_tables
 from fastcapce._tables.roles import Roles
 from tests.helpers import assert_close, base_data
@@ -29,15 +32,21 @@ def by_site(values):
 
 
 def test_folds_split_the_rows_and_keep_their_weights():
-    [folds] = multipliers(noise_of(WEIGHTS).in_folds(0))
-    assert (folds.sum(axis=0) == WEIGHTS).all()
-    assert np.count_nonzero(folds, axis=1).tolist() == [300, 100]
+    [dealt] = multipliers(noise_of(WEIGHTS).in_folds(0))
+    assert (dealt.sum(axis=0) == WEIGHTS).all()
+    assert np.count_nonzero(dealt, axis=1).tolist() == [300, 100]
+
+
+def test_folds_do_not_depend_on_how_the_rows_are_cut():
+    dealt = folds(0, 0)(10_000)
+    pieces = [dealt(slice(a, b)) for a, b in itertools.pairwise([0, 1, 4097, 9000, 10_000])]
+    np.testing.assert_array_equal(np.hstack(pieces), dealt(slice(0, 10_000)))
 
 
 def test_folds_and_resamples_keep_clusters_whole():
     noise = noise_of(clusters=SITES)
-    [folds] = multipliers(noise.in_folds(0))
-    assert by_site(folds).sum(axis=1).tolist() == [15, 5]
+    [dealt] = multipliers(noise.in_folds(0))
+    assert by_site(dealt).sum(axis=1).tolist() == [15, 5]
     [counts] = multipliers(noise.resampled(500, np.random.default_rng(0)))
     assert (by_site(counts).sum(axis=1) == 20).all()
     assert by_site(counts).var() == pytest.approx(1 - 1 / 20, rel=0.1)

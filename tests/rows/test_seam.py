@@ -21,6 +21,7 @@ from tests.helpers import (
     both_equations,
     every_estimator,
     fit,
+    repaired,
     unidentified,
 )
 
@@ -75,6 +76,8 @@ def table(n, seed):
         "rare": np.arange(n) == 1,  # No pilot has this row.
         "weight": rng.uniform(0.5, 2, n),
         "site": rng.integers(0, 300, n),
+        "unit": rng.integers(0, 1500, n),
+        "firm": rng.integers(0, 1100, n),
     }
 
 
@@ -92,6 +95,14 @@ def test_another_source_gives_the_same_fit(cls, equation, two_samples, monkeypat
     roles = {"weights": "weight", "clusters": "site", "controls": "rare"}
     roles["outcome_data"] = table(N + 9, 1) if two_samples else None
     assert_close(*fit_both_ways(monkeypatch, cls(equation=equation), **roles), 1e-6)
+
+
+@repaired
+@pytest.mark.parametrize("absorb", [["site", "unit"], ["unit", "firm"]])
+@every_estimator
+def test_another_source_gives_the_same_panel(cls, absorb, monkeypatch):
+    roles = {"weights": "weight", "clusters": ["site", "firm"], "absorb": absorb}
+    assert_close(*fit_both_ways(monkeypatch, cls(), **roles), 1e-6)
 
 
 @unidentified

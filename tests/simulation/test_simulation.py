@@ -16,9 +16,10 @@ from distributed import Client, LocalCluster
 
 from fastcapce import ParametricCAPCE, SieveCAPCE
 from fastcapce._command import main
-from fastcapce.simulation import Study, paper_design, paper_estimators, read_store, summarize
+from fastcapce.simulation import Draw, Study, paper_design, paper_estimators, read_store, summarize
 from fastcapce.simulation._runner import seed_for
-from tests.helpers import FIXTURES, environment, python_command
+from tests.helpers import FIXTURES, environment, python_command, two_stage
+from tests.panels import PLAIN, panel
 
 
 class Slope:
@@ -216,6 +217,31 @@ def test_another_studys_store_is_refused(tmp_path, changes, message):
     assert original.run(1, store=tmp_path)["mse"].max() < 1e-20
     with pytest.raises(ValueError, match=message):
         replace(original, **changes).run(1, store=tmp_path)
+
+
+def panels(absorb):
+    def design(n, rng):
+        d = panel(n, units=n // 10, seed=rng.integers(2**32))
+        labels = [d["unit"].astype(str).to_numpy(), d["year"].to_numpy(), d["firm"].to_numpy()]
+        roles = {role: d[name].to_numpy() for role, name in PLAIN.items()}
+        return Draw(**roles, truth=1.0, clusters=labels[0], absorb=labels if absorb else None)
+
+    return design
+
+
+def test_a_draw_passes_its_effects_on_and_a_store_notices_them(tmp_path):
+    original = Study({"panel": panels(True)}, {"p": two_stage()}, [2000], runs=3)
+    without = replace(original, designs={"panel": panels(False)})
+    assert original.run(1, store=tmp_path)["mse"].max() < 0.01 < 1 < without.run(1)["mse"].min()
+    with pytest.raises(ValueError, match="design 'panel' draws other data"):
+        without.run(1, store=tmp_path)
+
+
+def test_a_store_from_before_an_argument_notices_when_it_is_used(tmp_path):
+    store = shutil.copytree(FIXTURES / "study-v1", tmp_path / "store")
+    model = ParametricCAPCE(weighting="none", covariance="corrected")
+    with pytest.raises(ValueError, match=r"estimator 'p' was .* is now .*corrected"):
+        Study({"E": paper_design("E")}, {"p": model}, [200], runs=3).run(1, store=store)
 
 
 def test_the_released_store_format_opens_and_resumes(tmp_path):
