@@ -7,7 +7,7 @@ PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-install lint format bench bench-scaling bench-study bench-kernels \
-	bench-quick bench-track bench-compare bench-publish accuracy accuracy-blind \
+	panels bench-quick bench-track bench-compare bench-publish accuracy accuracy-blind \
 	agreement paper figures
 
 $(BIN)/python:
@@ -50,6 +50,9 @@ bench-scaling: $(DEV)
 
 bench-study: $(DEV)
 	@$(REPORT)studies
+
+panels: $(DEV)
+	@$(REPORT)panels
 
 accuracy: $(DEV)
 	@$(REPORT)accuracy

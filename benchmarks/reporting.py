@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import time
+import tracemalloc
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -45,6 +46,14 @@ def best_times(*functions, rounds=3, budget=0.5):
                 spent += (taken := seconds(function))
                 best[i] = min(best[i], taken)
     return best
+
+
+def peak_megabytes(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
 
 
 def python(code):

@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +10,16 @@ import numpy as np
 from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
-from benchmarks.reporting import best_times, duration, figure, publish, save, setting, table
+from benchmarks.reporting import (
+    best_times,
+    duration,
+    figure,
+    peak_megabytes,
+    publish,
+    save,
+    setting,
+    table,
+)
 from fastcapce import ParametricCAPCE, SieveCAPCE
 from fastcapce.kernels import _fused, _jit
 from fastcapce.kernels._program import Program
@@ -28,14 +36,6 @@ def mapped_columns(folder):
             with paths[role].open("ab") as file:
                 values.tofile(file)
     return {role: np.memmap(path, np.float64, "r") for role, path in paths.items()}
-
-
-def peak_megabytes(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def scaling(columns):

@@ -43,7 +43,9 @@ def textbook(data, covariance="corrected", terms=("1",), **roles):
     return model.set_params(covariance=covariance).fit(data, **PLAIN | roles)
 
 
-def by_pyfixest(data, absorb=(), clusters=(), controls=(), weights=None, vcov="hetero", **roles):
+def by_pyfixest(
+    data, absorb=(), clusters=(), controls=(), weights=None, vcov="hetero", tolerance=1e-10, **roles
+):
     """Return pyfixest's fit, and its row for the treatment."""
     y, x, z = (PLAIN | roles).values()
     parts = [f"{y} ~ {' + '.join(controls) or 1}", " + ".join(absorb), f"{x} ~ {z}"]
@@ -56,7 +58,7 @@ def by_pyfixest(data, absorb=(), clusters=(), controls=(), weights=None, vcov="h
             data,
             vcov={"CRV1": "+".join(clusters)} if clusters else vcov,
             weights=weights,
-            fixef_tol=1e-10,
+            fixef_tol=tolerance,
         )
         return fitted, fitted.tidy().loc[x]
 

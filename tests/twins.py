@@ -13,9 +13,8 @@ from scipy.spatial.distance import cdist
 from fastcapce import kernels
 from fastcapce._features.families import Polynomials, Splines
 from fastcapce._features.products import Features, members, tensor
-from fastcapce.kernels._grouping import add_by_group, group_rows
+from fastcapce.kernels._grouping import add_by_group, group_rows, subtract_rows
 from fastcapce.kernels._jit import frozen
-from fastcapce.kernels._levels import subtract_rows
 
 
 def hermite_antiderivative(x, degree):

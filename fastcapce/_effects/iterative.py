@@ -1,34 +1,46 @@
 """Conjugate gradients, for two or more effects that each have many levels.
 
-With one effect's sign turned, the equations of any two are a graph's Laplacian. The preconditioner
-adds up an approximate inverse for each pair, so a badly connected design takes no more steps than
-a well connected one.
+Levels that are well connected need only their masses as a preconditioner. For the rest: with one
+effect's sign turned, the equations of any two are a graph's Laplacian, and an approximate inverse
+for each pair keeps the steps as few, however badly the levels are connected.
 """
 
 import itertools
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fastcapce._effects.equations import Equations
 from fastcapce._passes.levels import Effect
 from fastcapce._types import Floats
-from fastcapce.kernels._laplacian import Factor, factorise, substitute
+from fastcapce.kernels._laplacian import Factor, count_components, factorise, substitute
 
 # The error that is left in a feature, as a share of its length. Sums of products are off by its
 # square. Rounding makes the steps' own account of it drift, so the last check is looser.
 TOLERANCE, _CHECKED = 1e-10, 1e-8
 _MOST_STEPS = 2_000  # A few dozen are the rule.
+# The masses understate the error across a weak link, so they must meet a finer tolerance. They are
+# given up when a few steps' grace is spent, and the squared error does not halve at each.
+_BY_MASSES, _GRACE, _PACE = 1e-13, 8, 0.5
 
 
 class _Pair(NamedTuple):
     first: Effect
     second: Effect
-    factor: Factor
+    block: sparse.csr_array
 
-    @property
+    def factor(self) -> Factor:
+        edges, size = self.block.tocoo(), self.first.size + self.second.size
+        return factorise(edges.row, edges.col + self.first.size, edges.data, size)
+
     def n_components(self) -> int:
-        return int(np.count_nonzero(self.factor.pivots == 0))
+        starts, columns = self.block.indptr, self.block.indices
+        return count_components(
+            starts.astype(np.int64), np.asarray(columns, np.int32), self.second.size
+        )
 
 
 class Iterative:
@@ -38,57 +50,78 @@ class Iterative:
     """
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, self._pairs = equations, []
+        self._masses = equations.masses[:, None]
+        self._pairs = [
+            _Pair(first, second, equations.blocks[first.column, second.column])
+            for first, second in itertools.combinations(equations.effects, 2)
+        ]
         redundant = dict.fromkeys(equations.effects, 0)
-        for first, second in itertools.combinations(equations.effects, 2):
-            edges = equations.blocks[first.column, second.column].tocoo()
-            factor = factorise(
-                edges.row, edges.col + first.size, edges.data, first.size + second.size
-            )
-            self._pairs.append(pair := _Pair(first, second, factor))
-            redundant[second] = max(redundant[second], pair.n_components)
+        for pair in self._pairs:
+            redundant[pair.second] = max(redundant[pair.second], pair.n_components())
         self.rank = len(equations.masses) - sum(redundant.values())
 
     def solve(self, sums: Floats, squares: Floats) -> Floats:
         """Return α, shape (levels, m), for features with these `sums` by level and `squares`."""
-        solution, residual = np.zeros(sums.shape), sums.copy()
-        direction = self._preconditioned(residual)
-        error = _dots(residual, direction)  # About the sum of squares that is still to explain.
-        for _ in range(_MOST_STEPS):
-            if not (going := error > TOLERANCE**2 * squares).any():
-                break
-            image = self._times(direction)
-            step = _ratios(error * going, _dots(direction, image))
-            solution += step * direction
-            residual -= step * image
-            guess = self._preconditioned(residual)
-            before, error = error, _dots(residual, guess)
-            direction *= _ratios(error * going, before)
-            direction += guess
+        pace = (squares * _PACE**step for step in itertools.count(-_GRACE))
+        solution, settled = self._descend(sums, self._by_masses, _BY_MASSES**2 * squares, pace)
+        precondition = self._by_masses if settled else self._by_factors
+        if not settled:
+            free = itertools.repeat(np.inf, _MOST_STEPS)
+            solution, _ = self._descend(sums, precondition, TOLERANCE**2 * squares, free)
         residual = sums - self._times(solution)
-        if not (_dots(residual, self._preconditioned(residual)) <= _CHECKED**2 * squares).all():
+        if not (_dots(residual, precondition(residual)) <= _CHECKED**2 * squares).all():
             raise ValueError(
                 f"the absorbed effects did not converge in {_MOST_STEPS:,} steps. They may nearly "
                 "repeat each other, or hang together by rows of next to no weight. Absorb fewer."
             )
         return solution
 
+    def _descend(
+        self,
+        sums: Floats,
+        precondition: Callable[[Floats], Floats],
+        goal: Floats,
+        ceilings: Iterable[Floats | float],
+    ) -> tuple[Floats, bool]:
+        """Step while the error is under the `ceilings`, and tell whether it reached the `goal`."""
+        solution, residual = np.zeros(sums.shape), sums.copy()
+        direction = precondition(residual)
+        error = _dots(residual, direction)  # About the sum of squares that is still to explain.
+        for ceiling in ceilings:
+            if not (going := error > goal).any() or (going & (error > ceiling)).any():
+                break
+            image = self._times(direction)
+            step = _ratios(error * going, _dots(direction, image))
+            solution += step * direction
+            residual -= step * image
+            guess = precondition(residual)
+            before, error = error, _dots(residual, guess)
+            direction *= _ratios(error * going, before)
+            direction += guess
+        return solution, bool((error <= goal).all())
+
     def _times(self, values: Floats) -> Floats:
-        result = self._equations.masses[:, None] * values
-        for first, second, _ in self._pairs:
-            block = self._equations.blocks[first.column, second.column]
+        result = self._masses * values
+        for first, second, block in self._pairs:
             result[first.levels] += block @ values[second.levels]
             result[second.levels] += block.T @ values[first.levels]
         return result
 
-    def _preconditioned(self, residual: Floats) -> Floats:
+    def _by_masses(self, residual: Floats) -> Floats:
+        return residual / self._masses
+
+    def _by_factors(self, residual: Floats) -> Floats:
         result = np.zeros(residual.shape)
-        for first, second, factor in self._pairs:
+        for (first, second, _), factor in zip(self._pairs, self._factors, strict=True):
             values = np.concatenate([residual[first.levels], -residual[second.levels]])
             substitute(*factor, values)
             result[first.levels] += values[: first.size]
             result[second.levels] -= values[first.size :]
         return result
+
+    @cached_property
+    def _factors(self) -> list[Factor]:
+        return [pair.factor() for pair in self._pairs]
 
 
 def _dots(a: Floats, b: Floats) -> Floats:

@@ -14,8 +14,8 @@ from fastcapce._passes.reading import Reader
 from fastcapce._rows.source import Source
 from fastcapce._threads import for_each, spans
 from fastcapce._types import Flags, Floats, Integers
+from fastcapce.kernels._grouping import subtract_rows
 from fastcapce.kernels._jit import frozen
-from fastcapce.kernels._levels import subtract_rows
 
 # The effects absorb a feature if they leave less than this share of its sum of squares: far more
 # than a solver leaves, and as little as keeps half of a float's digits.

@@ -40,6 +40,6 @@ def dependence_of(ways: Mapping[str, tuple[Codes, int]]) -> tuple[Integers | Non
         ordered = np.sort(cells)
         repeats = ordered[1:][ordered[1:] == ordered[:-1]]
         if len(cells) - len(repeats) > more.count:  # Otherwise one kind lies within the other.
-            return cells, TwoWay(fewer, more, np.unique(repeats))
+            return cells, TwoWay(fewer, more, repeats[np.diff(repeats, prepend=-1) > 0])
         cells //= more.count
     return cells, fewer

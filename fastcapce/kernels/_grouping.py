@@ -1,9 +1,13 @@
-"""Kernels that group rows: by the span of a spline, and by cluster."""
+"""Kernels that group rows: by the span of a spline, and by cluster or level."""
 
 import numpy as np
 
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._jit import frozen, kernel
+
+# Rows that are transposed at once. A row's features lie a chunk apart, and often share a place in
+# the cache, so visiting them row by row can take ten times as long.
+_TILE = 32
 
 
 @kernel
@@ -39,13 +43,36 @@ def group_rows(data: Floats, key: int, edges: Floats) -> tuple[Floats, Integers]
 
 @kernel
 def _scatter(features: Floats, weights: Floats, groups: Integers, out: Floats) -> None:
-    for i in range(len(groups)):
+    tile = np.empty((_TILE, len(features)))
+    for start in range(0, len(groups), _TILE):
+        count = min(_TILE, len(groups) - start)
+        for k in range(len(features)):
+            source = features[k, start:]
+            for i in range(count):
+                tile[i, k] = source[i]
         for m in range(len(weights)):
-            target, weight = out[m, groups[i]], weights[m, i]
-            for k in range(len(features)):
-                target[k] += weight * features[k, i]
+            for i in range(count):
+                target, weight = out[m, np.uint64(groups[start + i])], weights[m, start + i]
+                for k in range(len(target)):
+                    target[k] += weight * tile[i, k]
 
 
 def add_by_group(features: Floats, weights: Floats, groups: Integers, out: Floats) -> None:
     """Add `weights[m, i] * features[:, i]` to `out[m, groups[i]]`, for every row i."""
     _scatter(frozen(features), frozen(weights), np.array(groups, np.int64), out)
+
+
+@kernel
+def subtract_rows(values: Floats, table: Floats, codes: Floats) -> None:
+    """Take `table[codes[i]]` from `values[:, i]`, for every row i."""
+    tile = np.empty((_TILE, len(values)))
+    for start in range(0, len(codes), _TILE):
+        count = min(_TILE, len(codes) - start)
+        for i in range(count):
+            source = table[np.uint64(codes[start + i])]
+            for k in range(len(source)):
+                tile[i, k] = source[k]
+        for k in range(len(values)):
+            target = values[k, start:]
+            for i in range(count):
+                target[i] -= tile[i, k]

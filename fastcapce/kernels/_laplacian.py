@@ -31,6 +31,27 @@ class Factor(NamedTuple):
 
 
 @kernel
+def _root(parents: Integers, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@kernel
+def count_components(starts: Integers, columns: Codes, n_columns: int) -> int:
+    """Count the sets of columns that the rows of a compressed sparse matrix join."""
+    parents, count = np.arange(n_columns), n_columns
+    for row in range(len(starts) - 1):
+        for at in range(starts[row] + 1, starts[row + 1]):
+            own, other = _root(parents, columns[at]), _root(parents, columns[at - 1])
+            if own != other:
+                parents[max(own, other)] = min(own, other)
+                count -= 1
+    return count
+
+
+@kernel
 def _linked(ends: Codes, size: int) -> tuple[Integers, Integers, Integers]:
     """Return each node's first half and its degree, and the half that follows each."""
     first, degrees = np.full(size, -1, np.int64), np.zeros(size, np.int64)

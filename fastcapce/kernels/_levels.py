@@ -51,15 +51,6 @@ def singletons(levels: Codes, size: int) -> Flags:
 
 
 @kernel
-def subtract_rows(values: Floats, table: Floats, codes: Floats) -> None:
-    """Take `table[codes[i]]` from `values[:, i]`, for every row i."""
-    for i in range(len(codes)):
-        own = table[np.uint64(codes[i])]
-        for k in range(len(values)):
-            values[k, i] -= own[k]
-
-
-@kernel
 def subtract_projections(
     starts: Integers, columns: Codes, values: Floats, masses: Floats, gram: Floats
 ) -> None:

@@ -75,8 +75,19 @@ def test_a_chain_with_no_singletons():
 
 def test_a_solver_that_has_not_converged_raises(monkeypatch):
     monkeypatch.setattr("fastcapce._effects.iterative._MOST_STEPS", 2)
+    d = panel(n=20_000, units=3000)
+    d["firm"] = d["unit"] // 2 + d["firm"] % 5
     with pytest.raises(ValueError, match="the absorbed effects did not converge in 2 steps"):
-        textbook(panel(n=20_000, units=3000, firms=1500), absorb=["unit", "firm"])
+        textbook(d, absorb=["unit", "firm"])
+
+
+@pytest.mark.parametrize("weight", 10.0 ** np.arange(-12, 1, 2))
+def test_what_is_left_across_a_weak_link_is_not_variation(weight):
+    d = panel(n=40_000, units=3000, firms=600)
+    d["firm"] += 600 * (d["unit"] % 2 != (d.index == 0))
+    d["x"] = np.sin(d["unit"]) + np.cos(d["firm"]) + 5 * (d["firm"] >= 600)
+    with pytest.raises(ValueError, match="treatment 'x' is absorbed"):
+        textbook(d, absorb=["unit", "firm"], weights=np.where(d.index == 0, weight, 1))
 
 
 @pytest.mark.parametrize("most_direct", [0, 1000])

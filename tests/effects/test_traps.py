@@ -54,7 +54,7 @@ def test_a_column_that_varies_little_within_levels_is_kept():
 
 
 def test_a_control_that_repeats_the_treatment_within_levels_is_refused():
-    with pytest.raises(ValueError, match="'x' is a linear function of .* and absorbed effects"):
+    with pytest.raises(ValueError, match=r"'x' is a linear function of .* and absorbed effects"):
         textbook(D, absorb=BOTH, controls=D["x"] + OF_BOTH)
 
 

@@ -141,7 +141,7 @@ def test_square_roots_keep_a_zero_column_exactly():
     columns = np.random.default_rng(0).normal(size=(4, 7)) * (np.arange(7) != 3)
     root, inverse = square_root(columns.T @ columns)
     assert_close(root.T @ root, columns.T @ columns)
-    assert not (root[:, 3].any() or inverse[:, 3].any())
+    assert not np.any([root[:, 3], inverse[:, 3]])
 
 
 @pytest.mark.quick
