@@ -3,12 +3,13 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 BASE ?= HEAD~1
 TARGET ?= HEAD
+REMOTE ?= origin
 PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-install lint format bench bench-scaling bench-study bench-kernels \
-	panels bench-quick bench-track bench-compare bench-publish accuracy accuracy-blind \
-	agreement paper figures
+	panels bench-quick bench-track bench-compare bench-history bench-publish \
+	accuracy accuracy-blind agreement paper figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -61,7 +62,7 @@ accuracy-blind: $(DEV)
 	@$(REPORT)blind
 
 agreement: $(DEV)
-	@$(BIN)/python benchmarks/agreement.py $(BASE)
+	@$(BIN)/python -m benchmarks.agreement $(BASE)
 
 paper: WRITE = 1
 paper: $(DEV)
@@ -83,8 +84,10 @@ bench-track: $(DEV)
 	$(ASV) run --show-stderr '$(TARGET)^!'
 
 bench-compare: $(DEV)
-	$(ASV) continuous --factor 1.5 --interleave-rounds --attribute rounds=3 --show-stderr \
-		--bench '\.(time|peakmem|track)_' $(BASE) $(TARGET)
+	$(BIN)/python -m benchmarks.gate $(BASE) $(TARGET)
+
+bench-history: $(DEV)
+	PATH="$(BIN):$$PATH" .ci/benchmark-history $(REMOTE) 'HEAD^!'
 
 bench-publish: $(DEV)
 	$(BIN)/asv publish

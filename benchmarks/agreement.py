@@ -4,23 +4,16 @@ A change that is meant to leave the statistics alone must pass it. Each side run
 its own, so this file uses only the public interface.
 """
 
-import io
 import itertools
-import os
-import pickle
-import subprocess
 import sys
-import tarfile
-import tempfile
 import warnings
 from dataclasses import asdict, is_dataclass
-from pathlib import Path
 
 import numpy as np
 
 import fastcapce as fc
+from benchmarks.commits import Worker, exported
 
-ROOT = Path(__file__).resolve().parent.parent
 TOLERANCE = 1e-10
 CLASSES = [fc.ParametricCAPCE, fc.SieveCAPCE, fc.RKHSCAPCE, fc.PTSLS, fc.NTSLS, fc.KernelIV]
 EQUATIONS = ["conditional", "marginal"]
@@ -130,7 +123,7 @@ def leaves(value):
     return [np.asarray(value) if isinstance(value, float) else value]
 
 
-def record(path):
+def record():
     results = []
     for model, n, mix, shape in cases():
         with warnings.catch_warnings(record=True) as caught:
@@ -141,7 +134,7 @@ def record(path):
                 found = ["refused", str(error)]
         said = sorted(f"{warning.category.__name__}: {warning.message}" for warning in caught)
         results.append((f"{model!r}, {n:,} rows, {mix}, {shape}", leaves([found, said])))
-    Path(path).write_bytes(pickle.dumps(results))
+    return results
 
 
 def gap(ours, theirs):
@@ -158,11 +151,9 @@ def gap(ours, theirs):
     return worst
 
 
-def results_of(package, folder):
-    path = Path(folder, "results")
-    variables = {**os.environ, "PYTHONPATH": str(package)}
-    subprocess.run([sys.executable, __file__, "--record", path], env=variables, check=True)
-    return pickle.loads(path.read_bytes())
+def results_of(commit):
+    with Worker(exported(commit)) as worker:
+        return worker.call(record)
 
 
 def compare(ours, theirs):
@@ -180,18 +171,5 @@ def compare(ours, theirs):
     return max(gaps) <= TOLERANCE
 
 
-def main(base):
-    archive = subprocess.run(
-        ["git", "archive", base, "fastcapce"], cwd=ROOT, check=True, stdout=subprocess.PIPE
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-        return compare(results_of(ROOT, folder), results_of(folder, folder))
-
-
 if __name__ == "__main__":
-    if sys.argv[1] == "--record":
-        record(sys.argv[2])
-    else:
-        sys.exit(not main(sys.argv[1]))
+    sys.exit(not compare(results_of(None), results_of(sys.argv[1])))

@@ -11,12 +11,11 @@ from benchmarks.reporting import (
     duration,
     figure,
     hardware,
-    peak_megabytes,
     publish,
     quiet,
-    seconds,
     table,
 )
+from benchmarks.tracked.common import peak_megabytes, seconds
 from fastcapce import RKHSCAPCE, SieveCAPCE
 from fastcapce.simulation import Study, summarize
 from tests.helpers import two_stage

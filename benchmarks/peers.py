@@ -14,8 +14,9 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 MOST_INSTRUMENTS = 1600
 
 
-def sieve_tsls(degree):
-    featurizers = {f"{name}_featurizer": PolynomialFeatures(degree) for name in "txz"}
+def sieve_tsls(degree, instruments=None, covariates=None):
+    degrees = {"t": degree, "x": covariates or degree, "z": instruments or degree}
+    featurizers = {f"{name}_featurizer": PolynomialFeatures(own) for name, own in degrees.items()}
     return SieveTSLS(**featurizers, dt_featurizer=DPolynomialFeatures(degree))
 
 

@@ -6,13 +6,13 @@ import re
 import subprocess
 import sys
 import time
-import tracemalloc
 import warnings
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.tracked.common import least_seconds
 from fastcapce import CAPCEWarning
 from fastcapce.simulation import paper_design
 
@@ -29,31 +29,14 @@ def quiet():
     warnings.simplefilter("ignore", CAPCEWarning)
 
 
-def seconds(function):
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
-
-
 def best_times(*functions, rounds=3, budget=0.5):
     """Return each function's least time. They take turns, so a busy spell slows them all."""
     best = [np.inf] * len(functions)
     for _ in range(rounds):
         for i, function in enumerate(functions):
             time.sleep(0.2)  # Lets the last function's BLAS threads stop spinning.
-            spent = 0.0
-            while spent < budget:
-                spent += (taken := seconds(function))
-                best[i] = min(best[i], taken)
+            best[i] = min(best[i], least_seconds(function, budget))
     return best
-
-
-def peak_megabytes(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def python(code):

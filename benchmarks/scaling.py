@@ -14,12 +14,12 @@ from benchmarks.reporting import (
     best_times,
     duration,
     figure,
-    peak_megabytes,
     publish,
     save,
     setting,
     table,
 )
+from benchmarks.tracked.common import peak_megabytes
 from fastcapce import ParametricCAPCE, SieveCAPCE
 from fastcapce.kernels import _fused, _jit
 from fastcapce.kernels._program import Program

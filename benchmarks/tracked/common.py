@@ -1,10 +1,14 @@
-"""The profile, and the data that the suite shares."""
+"""The profile, the data that the suite shares, and what is measured of each piece of work."""
 
 import os
+import time
+import tracemalloc
 import warnings
 from abc import ABC, abstractmethod
+from contextlib import contextmanager
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fastcapce import IdentificationWarning
 from fastcapce.simulation import paper_design
@@ -18,11 +22,58 @@ def draw(n, seed=0):
     return paper_design("A")(n, np.random.default_rng(seed))
 
 
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def least_seconds(function, budget):
+    """Return the least time of the calls that fit in some seconds, or of one."""
+    times = [seconds(function)]
+    while sum(times) < budget:
+        times.append(seconds(function))
+    return min(times)
+
+
+def peak_megabytes(function):
+    """Return the most that a call holds at once, in NumPy's, Numba's and Python's allocations."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def reference():
+    """Do what a fit does, in code that never changes: draw, multiply, sort, and run Python."""
+    rows = np.random.default_rng(0).random((20_000, 64))
+    np.linalg.eigh(rows.T @ rows)
+    np.sort(rows.ravel()[:300_000])
+    sum(float(row[:8].sum()) for row in rows[:3000])
+
+
+@contextmanager
+def one_core():
+    """Keep to one thread where the system allows, so that a fit's memory is the same each time."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(cores)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 class Timed(ABC):
     """Times and measures `self.run`, which `setup` has called once so that it is compiled."""
 
     repeat = (3, 10, 1.0)
     warmup_time = 0
+    version = "1"  # Raise it when the work changes. Left to asv, any edit would end the history.
 
     @abstractmethod
     def prepare(self, *params):
@@ -35,5 +86,17 @@ class Timed(ABC):
     def time_run(self, *params):
         self.run()
 
-    def peakmem_run(self, *params):
-        self.run()
+    def track_relative_time(self, *params):
+        own, fixed = [], []
+        while len(own) < 10 and sum(own) < (2 if FULL else 0.2):
+            own.append(seconds(self.run))
+            with threadpool_limits(1):
+                fixed += [seconds(reference) for _ in range(2)]
+        return min(own) / min(fixed)
+
+    def track_allocated(self, *params):
+        with one_core():
+            return peak_megabytes(self.run)
+
+    track_relative_time.unit = "reference computations"
+    track_allocated.unit = "MB"

@@ -18,7 +18,7 @@ class Fit(Timed):
     params = [
         CAPCE + BASELINES,
         ["conditional", "marginal"] if FULL else ["conditional"],
-        [10**4, 10**5, 10**6] if FULL else [10**5],
+        [10**3, 10**4, 10**5, 10**6] if FULL else [10**5],
     ]
 
     def prepare(self, name, equation, rows):
@@ -29,6 +29,12 @@ class Bootstrap(Timed):
     def prepare(self):
         model = fastcapce.ParametricCAPCE(equation="marginal", penalty=0.1, inference="bootstrap")
         return partial(model.fit, **draw(1000).roles())
+
+
+class SieveBootstrap(Timed):
+    def prepare(self):
+        model = fastcapce.SieveCAPCE(inference="bootstrap", n_bootstrap=1000 if FULL else 100)
+        return partial(model.fit, **draw(10**4).roles())
 
 
 class Predict(Timed):
@@ -42,7 +48,7 @@ class KernelSolvers(Timed):
     params = [
         ["RKHSCAPCE", "KernelIV"] if FULL else ["RKHSCAPCE"],
         ["dense", "features", "low-rank"],
-        [500, 1000, 2000, 5000, 10_000] if FULL else [500],
+        [500, 2000, 10_000] if FULL else [500],
     ]
     repeat = (1, 10, 1.0)
 
@@ -56,6 +62,7 @@ class Error:
     param_names = ["estimator"]
     params = [CAPCE + BASELINES]
     unit = "mean squared error"
+    version = "1"
 
     def track_setting_a(self, name):
         fresh, errors = draw(10**4, 999), []

@@ -1,0 +1,77 @@
+"""The library as of another commit, in a process of its own.
+
+Nothing here imports the library, so that a worker can choose which one it finds.
+"""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+from joblib.externals.loky import ProcessPoolExecutor
+
+ROOT = Path(__file__).resolve().parent.parent
+_EXPORTS = ROOT / ".asv" / "commits"  # They are kept, with their compiled kernels.
+_held = {}
+
+
+def _git(*arguments):
+    return subprocess.run(["git", *arguments], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+
+
+def exported(commit):
+    """Return a folder that holds a commit's library. None stands for the working tree."""
+    if commit is None:
+        return ROOT
+    folder = _EXPORTS / _git("rev-parse", "--verify", f"{commit}^{{commit}}").decode().strip()
+    if not folder.exists():
+        _EXPORTS.mkdir(parents=True, exist_ok=True)
+        partial = Path(tempfile.mkdtemp(dir=_EXPORTS))
+        with tarfile.open(fileobj=io.BytesIO(_git("archive", commit, "fastcapce"))) as files:
+            files.extractall(partial, filter="data")
+        partial.rename(folder)
+    return folder
+
+
+class Worker:
+    """A process that uses the library in some `folder`, and holds one object between calls."""
+
+    def __init__(self, folder):
+        self._pool = ProcessPoolExecutor(1, initializer=_import_from, initargs=(str(folder),))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._pool.shutdown(kill_workers=True)
+
+    def call(self, function, *arguments):
+        """Return `function(*arguments)`."""
+        return self._pool.submit(function, *arguments).result()
+
+    def hold(self, build, *arguments):
+        """Keep `build(*arguments)` there."""
+        self.call(_hold, build, *arguments)
+
+    def ask(self, function, *arguments):
+        """Return `function(held, *arguments)`."""
+        return self.call(_ask, function, *arguments)
+
+
+def _import_from(folder):
+    sys.path.insert(0, folder)
+    import fastcapce
+
+    if Path(fastcapce.__file__).parent.parent != Path(folder):
+        raise ImportError(f"found {fastcapce.__file__}, and not the library in {folder}")
+
+
+def _hold(build, *arguments):
+    _held.clear()
+    _held["object"] = build(*arguments)
+
+
+def _ask(function, *arguments):
+    return function(_held["object"], *arguments)
