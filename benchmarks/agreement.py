@@ -112,15 +112,16 @@ def answers(model, roles):
     return found
 
 
-def leaves(value):
-    """Flatten results into arrays and plain values, which either side can read."""
+def leaves(value, path=()):
+    """Flatten results into arrays and plain values by their paths, which either side can read."""
     if is_dataclass(value):
         value = asdict(value)
-    if isinstance(value, dict):
-        value = list(value.items())
     if isinstance(value, list | tuple):
-        return [leaf for item in value for leaf in leaves(item)]
-    return [np.asarray(value) if isinstance(value, float) else value]
+        value = {"length": len(value), **dict(enumerate(value))}
+    if isinstance(value, dict):
+        nested = (leaves(item, (*path, key)) for key, item in value.items())
+        return {key: leaf for own in nested for key, leaf in own.items()}
+    return {path: np.asarray(value) if isinstance(value, float) else value}
 
 
 def record():
@@ -138,12 +139,15 @@ def record():
 
 
 def gap(ours, theirs):
-    """Return the largest difference, relative to each array's largest entry."""
-    if len(ours) != len(theirs):
+    """Return the largest difference, relative to each array's largest entry.
+
+    A field that only this tree has is no difference.
+    """
+    if not theirs.keys() <= ours.keys():
         return np.inf
     worst = 0.0
-    for a, b in zip(ours, theirs, strict=True):
-        if not np.array_equal(a, b):
+    for path, b in theirs.items():
+        if not np.array_equal(a := ours[path], b):
             comparable = isinstance(a, np.ndarray) and isinstance(b, np.ndarray)
             if not (comparable and a.shape == b.shape and np.isfinite([a, b]).all()):
                 return np.inf
@@ -162,7 +166,7 @@ def compare(ours, theirs):
     for (name, _), size in zip(ours, gaps, strict=True):
         if size > TOLERANCE:
             print(f"differs by {size:.2g}: {name}")
-    refused = sum(isinstance(found[0], str) for _, found in ours)
+    refused = sum(isinstance(found[0, 0], str) for _, found in ours)
     print(
         f"{len(gaps)} fits, {refused} of them refused. {gaps.count(0)} agree to the bit, and "
         f"{sum(size > TOLERANCE for size in gaps)} differ by more than {TOLERANCE:g}. "

@@ -142,6 +142,16 @@ def _points(n, rng):
     return tuple(rng.normal(size=(math.isqrt(n) + extra, 3)) for extra in (0, 3))
 
 
+def _levels(n, rng):
+    size = rng.choice([1, 3, 19])
+    return (rng.normal(size=(size, n)), rng.normal(size=(50, size)), rng.integers(0, 50, n)), {}
+
+
+def _grouped(n, rng):
+    features, weights = rng.normal(size=(rng.choice([1, 3, 9]), n)), rng.normal(size=(2, n))
+    return (features, weights, rng.integers(0, 50, n)), {}
+
+
 def _box(n, rng):
     return ((2, 2), [(-4, 4), (-2, 2)]), {"center": rng.normal(size=9)}
 
@@ -184,17 +194,11 @@ CASES = {
     "subtract_rows": Case(
         less_rows,
         lambda values, table, codes: values - table[codes].T,
-        lambda n, rng: (
-            (rng.normal(size=(19, n)), rng.normal(size=(50, 19)), rng.integers(0, 50, n)),
-            {},
-        ),
+        _levels,
     ),
     "add_by_group": Case(
         lambda *args: group_sums(add_by_group, *args),
         lambda *args: group_sums(add_at, *args),
-        lambda n, rng: (
-            (rng.normal(size=(9, n)), rng.normal(size=(2, n)), rng.integers(0, 50, n)),
-            {},
-        ),
+        _grouped,
     ),
 }

@@ -12,7 +12,7 @@ from fastcapce._conditional.tuning import Tuning
 from fastcapce._features.basis import Basis
 from fastcapce._noise.by_sample import TREATMENT_SAMPLE
 from fastcapce._noise.noise import Noise
-from fastcapce._systems.resamples import LOST_DIRECTION, Resamples, sum_resamples
+from fastcapce._systems.resamples import LOST_DIRECTION, Resamples, shifts, sum_resamples
 from fastcapce._systems.ridge import Ridge
 from fastcapce._systems.scores import Score
 from fastcapce._systems.solution import REJECTED, Errors, Solution
@@ -48,10 +48,9 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
         return Errors(noise, carried, system.hats(system.d @ rule))
 
     def refit(resampled: Noise) -> Floats:
-        resamples = sum_resamples(system, resampled)
         if own_noise is not None:  # Solving again would fit each row's noise a second time.
-            return coef + resamples.shifts(system, carried)
-        return _solved_again(system, resamples, best, whiten, effective_df)
+            return coef + shifts(system, resampled, carried)
+        return _solved_again(system, sum_resamples(system, resampled), best, whiten, effective_df)
 
     return Solution(
         basis,
@@ -65,6 +64,7 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
         ridge=best,
         strained=strained,
         finer=choice.finer,
+        reweights=own_noise is not None,
     )
 
 

@@ -12,6 +12,7 @@ from fastcapce._warnings import DataWarning, warn
 from fastcapce.kernels._linalg import whitener
 
 _BATCH_CELLS = 2**17  # Small replicates go in batches that repay a call, yet stay in the cache.
+_REWEIGHTED_CELLS = 2**19  # Reweighted scores are cheap, so more must share a pass's features.
 _COPIES = 3  # Of the draws: in batches, joined, and without the failures.
 
 
@@ -22,7 +23,11 @@ def bootstrap(
     layout, size = solution.system.layout, len(solution.coef)
     noise, dense = solution.system.noise, solution.errors is None
     _checks.memory(f"{count:,} bootstrap draws", _COPIES * 8 * count * size, "Lower n_bootstrap.")
-    cells, resize = max(len(layout.features) ** 2, *noise.counts), _resizing(measured)
+    cells, room = max(len(layout.features) ** 2, *noise.counts), _BATCH_CELLS
+    if solution.reweights:
+        cells = max(len(layout.features), layout.stage.n_main**2, *noise.counts)
+        room = _REWEIGHTED_CELLS
+    resize = _resizing(measured)
 
     def replicate(batch: slice) -> Floats:
         generator = np.random.default_rng([seed, batch.start, 1])
@@ -43,10 +48,10 @@ def bootstrap(
             done.append(draws)
             advance(len(draws))
 
-        batches = spans(count, 1 if dense else max(_BATCH_CELLS // cells, 1))
+        batches = spans(count, 1 if dense else max(room // cells, 1))
         # Large replicates go one at a time, and use the threads within: memory stays flat, and
         # Ctrl-C never waits for a whole one.
-        for group in [[batch] for batch in batches] if dense or cells > _BATCH_CELLS else [batches]:
+        for group in [[batch] for batch in batches] if dense or cells > room else [batches]:
             for_each(replicate, group, collect)
     draws = np.concatenate(done)
     sound = np.isfinite(draws).all(axis=1)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from fastcapce._features.products import Features
 from fastcapce._passes.reading import Reader
 from fastcapce._rows.rows import Rows
@@ -28,3 +30,27 @@ class Grams(Pass[Floats]):
     def cut(self, n_rows: int) -> list[slice]:
         """Cut as the features ask."""
         return self.features.chunks(n_rows)
+
+
+@dataclass(frozen=True, eq=False)
+class GramsTimesForms(Pass[Floats]):
+    """The first `count` rows of `Grams` times some `forms`, shape (forms, m, count).
+
+    Each costs a row as many steps as there are features, and not their square.
+    """
+
+    features: Features
+    forms: Floats
+    count: int
+    read: Reader
+
+    def __call__(self, rows: Rows) -> Floats:
+        """Return those of one chunk."""
+        data, weights, _ = self.read(rows)
+        sides = self.features.leading(self.count).evaluate(data)
+        values = self.features.combine(data, self.forms)
+        return np.array([(weights * own) @ sides.T for own in values])
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Leave room for the leading features."""
+        return self.features.chunks(n_rows, stored=self.count)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastcapce._features.products import Features
 from fastcapce._first_stage.stage import CONSTANT
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
+from fastcapce._passes.grams import Grams, GramsTimesForms
+from fastcapce._passes.reading import Reader
 from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
-from fastcapce._types import Flags, Floats
+from fastcapce._types import Flags, Floats, Integers
 from fastcapce.kernels._linalg import whitener
 
 # A direction of the instruments that keeps less of its spread than this is lost but for rounding.
@@ -25,23 +28,38 @@ class Resamples(NamedTuple):
     stacks: BySample[Floats]
     sound: Flags
 
-    def shifts(self, system: System, scores: Sequence[Score]) -> Floats:
-        """Return how far each resample moves a sum of scores, shape (m, k); NaN if unsound."""
-        moved = np.zeros((len(self.sound), len(scores[0].effect)))
-        for sample, residual, effect, _ in map(Score.on_features, scores):
-            changes = self.stacks[sample] @ residual - system.grams[sample] @ residual
-            moved += changes[:, : effect.shape[1]] @ effect.T
-        return np.where(self.sound[:, None], moved, np.nan)
-
 
 def sum_resamples(system: System, resampled: Noise) -> Resamples:
     """Repeat a system's pass, with the multipliers of a resampled noise."""
-    layout = system.layout
-    stacks = layout.stacks(resampled, system.precision, moments_only=True)
-    index = np.r_[CONSTANT, layout.at.main]
-    sound = np.ones(len(stacks.treatment), bool)
+    stacks = system.layout.stacks(resampled, system.precision, moments_only=True)
+    index = _main(system)
+    return Resamples(stacks, _sound(system, [stack[:, index][..., index] for stack in stacks]))
+
+
+def shifts(system: System, resampled: Noise, scores: Sequence[Score]) -> Floats:
+    """Return how far each resample moves a sum of scores, shape (m, k); NaN if it is unsound."""
+    read, count = Reader(system.layout.grouping, system.precision), system.layout.n_regressors
+    moved, stacks = [], []
+    for part, gram in zip(resampled.parts, system.grams, strict=True):
+        own = [score for score in scores if resampled.parts[score.sample] is part]
+        features, forms = system.features(part), np.array([score.residual for score in own])
+        sums = part.source.run(GramsTimesForms(features, forms, count, read))
+        for (_, residual, effect, _), found in zip(map(Score.on_features, own), sums, strict=True):
+            moved.append((found - gram[:count] @ residual) @ effect.T)
+        main = Features(tuple(features.items[i] for i in _main(system)))
+        stacks.append(part.source.run(Grams(main, Reader(None, system.precision))))
+    return np.where(_sound(system, stacks)[:, None], np.sum(moved, axis=0), np.nan)
+
+
+def _main(system: System) -> Integers:
+    """Return the places of the constant, and of the functions of z alone."""
+    return np.asarray(np.r_[CONSTANT, system.layout.at.main])
+
+
+def _sound(system: System, stacks: Sequence[Floats]) -> Flags:
+    """Flag the resamples that keep every direction, given their Gram matrices of those."""
+    index, spreads = _main(system), []
     for whole, stack in zip(system.grams, stacks, strict=True):
         whiten = whitener(whole[index][:, index])
-        spreads = np.linalg.eigvalsh(whiten @ stack[:, index][..., index] @ whiten.T)
-        sound &= spreads.min(axis=1) > _LEAST_SPREAD
-    return Resamples(stacks, sound)
+        spreads.append(np.linalg.eigvalsh(whiten @ stack @ whiten.T))
+    return np.asarray(np.hstack(spreads).min(axis=1) > _LEAST_SPREAD)

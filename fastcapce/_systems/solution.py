@@ -59,6 +59,8 @@ class Solution:
         Whether the fit was free to take any form, so that a misfit cannot be the user's choice.
     unadjusted : tuple of str
         Covariates that still predict both the residuals and the instruments, at the finest fit.
+    reweights : bool
+        Whether `refit` only reweights the scores, and so needs no Gram matrix of all the features.
     """
 
     basis: Basis
@@ -74,3 +76,4 @@ class Solution:
     finer: tuple[Product, ...] = ()
     own_form: bool = False
     unadjusted: tuple[str, ...] = ()
+    reweights: bool = False

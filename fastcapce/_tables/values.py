@@ -2,9 +2,11 @@
 
 import datetime
 import decimal
+import itertools
 import numbers
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,12 +38,16 @@ class Labels:
     def __getitem__(self, rows: Flags) -> "Labels":
         return Labels(self.codes[rows], self.levels, self.declared)
 
+    @cached_property
+    def counts(self) -> Integers:
+        """The number of rows at each level, once none is missing."""
+        return np.bincount(self.codes, minlength=len(self.levels))
+
     def disguised(self) -> tuple[str, str] | None:
         """If nearly all rows are numbers or dates written as text, say which, with an example."""
-        counts = np.bincount(self.codes, minlength=len(self.levels))
         for kind, pattern in (("dates", _DATE_AS_TEXT), ("numbers", _NUMBER_AS_TEXT)):
             matches = np.array([bool(pattern.fullmatch(str(level))) for level in self.levels])
-            if counts[matches].sum() >= _NEARLY_ALL * len(self):
+            if self.counts[matches].sum() >= _NEARLY_ALL * len(self):
                 return kind, str(self.levels[int(np.argmax(matches))])
         return None
 
@@ -57,6 +63,8 @@ def read_values(label: str, column: Any) -> Values:
     declared = False
     if not isinstance(column, np.ndarray | list | tuple):
         column, declared = _from_series(column)
+    if isinstance(column, Labels):
+        return column
     array = one_column(label, column)
     if (kind := array.dtype.kind) in "biuf" and not declared:
         return array
@@ -120,6 +128,8 @@ def as_series(column: Any) -> Any:
 
 def as_labels(label: str, column: Any) -> Labels:
     """Code an array or a Narwhals series, a stretch at a time, as Python's objects are large."""
+    if not isinstance(column, np.ndarray) and (labels := _coded_natively(column)) is not None:
+        return labels
     seen: dict[Any, int] = {}
     codes = np.empty(len(column), np.int64)
     for start in range(0, len(column), _OBJECTS_AT_ONCE):
@@ -129,9 +139,7 @@ def as_labels(label: str, column: Any) -> Labels:
             codes[span] = [seen.setdefault(item, len(seen)) for item in items]
         except TypeError:
             raise unusable(label, "lists or other containers") from None
-    present = np.array([not _is_missing(item) for item in seen], bool)
-    levels = [item for item, kept in zip(seen, present, strict=True) if kept]
-    return Labels(np.where(present, np.cumsum(present) - 1, -1)[codes], tuple(levels), True)
+    return _without_missing(codes, list(seen))
 
 
 def _from_series(column: Any) -> tuple[Any, bool]:
@@ -145,8 +153,32 @@ def _from_series(column: Any) -> tuple[Any, bool]:
         return series.to_list(), False
     if series.dtype.is_numeric() or series.dtype == narwhals.Boolean:
         return series.cast(narwhals.Float64).to_numpy(), False
-    items = np.fromiter(series.to_list(), dtype=object, count=len(series))
-    return items, series.dtype in (narwhals.Categorical, narwhals.Enum)
+    declared = series.dtype in (narwhals.Categorical, narwhals.Enum)
+    if (labels := _coded_natively(series)) is not None:
+        return Labels(labels.codes, labels.levels, declared), declared
+    return np.fromiter(series.to_list(), dtype=object, count=len(series)), declared
+
+
+def _coded_natively(series: Any) -> Labels | None:
+    """Let the library that holds a column of text or categories code it, with no Python objects."""
+    import narwhals
+
+    kinds = narwhals.String, narwhals.Categorical, narwhals.Enum
+    if series.dtype not in kinds or series.null_count() == len(series):
+        return None
+    if hasattr(native := series.to_native(), "factorize"):
+        codes, levels = native.factorize()
+        return Labels(codes, tuple(levels.tolist()), True)
+    text = series.cast(narwhals.String)
+    items = text.unique(maintain_order=True).to_list()
+    codes = text.replace_strict(items, list(range(len(items))), return_dtype=narwhals.Int64)
+    return _without_missing(codes.to_numpy(), items)
+
+
+def _without_missing(codes: Integers, items: list[Any]) -> Labels:
+    if not (present := np.array([not _is_missing(item) for item in items], bool)).all():
+        codes = np.where(present, np.cumsum(present) - 1, -1)[codes]
+    return Labels(codes, tuple(itertools.compress(items, present)), True)
 
 
 def _is_missing(item: Any) -> bool:

@@ -44,7 +44,7 @@ class Variable:
             return self
         if not values.declared:
             self._refuse_disguised(values)
-        used = [values.levels[code] for code in np.unique(values.codes)]
+        used = [values.levels[code] for code in np.flatnonzero(values.counts)]
         if len(used) > min(_checks.MAX_LEVELS, max(_ALWAYS_ALLOWED, len(values) / _ROWS_PER_LEVEL)):
             raise ValueError(
                 f"{self.label} has {len(used):,} different labels in {len(values):,} rows; the "
@@ -62,16 +62,18 @@ class Variable:
         if self.levels is None:
             return [self._numbers(values)]
         if isinstance(values, Labels):
-            used, codes = np.unique(values.codes, return_inverse=True)
+            used, codes, size = np.flatnonzero(values.counts), values.codes, len(values.levels)
             found: Sequence[Any] = [values.levels[code] for code in used]
         else:
             distinct, codes = np.unique(values, return_inverse=True)
-            found = distinct.tolist()
+            used, found, size = np.arange(len(distinct)), distinct.tolist(), len(distinct)
         position = {level: index for index, level in enumerate(self.levels)}
         for level in map(_text, found):
             if level not in position:
                 raise ValueError(f"{self.label}: {_checks.unknown('category', level, self.levels)}")
-        known = np.array([position[_text(level)] for level in found], np.int64)[codes]
+        places = np.zeros(size, np.min_scalar_type(len(self.levels)))
+        places[used] = [position[_text(level)] for level in found]
+        known = places[codes]
         wanted = range(1, max(len(self.levels), 2)) if only is None else [position[only]]
         return [known == index for index in wanted]
 

@@ -27,7 +27,9 @@ COPY, POWER, HERMITE, SPLINE, SPLINE_INTEGRAL = range(5)
 BLOCK = 256
 # One cache line of padding keeps the rows of a table from competing for the same cache sets.
 _STRIDE = BLOCK + 8
-_TILE = 4
+# A tile of 4 × 3 running sums and its inputs just fill the sixteen vector registers of AVX2.
+_TILE, _ACROSS = 4, 3
+_PANEL = 52 * _ACROSS  # Features whose block, of 330 kB, stays in a core's second cache.
 
 
 @kernel
@@ -196,27 +198,50 @@ def _cofactor(products: Integers, k: int, n: int, atoms: Floats, live: Flags) ->
 
 @kernel
 def _add_products(
-    left: Floats, right: Floats, top: int, count: int, n: int, listed: Integers, out: Floats
+    left: Floats, right: Floats, top: int, first: int, stop: int, n: int, at: Integers, out: Floats
 ) -> None:
-    """Add the products of four weighted features with every later feature.
-
-    Sixteen running sums stay in registers, so each pair of loads feeds four multiply-adds.
-    """
-    for b in range(top, count, _TILE):
-        s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
-        s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+    """Add the products of four weighted features with those from the `first` to the `stop`."""
+    out0, out1, out2, out3 = out[at[top]], out[at[top + 1]], out[at[top + 2]], out[at[top + 3]]
+    for b in range(first, stop, _ACROSS):
+        b0, b1, b2 = np.uint64(b), np.uint64(b + 1), np.uint64(b + 2)
+        s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = s30 = s31 = s32 = 0.0
         for i in range(n):
-            l0, l1, l2, l3 = left[0, i], left[1, i], left[2, i], left[3, i]
-            r0, r1, r2, r3 = right[b, i], right[b + 1, i], right[b + 2, i], right[b + 3, i]
-            s00, s01, s02, s03 = s00 + l0 * r0, s01 + l0 * r1, s02 + l0 * r2, s03 + l0 * r3
-            s10, s11, s12, s13 = s10 + l1 * r0, s11 + l1 * r1, s12 + l1 * r2, s13 + l1 * r3
-            s20, s21, s22, s23 = s20 + l2 * r0, s21 + l2 * r1, s22 + l2 * r2, s23 + l2 * r3
-            s30, s31, s32, s33 = s30 + l3 * r0, s31 + l3 * r1, s32 + l3 * r2, s33 + l3 * r3
-        sums = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
-        for j in range(_TILE):
-            row = np.uint64(listed[top + j])
-            for k in range(_TILE):
-                out[row, np.uint64(listed[b + k])] += sums[_TILE * j + k]
+            r0, r1, r2 = right[b0, i], right[b1, i], right[b2, i]
+            s00, s01, s02 = s00 + left[0, i] * r0, s01 + left[0, i] * r1, s02 + left[0, i] * r2
+            s10, s11, s12 = s10 + left[1, i] * r0, s11 + left[1, i] * r1, s12 + left[1, i] * r2
+            s20, s21, s22 = s20 + left[2, i] * r0, s21 + left[2, i] * r1, s22 + left[2, i] * r2
+            s30, s31, s32 = s30 + left[3, i] * r0, s31 + left[3, i] * r1, s32 + left[3, i] * r2
+        sums = (s00, s10, s20, s30), (s01, s11, s21, s31), (s02, s12, s22, s32)
+        for k in range(_ACROSS):
+            column = np.uint64(at[b0 + np.uint64(k)])
+            out0[column] += sums[k][0]
+            out1[column] += sums[k][1]
+            out2[column] += sums[k][2]
+            out3[column] += sums[k][3]
+
+
+@kernel
+def _add_gram(
+    features: Floats,
+    weight: Floats,
+    count: int,
+    n: int,
+    listed: Integers,
+    skip: tuple[int, int],
+    left: Floats,
+    out: Floats,
+) -> None:
+    """Add a block's products to `out`. Tiles spill below the diagonal, and may fill a `skip`."""
+    for first in range(0, count, _PANEL):
+        stop = min(first + _PANEL, count)
+        for top in range(0, stop, _TILE):
+            if skip[0] <= listed[top] and listed[top + _TILE - 1] < skip[1]:
+                continue
+            for j in range(_TILE):
+                for i in range(n):
+                    left[j, i] = weight[i] * features[top + j, i]
+            start = max(first, top - top % _ACROSS)
+            _add_products(left, features, top, start, stop, n, listed, out)
 
 
 @kernel
@@ -265,20 +290,15 @@ def accumulate(
     size = len(products)
     atoms, live = _workspace(families)
     features, left = _table(size + _TILE), _table(int(np.int64(_TILE)))
-    listed = np.empty(size + _TILE, np.int64)
+    listed, weight = np.empty(size + _TILE, np.int64), features[len(features) - 1]
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
         _fill_atoms(data, start, n, families, parameters, atoms, live)
         count = _fill_features(n, products, scales, atoms, live, features, listed)
         for m in range(len(weights)):
-            weight, gram = weights[m][start:], out[m]
-            for top in range(0, count, _TILE):
-                if skip_from <= listed[top] and listed[top + _TILE - 1] < skip_to:
-                    continue
-                for j in range(_TILE):
-                    for i in range(n):
-                        left[j, i] = weight[i] * features[top + j, i]
-                _add_products(left, features, top, count, n, listed, gram)
+            for i in range(n):
+                weight[i] = weights[m, np.uint64(start + i)]
+            _add_gram(features, weight, count, n, listed, (skip_from, skip_to), left, out[m])
     for m in range(len(weights)):
         for j in range(size):
             for k in range(j, size):
@@ -351,11 +371,7 @@ def accumulate_scores(
             a, b = pairs[m, 0], pairs[m, 1]
             for i in range(n):
                 product[i] = weight[i] * values[a, i] * weight[i] * values[b, i]
-            for top in range(0, count, _TILE):
-                for j in range(_TILE):
-                    for i in range(n):
-                        left[j, i] = product[i] * sides[top + j, i]
-                _add_products(left, sides, top, count, n, listed, out[m])
+            _add_gram(sides, product, count, n, listed, (width, width), left, out[m])
     for m in range(len(pairs)):
         for j in range(width):
             for k in range(j):

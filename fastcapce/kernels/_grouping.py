@@ -8,6 +8,7 @@ from fastcapce.kernels._jit import frozen, kernel
 # Rows that are transposed at once. A row's features lie a chunk apart, and often share a place in
 # the cache, so visiting them row by row can take ten times as long.
 _TILE = 32
+_FEW = 4  # Features. Up to so many, a sweep of the rows for each is faster than tiles.
 
 
 @kernel
@@ -43,6 +44,12 @@ def group_rows(data: Floats, key: int, edges: Floats) -> tuple[Floats, Integers]
 
 @kernel
 def _scatter(features: Floats, weights: Floats, groups: Integers, out: Floats) -> None:
+    if len(features) <= _FEW:
+        for m in range(len(weights)):
+            for k in range(len(features)):
+                for i in range(len(groups)):
+                    out[m, np.uint64(groups[i]), k] += weights[m, i] * features[k, i]
+        return
     tile = np.empty((_TILE, len(features)))
     for start in range(0, len(groups), _TILE):
         count = min(_TILE, len(groups) - start)
@@ -65,11 +72,16 @@ def add_by_group(features: Floats, weights: Floats, groups: Integers, out: Float
 @kernel
 def subtract_rows(values: Floats, table: Floats, codes: Floats) -> None:
     """Take `table[codes[i]]` from `values[:, i]`, for every row i."""
+    if len(values) <= _FEW:
+        for k in range(len(values)):
+            for i in range(len(codes)):
+                values[k, i] -= table[np.uint64(np.int64(codes[i])), k]
+        return
     tile = np.empty((_TILE, len(values)))
     for start in range(0, len(codes), _TILE):
         count = min(_TILE, len(codes) - start)
         for i in range(count):
-            source = table[np.uint64(codes[start + i])]
+            source = table[np.uint64(np.int64(codes[start + i]))]
             for k in range(len(source)):
                 tile[i, k] = source[k]
         for k in range(len(values)):

@@ -9,6 +9,7 @@ from fastcapce._threads import threads
 from fastcapce.kernels import _fused
 from fastcapce.kernels._linalg import square_root, whitener
 from fastcapce.kernels._newton import add_derivatives
+from fastcapce.kernels._program import Program, ScoreForms
 from tests import twins
 from tests.helpers import assert_close, base_data, seeds, sizes
 
@@ -135,6 +136,22 @@ def test_a_whitener_finds_the_rank_in_any_units(size, rank):
     assert whiten.shape == (rank, size)
     orthonormal = whiten @ (columns * units).T
     np.testing.assert_allclose(orthonormal @ orthonormal.T, np.eye(rank), atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 155, 156, 157, 158, 320])
+def test_gram_matrices_across_tiles_and_panels(size):
+    rng = np.random.default_rng(size)
+    data, weights, forms = (rng.normal(size=shape) for shape in [(size, 300), (1, 300), (2, size)])
+    program = Program.hermite_products(np.eye(size, dtype=int), np.ones(size))
+    expected = data * weights @ data.T
+    assert_close(program.gram(data, weights), [expected])
+    start, stop = size // 3, size - size // 4
+    expected[start:stop, start:] = expected[start:, start:stop] = 0
+    np.testing.assert_allclose(program.gram(data, weights, (start, stop))[0], expected, atol=1e-9)
+    (first, second), sides = weights * (forms @ data), data[:stop]
+    scores = ScoreForms(forms[:0], forms, forms[:0], stop)
+    products, _ = program.score_grams(data, weights[0], scores, [(0, 1)])
+    assert_close(products, [sides * first * second @ sides.T])
 
 
 def test_square_roots_keep_a_zero_column_exactly():
