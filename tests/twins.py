@@ -13,7 +13,8 @@ from scipy.spatial.distance import cdist
 from fastcapce import kernels
 from fastcapce._features.families import Polynomials, Splines
 from fastcapce._features.products import Features, members, tensor
-from fastcapce.kernels._grouping import add_by_group, group_rows, subtract_rows
+from fastcapce._rows.grouping import Grouping
+from fastcapce.kernels._grouping import add_by_group, count_below, group_rows, subtract_rows
 from fastcapce.kernels._jit import frozen
 
 
@@ -187,9 +188,14 @@ CASES = {
         lambda n, rng: ((sieve_features(), rng.normal(size=(2, n)), rng.normal(size=(2, 37))), {}),
     ),
     "group_rows": Case(
-        lambda *args: group_rows(*args)[0],
+        lambda data, key, edges: group_rows(data, *Grouping.along({key: edges}))[0],
         sort_by_span,
         lambda n, rng: ((rng.normal(size=(4, n)).round(1), 1, np.linspace(-1, 1, 11)), {}),
+    ),
+    "count_below": Case(
+        count_below,
+        np.searchsorted,
+        lambda n, rng: ((np.arange(rng.integers(1, 40)) - 9.0, rng.integers(-9, 40, n) / 2), {}),
     ),
     "subtract_rows": Case(
         less_rows,

@@ -10,7 +10,7 @@ from fastcapce._effects.within import Solver, Within
 from fastcapce._features.products import Feature, Features, members
 from fastcapce._passes.levels import Effect, in_turn, n_levels
 from fastcapce._passes.reading import Precision, Reader
-from fastcapce._rows.rows import Grouping
+from fastcapce._rows.grouping import Grouping
 from fastcapce._rows.source import PILOT_ROWS, Source
 from fastcapce._types import Floats
 

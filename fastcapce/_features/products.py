@@ -63,6 +63,7 @@ def tensor(first: Iterable[Feature], second: list[Feature]) -> list[Feature]:
 class _Compiled(NamedTuple):
     program: Program
     computed: list[Computed]  # The families whose values the program expects before the data.
+    n_columns: int  # Of the data, at the least.
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +115,8 @@ class Features:
 
     def chunks(self, n_rows: int, *, stored: int = 0) -> list[slice]:
         """Cut rows into chunks, for a caller that keeps `stored` more numbers for each row."""
-        program, computed = self._compiled
-        width = stored + len(program.families) + sum(family.size for family in computed)
+        _, computed, n_columns = self._compiled
+        width = stored + n_columns + sum(family.size for family in computed)
         most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // max(width, 1), _fused.BLOCK))
         if n_rows >= _FEWEST_BLOCKS * _fused.BLOCK and n_rows * len(self) ** 2 > _WORTH_SPLITTING:
             most = min(most, n_rows - 1)
@@ -164,4 +165,5 @@ class Features:
             np.array(products, np.int64).reshape(-1, width),
             np.array([item.scale for item in self.items], np.float64),
         )
-        return _Compiled(program, computed)
+        read = (family.column + 1 for family in highest if not isinstance(family, Computed))
+        return _Compiled(program, computed, max(read, default=0))

@@ -19,8 +19,6 @@ from fastcapce._sample.sample import Sample
 _NESTED_SPANS = (1, 2, 4, 6, 8, 12, 16)  # Counts with many divisors, so that coarser sets nest.
 # Rows for each span: so many to place it, and so many more for each covariate that has splines.
 ROWS_PER_SPAN, _ROWS_PER_SPLINE = 20, 20
-# Sorting by one covariate leaves the others' splines dense, so with more it does not pay.
-_MOST_GROUPED = 2
 _FEW_COVARIATES = 4  # Their six products cost next to nothing, so need not prove themselves first.
 
 
@@ -116,8 +114,7 @@ class CovariateFunctions:
         ]
         others = [*others, *self._predicting_pairs(), *itertools.chain(*grown)]
         nuisance = [ONE, *controls(self.sample), *finest, *dict.fromkeys(others)]
-        first = min(self.continuous) if 0 < len(self.continuous) <= _MOST_GROUPED else None
-        grouping = None if first is None else self.splines(first, self.finest(first))
+        grouping = [self.splines(j, self.finest(j)) for j in self.continuous]
         return FirstStage(nuisance, main + products, len(main), grouping)
 
     def _predicting_pairs(self) -> list[Feature]:

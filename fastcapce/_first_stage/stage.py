@@ -27,7 +27,7 @@ class FirstStage:
     nuisance: list[Feature]
     excluded: list[Feature]
     n_main: int
-    grouping: Splines | None = None
+    grouping: Sequence[Splines] = ()
     n_optional: int = 0
 
     def as_stand_in(self) -> "FirstStage":

@@ -8,7 +8,7 @@ from fastcapce._noise import dealers
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.dependence import Independent
 from fastcapce._noise.part import Part
-from fastcapce._rows.rows import Grouping
+from fastcapce._rows.grouping import Grouping
 from fastcapce._rows.source import Pass, Sums
 
 

@@ -16,8 +16,9 @@ from fastcapce._passes.describing import SquaredWeights, TotalWeight
 from fastcapce._passes.levels import ClustersByLevel, Effect, SumsByClusterAndLevel
 from fastcapce._passes.reading import Chunk, Precision, Reader, read_weights
 from fastcapce._passes.scores import Scores
+from fastcapce._rows.grouping import Grouping
 from fastcapce._rows.in_memory import InMemory
-from fastcapce._rows.rows import Grouping, Rows
+from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import PILOT_ROWS, Dealer, Source
 from fastcapce._types import Flags, Floats
 from fastcapce.kernels._linalg import TINY

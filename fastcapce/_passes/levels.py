@@ -14,7 +14,7 @@ from fastcapce._passes.totals import SparseTotals, Totals
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._threads import spans
-from fastcapce._types import Floats
+from fastcapce._types import Floats, Integers
 
 _CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**19, 256  # A chunk's copy stays in the processor's cache.
 
@@ -153,5 +153,8 @@ class ClustersByLevel(Pass[CodeRanges]):
         return ends
 
 
-def _levels(effects: tuple[Effect, ...], data: Floats) -> Iterator[Floats]:
-    return (data[effect.column] + effect.start for effect in effects)
+def _levels(effects: tuple[Effect, ...], data: Floats) -> Iterator[Integers]:
+    for effect in effects:
+        levels = data[effect.column].astype(np.int64)
+        levels += effect.start
+        yield levels

@@ -12,7 +12,7 @@ from fastcapce._passes.reading import Reader
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._types import Floats, Integers
-from fastcapce.kernels._grouping import add_by_group
+from fastcapce.kernels._grouping import add_by_group, count_below
 
 # The scores: the residual, the first stage's prediction, and their product.
 RESIDUAL, PREDICTION, PRODUCT = range(3)
@@ -28,7 +28,7 @@ class Axis(NamedTuple):
     def codes(self, data: Floats) -> Integers:
         """Return the stretch that each row lies in."""
         values = data[self.column] if isinstance(self.column, int) else self.column @ data
-        return np.searchsorted(self.edges, values)
+        return count_below(self.edges, values)
 
 
 class Grid(NamedTuple):

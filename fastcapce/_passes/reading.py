@@ -5,7 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from fastcapce._rows.rows import Grouping, Rows
+from fastcapce._rows.grouping import Grouping
+from fastcapce._rows.rows import Rows
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._grouping import group_rows
 

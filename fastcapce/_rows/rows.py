@@ -3,21 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce._rows.columns import TREATMENT
+from fastcapce._rows.grouping import Grouping
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._grouping import group_rows
-
-
-class Grouping(NamedTuple):
-    """An order that suits the kernels: by which of the `edges` a column has reached."""
-
-    column: int
-    edges: Floats
 
 
 @dataclass(frozen=True, eq=False)

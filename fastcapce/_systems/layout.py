@@ -16,7 +16,7 @@ from fastcapce._noise.part import Part
 from fastcapce._passes.grams import Grams
 from fastcapce._passes.reading import Precision, Reader
 from fastcapce._rows.columns import OUTCOME, TREATMENT
-from fastcapce._rows.rows import Grouping
+from fastcapce._rows.grouping import Grouping
 from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
 
@@ -84,13 +84,9 @@ class Layout:
     @cached_property
     def grouping(self) -> Grouping | None:
         """The order in which it pays to sort rows, if it does."""
-        splines = self.stage.grouping
-        if splines is None or len(self.features) <= _GROUPED_FEATURES:
-            return None
-        _, *inner, _ = splines.knots
-        return (
-            Grouping(splines.column, np.array(inner)) if len(inner) + 1 > _GROUPED_SPANS else None
-        )
+        inner = {own.column: own.knots[1:-1] for own in self.stage.grouping}
+        inner = {j: knots for j, knots in inner.items() if len(knots) + 1 > _GROUPED_SPANS}
+        return Grouping.along(inner) if inner and len(self.features) > _GROUPED_FEATURES else None
 
     @cached_property
     def features(self) -> Features:

@@ -1,8 +1,10 @@
 """Checks on the columns of one sample: lengths, missing values, weights and groups."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +12,7 @@ from numpy.typing import NDArray
 from fastcapce import _checks
 from fastcapce._noise.dependence import Dependence
 from fastcapce._tables.groups import Groups, dependence_of, singleton_rows
-from fastcapce._tables.labels import numbered, read_labels
+from fastcapce._tables.labels import numbered, read_labels, renumbered
 from fastcapce._tables.lookup import require_one_index
 from fastcapce._tables.roles import Unread
 from fastcapce._tables.values import Labels, Values, missing_rows, read_values
@@ -18,6 +20,9 @@ from fastcapce._threads import for_each
 from fastcapce._types import Codes, Flags, Integers, Range
 
 _WORTH_THREADS = 2**17  # Rows. A shorter column is scanned before a thread would wake.
+
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,10 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
     ranges = _ranges(values)
     unusable, n_dropped = _unusable_rows(values, ranges, unread.weights, drop)
     _leave_out(values, unusable)
-    codes, n_singletons = {label: numbered(values.pop(label)) for label in grouping}, 0
+    codes, n_singletons = (
+        _each(numbered, {label: values.pop(label) for label in grouping}, count),
+        0,
+    )
     if unread.absorb and (alone := singleton_rows([codes[label] for label in unread.absorb])).any():
         if (n_singletons := int(alone.sum())) == len(alone):
             raise ValueError(
@@ -56,7 +64,7 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
                 f"{' or '.join(unread.absorb)}, or is once other such rows are gone."
             )
         _leave_out(values, alone)
-        codes = {label: numbered(own[~alone]) for label, (own, _) in codes.items()}
+        codes = _each(partial(renumbered, ~alone), codes, count)
     if (left := _common_length(values)) < count:
         ranges = _ranges(values)
     absorbed, clusters = (
@@ -133,17 +141,21 @@ def _common_length(values: dict[str, Values]) -> int:
 
 def _ranges(values: dict[str, Values]) -> dict[str, Range]:
     """Find each numeric column's range. NaN and infinity show up in it, at no cost in memory."""
-    numeric = [item for item in values.items() if not isinstance(item[1], Labels)]
+    numeric = {label: own for label, own in values.items() if not isinstance(own, Labels)}
+    return _each(_range, numeric, max(map(len, values.values())))
 
-    def measure(item: tuple[str, Any]) -> tuple[str, Range]:
-        label, column = item
-        return label, (float(np.minimum.reduce(column)), float(np.maximum.reduce(column)))
 
-    if all(len(column) < _WORTH_THREADS for column in values.values()):
-        return dict(map(measure, numeric))
-    ranges: list[tuple[str, Range]] = []
-    for_each(measure, numeric, ranges.append)
-    return dict(ranges)
+def _range(column: NDArray[Any]) -> Range:
+    return float(np.minimum.reduce(column)), float(np.maximum.reduce(column))
+
+
+def _each(task: Callable[[_In], _Out], columns: dict[str, _In], count: int) -> dict[str, _Out]:
+    """Run a task on each column of `count` rows, in threads if they are long."""
+    if count < _WORTH_THREADS:
+        return {label: task(column) for label, column in columns.items()}
+    found: list[_Out] = []
+    for_each(task, list(columns.values()), found.append)
+    return dict(zip(columns, found, strict=True))
 
 
 def _zero_weights(label: str, weights: Values) -> Flags | None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce._tables.values import Labels, Values, as_labels, as_series, one_column, unusable
-from fastcapce._types import Codes
+from fastcapce._types import Codes, Flags
 from fastcapce.kernels._levels import renumber
 
 # Whole numbers index a table of their range, if it has at most so many entries for each row.
@@ -42,6 +42,13 @@ def numbered(values: Values) -> tuple[Codes, int]:
         codes = pandas.factorize(keys.astype(keys.dtype.newbyteorder("="), copy=False))[0]
         codes = np.asarray(codes, np.int32)
     return codes, renumber(codes, int(codes.max()) + 1)
+
+
+def renumbered(kept: Flags, numbering: tuple[Codes, int]) -> tuple[Codes, int]:
+    """Return the codes and their count, for just the rows that are `kept`."""
+    codes, count = numbering
+    codes = codes[kept]
+    return codes, renumber(codes, count)
 
 
 def _offsets(keys: NDArray[Any]) -> Codes | None:

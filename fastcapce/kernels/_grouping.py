@@ -12,34 +12,62 @@ _FEW = 4  # Features. Up to so many, a sweep of the rows for each is faster than
 
 
 @kernel
-def _counting_sort(data: Floats, key: int, edges: Floats, order: Integers, out: Floats) -> None:
+def _counting_sort(
+    data: Floats, columns: Integers, edges: Floats, keys: Integers, order: Integers, out: Floats
+) -> None:
     n = data.shape[1]
-    values, spans = data[key], np.zeros(n, np.uint8)
-    for edge in edges:
+    spans, places = np.empty(n, np.uint8), np.zeros(n, np.uint16)
+    for j in range(len(columns)):
+        values, own = data[columns[j]], keys[j]
         for i in range(n):
-            spans[i] += np.uint8(values[i] >= edge)
-    starts = np.zeros(len(edges) + 2, np.uint64)
+            spans[i] = 0
+        for edge in edges[j]:
+            if edge < np.inf:
+                for i in range(n):
+                    spans[i] += np.uint8(values[i] >= edge)
+        for i in range(n):
+            places[i] ^= own[spans[i]]
+    starts = np.zeros(2 * keys.max() + 2, np.uint64)
     for i in range(n):
-        starts[np.uint64(spans[i]) + np.uint64(1)] += np.uint64(1)
-    for j in range(len(edges)):
-        starts[j + 1] += starts[j]
+        starts[np.uint64(places[i]) + np.uint64(1)] += np.uint64(1)
+    for j in range(1, len(starts)):
+        starts[j] += starts[j - 1]
     for i in range(n):
-        order[starts[spans[i]]] = i
-        starts[spans[i]] += np.uint64(1)
+        order[starts[places[i]]] = i
+        starts[places[i]] += np.uint64(1)
     for column in range(len(data)):
         source, target = data[column], out[column]
         for i in range(n):
             target[i] = source[np.uint64(order[i])]
 
 
-def group_rows(data: Floats, key: int, edges: Floats) -> tuple[Floats, Integers]:
-    """Sort rows, stably, by which of at most 255 `edges` column `key` has reached.
+def group_rows(
+    data: Floats, columns: Integers, edges: Floats, keys: Integers
+) -> tuple[Floats, Integers]:
+    """Sort rows, stably, by the keys of a `Grouping`, with at most 255 `edges` for each column.
 
     Returns the sorted data, shape (columns, rows), and the order.
     """
     order, out = np.empty(data.shape[1], np.int64), np.empty(data.shape)
-    _counting_sort(frozen(data), key, frozen(edges[:255]), order, out)
+    _counting_sort(frozen(data), columns, frozen(edges), keys, order, out)
     return out, order
+
+
+@kernel
+def _search(edges: Floats, values: Floats, out: Integers) -> None:
+    step = (len(edges) + 1) // 2
+    while step:
+        for i in range(len(values)):
+            out[i] += step * (edges[np.uint64(out[i] + step - 1)] < values[i])
+        step //= 2
+
+
+def count_below(edges: Floats, values: Floats) -> Integers:
+    """Count the rising `edges` below each value, as `np.searchsorted` does, but with no branch."""
+    padded, out = np.full(2 ** len(edges).bit_length() - 1, np.inf), np.zeros(len(values), np.int64)
+    padded[: len(edges)] = edges
+    _search(frozen(padded), frozen(values), out)
+    return out
 
 
 @kernel
@@ -66,7 +94,7 @@ def _scatter(features: Floats, weights: Floats, groups: Integers, out: Floats) -
 
 def add_by_group(features: Floats, weights: Floats, groups: Integers, out: Floats) -> None:
     """Add `weights[m, i] * features[:, i]` to `out[m, groups[i]]`, for every row i."""
-    _scatter(frozen(features), frozen(weights), np.array(groups, np.int64), out)
+    _scatter(frozen(features), frozen(weights), np.require(groups, np.int64, ["C", "A", "W"]), out)
 
 
 @kernel

@@ -14,7 +14,8 @@ from fastcapce._passes.grams import Grams
 from fastcapce._passes.reading import Reader
 from fastcapce._passes.scores import INFLUENTIAL, ProductsByRow, Scores, TotalsByCluster
 from fastcapce._passes.units import RowsOfClusters
-from fastcapce._rows.rows import Grouping, Rows
+from fastcapce._rows.grouping import Grouping
+from fastcapce._rows.rows import Rows
 from fastcapce.kernels._program import ScoreForms
 from tests.helpers import assert_close
 
@@ -24,7 +25,7 @@ WEIGHTS, CLUSTERS, MULTIPLIERS = rng.uniform(1, 2, N), rng.integers(0, 5, N), rn
 ROWS = Rows((A, B), N, WEIGHTS, CLUSTERS)
 FEATURES = Features((ONE, *members(Polynomials(0), [1, 2]), *members(Polynomials(1), [1])))
 VALUES = np.array([np.ones(N), A, A**2, B])
-READ = Reader(Grouping(0, np.array([-0.5, 0.5])), lambda data: np.exp(data[1]))
+READ = Reader(Grouping.along({0: [-0.5, 0.5], 1: [0.0]}), lambda data: np.exp(data[1]))
 FORMS = rng.normal(size=(2, 4))
 MASSES, WATCHED, NO_SIDES = WEIGHTS * np.exp(B), rng.normal(size=(2, 4)) / 30, np.zeros((0, 4))
 INFLUENCES = MASSES * ((WATCHED @ VALUES) ** 2).sum(axis=0) * np.maximum(WEIGHTS / 1.5, 1)
