@@ -6,8 +6,10 @@ Both commits stay loaded and take turns call by call, so a busy spell on a share
 
 import argparse
 import itertools
+import os
 import re
 import sys
+from statistics import median
 
 from benchmarks.commits import Worker, exported
 from benchmarks.reporting import figure
@@ -16,7 +18,7 @@ from benchmarks.tracked.common import Timed, least_seconds
 
 ALARM = 1.5  # Far from the noise, and from a doubling.
 _TRIES = 3  # An alarm must sound each time, in new processes: one can be unlucky all its life.
-_TURNS, _SECONDS = 5, 0.05
+_TURNS, _SECONDS = 7, 0.03
 _SPARE_MEGABYTES = 0.1  # Python's own caches move a peak by less.
 
 
@@ -46,9 +48,8 @@ def ratios(workers, cls, params):
         before, after = (worker.ask(cls.track_setting_a, *params) for worker in workers)
         return {"error": after / before}
     turns = [[worker.ask(least_time) for worker in workers] for _ in range(_TURNS)]
-    before, after = map(min, zip(*turns, strict=True))
     old, new = (worker.ask(cls.track_allocated) + _SPARE_MEGABYTES for worker in workers)
-    return {"time": after / before, "memory": new / old}
+    return {"time": median(after / before for before, after in turns), "memory": new / old}
 
 
 def alarms(base, target, suspects):
@@ -85,6 +86,8 @@ def main():
     parser.add_argument("target", nargs="?", help="a commit; by default, the working tree")
     parser.add_argument("--bench", default="", help="a regular expression")
     given = parser.parse_args()
+    # Otherwise one worker's idle BLAS threads go on spinning through the other's turn.
+    os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
     sys.exit(not passes(exported(given.base), exported(given.target), given.bench))
 
 
