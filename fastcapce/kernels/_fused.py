@@ -52,6 +52,8 @@ def _polynomials(
     for i in range(n):
         inside = min(max(values[i], lower), upper)
         outside += inside != values[i]
+        work[0, i] = (values[i] - inside) * inverse_scale
+        atoms[first, i] = 1.0
         atoms[first + 1, i] = (inside - center) * inverse_scale
     for p in range(2, size):
         step = p - 1.0 if family[0] == HERMITE else 0.0
@@ -60,8 +62,6 @@ def _polynomials(
             atoms[row, i] = atoms[first + 1, i] * atoms[row - 1, i] - step * atoms[row - 2, i]
     if outside == 0 or order == 0:
         return
-    for i in range(n):
-        work[0, i] = (values[i] - min(max(values[i], lower), upper)) * inverse_scale
     # Both families obey P_p' = p P_{p-1}.
     for p in range(size - 1, 0, -1):
         bend = 0.5 * p * (p - 1) if order == 2 else 0.0
@@ -149,9 +149,6 @@ def _workspace(families: Integers) -> tuple[Floats, Flags]:
     atoms, live = _table(n_atoms + 2), np.empty(n_atoms, np.bool_)
     for i in range(BLOCK):
         atoms[0, i] = 1.0
-    for f in range(len(families)):  # A polynomial of degree zero is set once and for all.
-        for i in range(BLOCK):
-            atoms[families[f, 2], i] = 1.0
     for a in range(n_atoms):
         live[a] = True
     return atoms, live

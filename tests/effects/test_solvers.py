@@ -64,10 +64,8 @@ def test_a_long_chain_of_workers_and_firms(weights):
 def test_a_chain_with_no_singletons():
     d = chain(1200).sort_index()
     d["firm"] %= 1199  # Join its ends.
-    design = indicators(d["worker"], d["firm"])[:, 1:]
-    y, x, z = (
-        d[["y", "x", "z"]] - design @ np.linalg.lstsq(design, d[["y", "x", "z"]])[0]
-    ).T.values
+    design, values = indicators(d["worker"], d["firm"])[:, 1:], d[["y", "x", "z"]].to_numpy()
+    y, x, z = (values - design @ np.linalg.solve(design.T @ design, design.T @ values)).T
     model = textbook(d, absorb=["worker", "firm"])
     assert model.n_obs_ == len(d)
     assert_close(model.coef_, [z @ y / (z @ x)])

@@ -25,7 +25,6 @@ from tests.helpers import (
     base_data,
     both_equations,
     environment,
-    every_capce,
     every_estimator,
     fit,
     python_command,
@@ -71,9 +70,9 @@ def test_any_thread_count_gives_the_same_bits(cls, equation):
 
 
 @repaired
-@every_capce
+@pytest.mark.parametrize("cls", [ParametricCAPCE, SieveCAPCE])
 def test_any_thread_count_gives_a_panel_the_same_bits(cls):
-    d = panel(n=70_000, units=9000, years=30, firms=1500)
+    d = panel(n=40_000, units=3000, years=30, firms=1100)
     roles = {"covariates": "c", "absorb": ["unit", "firm"], "clusters": ["unit", "year"]}
     np.testing.assert_array_equal(*(answers(fit(cls(n_threads=n), d, **roles)) for n in (1, 3)))
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from fastcapce._features.families import Polynomials
 from fastcapce._features.products import ONE, Features, members
 from fastcapce._passes import cells, describing
-from fastcapce._passes.grams import Grams
+from fastcapce._passes.grams import Grams, GramsTimesForms
 from fastcapce._passes.reading import Reader
 from fastcapce._passes.scores import INFLUENTIAL, ProductsByRow, Scores, TotalsByCluster
 from fastcapce._passes.units import RowsOfClusters
@@ -47,6 +47,14 @@ def run(task, cuts, rows=ROWS):
 def test_grams(cuts):
     found = run(Grams(FEATURES, READ), cuts, Rows((A, B), N, WEIGHTS, None, MULTIPLIERS))
     assert_close(found, [VALUES * (m * WEIGHTS * np.exp(B)) @ VALUES.T for m in MULTIPLIERS])
+
+
+@any_cuts
+def test_grams_times_forms(cuts):
+    rows = Rows((A, B), N, WEIGHTS, None, MULTIPLIERS)
+    grams = np.array([VALUES * (m * MASSES) @ VALUES.T for m in MULTIPLIERS])
+    found = run(GramsTimesForms(FEATURES, FORMS, 3, READ), cuts, rows)
+    assert_close(found, [grams[:, :3] @ form for form in FORMS])
 
 
 def scores_of(sides):

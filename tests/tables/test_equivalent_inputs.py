@@ -255,6 +255,27 @@ def test_redundant_columns_are_dropped_with_a_warning(cls, role, kind):
     assert_close(answers(model, X, {"w": W, "extra": 0.1}), expected, 1e-6)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        pd.Series,
+        pd.Categorical,
+        lambda items: pd.Series(items, dtype="string[python]"),
+        pl.Series,
+        lambda items: pl.Series(items, dtype=pl.Categorical),
+        lambda items: pl.Series(items, dtype=pl.Enum(["unused", "é", "b", "a", ""])),
+        pa.array,
+        lambda items: pa.chunked_array([items[:7], items[7:]]).dictionary_encode(),
+    ],
+)
+def test_text_with_gaps_is_coded_alike_by_every_library(make):
+    items = np.random.default_rng(0).choice(np.array(["b", None, "é", "", "a"]), 500).tolist()
+    model = ParametricCAPCE(["1", "g"], missing="drop")
+    data = {name: setting("A", 500)[name] for name in "yxz"}
+    own, plain = (fit(model, data | {"g": g}, covariates="g").tidy() for g in (make(items), items))
+    pd.testing.assert_frame_equal(own, plain)
+
+
 def test_a_rare_indicator_outside_the_pilot_rows_is_kept():
     d = base_data(100_000)
     rare = np.arange(100_000) == 1
