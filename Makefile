@@ -76,9 +76,11 @@ bench-kernels: $(DEV)
 
 ASV = $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 
+# Each piece of work once, and each measure on one of them: asv starts a process for every pair.
 bench-quick: $(DEV)
 	$(BIN)/asv check --python=same
-	$(ASV) run --python=same --quick --dry-run --show-stderr
+	$(ASV) run --python=same --quick --dry-run --show-stderr \
+		--bench 'time_run|timeraw|Predict|Error.*Sieve'
 
 bench-track: $(DEV)
 	$(ASV) run --show-stderr '$(TARGET)^!'

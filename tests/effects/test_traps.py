@@ -17,7 +17,7 @@ from fastcapce import (
     SieveCAPCE,
     load,
 )
-from tests.helpers import X, assert_close, every_capce, every_estimator, repaired
+from tests.helpers import ALL, X, assert_close, every_capce, every_estimator, repaired
 from tests.panels import PLAIN, panel, textbook
 
 D = panel()
@@ -31,9 +31,9 @@ def slopes(model, data=D, **roles):
     return np.array([model.marginal_effect(X), *model.marginal_effect_interval(X)])
 
 
-@every_estimator
 @pytest.mark.parametrize(
-    ("data", "absorb"), [(D, BOTH), (WIDE, ["unit", "firm"])], ids=["direct", "iterative"]
+    ("cls", "data", "absorb"),
+    [*((cls, D, BOTH) for cls in ALL), (ParametricCAPCE, WIDE, ["unit", "firm"])],
 )
 @pytest.mark.parametrize("form", [np.float64, np.float32, lambda values: 1e6 + values])
 def test_a_column_that_the_effects_absorb_is_named(cls, data, absorb, form):

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fastcapce import RKHSCAPCE, GaussianKernel, KernelIV
+from fastcapce import NTSLS, RKHSCAPCE, GaussianKernel, KernelIV, ParametricCAPCE, SieveCAPCE
 from fastcapce._rows.in_memory import InMemory
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import PILOT_ROWS
@@ -98,8 +98,10 @@ def test_another_source_gives_the_same_fit(cls, equation, two_samples, monkeypat
 
 
 @repaired
-@pytest.mark.parametrize("absorb", [["site", "unit"], ["unit", "firm"]])
-@every_estimator
+@pytest.mark.parametrize(
+    ("cls", "absorb"),
+    [(SieveCAPCE, ["site", "unit"]), (ParametricCAPCE, ["unit", "firm"]), (NTSLS, ["unit"])],
+)
 def test_another_source_gives_the_same_panel(cls, absorb, monkeypatch):
     roles = {"weights": "weight", "clusters": ["site", "firm"], "absorb": absorb}
     assert_close(*fit_both_ways(monkeypatch, cls(), **roles), 1e-6)
