@@ -188,7 +188,7 @@ CASES = {
         lambda n, rng: ((sieve_features(), rng.normal(size=(2, n)), rng.normal(size=(2, 37))), {}),
     ),
     "group_rows": Case(
-        lambda data, key, edges: group_rows(data, *Grouping.along({key: edges}))[0],
+        lambda data, key, edges: group_rows(data, *Grouping.along({key: edges}, {key: 1}))[0],
         sort_by_span,
         lambda n, rng: ((rng.normal(size=(4, n)).round(1), 1, np.linspace(-1, 1, 11)), {}),
     ),

@@ -22,7 +22,7 @@ _MOST_TRIPLES = 60  # Beyond these, a triple is tried only if it holds a pair th
 
 def grids_for(sample: Sample, sizes: Mapping[int, int], known: Keys) -> Iterator[Grid]:
     """Yield grids on axes of some `sizes`, and finer ones for the columns `known` to matter."""
-    yield from (Grid((key,), (size,)) for key, size in sizes.items() if size > 2)
+    yield from lone_grids(sizes)
     with_index = ((TREATMENT, j) for j in sample.covariates)
     for keys in (*sample.covariate_pairs, *with_index, *_triples(sample, known)):
         if not all(key in sizes for key in keys):
@@ -35,6 +35,11 @@ def grids_for(sample: Sample, sizes: Mapping[int, int], known: Keys) -> Iterator
             shapes += [(first, max(min(cells // first, second), 2))]
             shapes += [(max(min(cells // second, first), 2), second)]
         yield from (Grid(keys, shape) for shape in dict.fromkeys(shapes))
+
+
+def lone_grids(sizes: Mapping[int, int]) -> list[Grid]:
+    """Return a grid for each axis that can show more than a line."""
+    return [Grid((key,), (size,)) for key, size in sizes.items() if size > 2]
 
 
 def _triples(sample: Sample, known: Keys) -> list[tuple[int, ...]]:

@@ -56,7 +56,8 @@ def solve_growing(
         fitted, found = functions.resolution, patterns(solution, functions, plan.chooser.adapts)
         for finer in map(functions.at, _finer(fitted, found, solution)):
             larger = plan_for(finer)
-            if plan.size < larger.size <= MAX_FEATURES and larger.n_regressors <= room:
+            grown = larger.size > plan.size or finer.quiet != functions.quiet
+            if grown and larger.size <= MAX_FEATURES and larger.n_regressors <= room:
                 functions, plan = finer, larger
                 break
         else:

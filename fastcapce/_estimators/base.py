@@ -11,6 +11,7 @@ import numpy as np
 
 from fastcapce import _checks
 from fastcapce._conditional.growth import Plan, solve_growing
+from fastcapce._conditional.scouting import quiet_covariates
 from fastcapce._estimators.parameters import Parameters
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
 from fastcapce._first_stage.resolution import Resolution
@@ -174,8 +175,10 @@ class Estimator(Parameters, Results, Pickled):
     ) -> Solution:
         """Solve the conditional equation for a sieve or a kernel."""
         start = Resolution() if own_form else Resolution.for_given_form(sample)
-        solution = self._solve_conditional(CovariateFunctions(sample, start), plan_for)
-        return replace(solution, own_form=own_form)
+        functions = CovariateFunctions(sample, start)
+        if own_form:
+            functions = functions.at(start, quiet_covariates(functions))
+        return replace(self._solve_conditional(functions, plan_for), own_form=own_form)
 
     def _solve_conditional(
         self, functions: CovariateFunctions, plan_for: Callable[[CovariateFunctions], Plan]

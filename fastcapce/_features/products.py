@@ -1,5 +1,6 @@
 """Features as products of atoms, and their evaluation by the fused kernels."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._features.families import Atom, Computed, Family, Splines
+from fastcapce._rows.grouping import Grouping
 from fastcapce._threads import spans
 from fastcapce._types import Floats
 from fastcapce.kernels import _fused
@@ -18,6 +20,9 @@ _CHUNK_ROWS, _CHUNK_CELLS = 32_768, 2**19
 # About half a millisecond of multiply-adds: less is not worth waking a second thread for.
 _WORTH_SPLITTING = 2**25
 _FEWEST_BLOCKS = 8  # With fewer, adding up the halves costs what the second thread saves.
+# Sorting rows by spline span leaves most features zero in each block, which pays with more
+# features than this, on more spans than this.
+_GROUPED_FEATURES, _GROUPED_SPANS = 20, 4
 
 
 class Feature(NamedTuple):
@@ -82,6 +87,19 @@ class Features:
     def derivative(self) -> "Features":
         """The derivatives in the treatment."""
         return Features(tuple(item.derivative() for item in self.items))
+
+    @cached_property
+    def grouping(self) -> Grouping | None:
+        """The order of the rows that leaves the most features zero in a block, if sorting pays."""
+        uses = Counter(family for atoms, _ in self.items for family, _ in atoms)
+        knots, counts = dict[int, tuple[float, ...]](), Counter[int]()
+        for family, count in uses.items():
+            if isinstance(family, Splines) and not family.summed:
+                inner = family.knots[1:-1]
+                counts[family.column] += count * len(inner) // family.size
+                knots[family.column] = max(knots.get(family.column, ()), inner, key=len)
+        knots = {j: inner for j, inner in knots.items() if len(inner) + 1 > _GROUPED_SPANS}
+        return Grouping.along(knots, counts) if knots and len(self) > _GROUPED_FEATURES else None
 
     def leading(self, count: int) -> "Features":
         """Return the first so many, which are compiled only once."""

@@ -5,9 +5,10 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 from fastcapce._features import monomials as mono
-from fastcapce._features.families import CUBIC, LINEAR, STEP, Splines
+from fastcapce._features.families import CUBIC, LINEAR, QUADRATIC, STEP, Splines
 from fastcapce._features.products import ONE, Feature, members, tensor
 from fastcapce._first_stage.instrument_budget import Budget, instrument_budget, predictors
 from fastcapce._first_stage.instrument_index import Index
@@ -20,6 +21,24 @@ _NESTED_SPANS = (1, 2, 4, 6, 8, 12, 16)  # Counts with many divisors, so that co
 # Rows for each span: so many to place it, and so many more for each covariate that has splines.
 ROWS_PER_SPAN, _ROWS_PER_SPLINE = 20, 20
 _FEW_COVARIATES = 4  # Their six products cost next to nothing, so need not prove themselves first.
+# A quiet covariate keeps a few powers, so that intervals allow for a faint effect: up to this
+# degree, beside each degree of z in the instruments, and of x in the outcome.
+QUIET_DEGREES = {LINEAR: CUBIC, QUADRATIC: LINEAR}
+_QUIET_SPANS = 2  # Of the nuisance in a covariate that has shown nothing but a line.
+
+
+class Quiet(NamedTuple):
+    """The covariates that have shown no pattern: in m(w) or the effect, and in the effect alone."""
+
+    nuisance: frozenset[int] = frozenset()
+    effect: frozenset[int] = frozenset()
+
+    def given(self, asked: Resolution) -> "Quiet":
+        """Return those of which nothing has been `asked` since."""
+        in_any, in_effect = (
+            {j for product in own for j in product.columns} for own in (asked.products, asked.effect)
+        )
+        return Quiet(self.nuisance - in_any, self.effect - in_effect)
 
 
 def n_cubics(spans: int) -> int:
@@ -32,7 +51,7 @@ class CovariateFunctions:
 
     Instruments are products with these, and the finest sets are the nuisance basis. Partialling
     out the nuisance therefore centres the instruments. Each covariate has so many `spans`, unless
-    the `resolution` asks for more.
+    the `resolution` asks for more or it is `quiet`.
     """
 
     def __init__(
@@ -43,13 +62,19 @@ class CovariateFunctions:
         self.continuous = [j for j in sample.covariates if sample.profiles[j].continuous]
         affordable = sample.size / (ROWS_PER_SPAN + _ROWS_PER_SPLINE * len(self.continuous))
         self.spans = max(s for s in _NESTED_SPANS if s <= max(min(affordable, most_spans), 1))
+        self.quiet = Quiet()
         self._splines: dict[tuple[int, int], Splines] = {}
 
-    def at(self, resolution: Resolution) -> "CovariateFunctions":
+    def at(self, resolution: Resolution, quiet: Quiet | None = None) -> "CovariateFunctions":
         """Return the same sample's functions at another resolution."""
         other = copy.copy(self)
-        other.resolution = resolution
+        other.resolution, other.quiet = resolution, (quiet or self.quiet).given(resolution)
         return other
+
+    @property
+    def modifiers(self) -> list[int]:
+        """The covariates for which the effect and its instruments are sized."""
+        return [j for j in self.sample.covariates if j not in self.quiet.effect]
 
     @cached_property
     def budget(self) -> Budget:
@@ -70,6 +95,8 @@ class CovariateFunctions:
 
     def finest(self, column: int) -> int:
         """Return the spans of a covariate's finest set. Growth comes in powers of two."""
+        if column in self.quiet.nuisance:
+            return _QUIET_SPANS
         asked = self.resolution.finest(column)
         return max(asked, 2 ** math.ceil(math.log2(self.spans))) if asked > 1 else self.spans
 
@@ -114,8 +141,7 @@ class CovariateFunctions:
         ]
         others = [*others, *self._predicting_pairs(), *itertools.chain(*grown)]
         nuisance = [ONE, *controls(self.sample), *finest, *dict.fromkeys(others)]
-        grouping = [self.splines(j, self.finest(j)) for j in self.continuous]
-        return FirstStage(nuisance, main + products, len(main), grouping)
+        return FirstStage(nuisance, main + products, len(main))
 
     def _predicting_pairs(self) -> list[Feature]:
         """If one covariate predicts z, its product with another predicts z times that other."""

@@ -11,6 +11,7 @@ from fastcapce._features.products import Features
 from fastcapce._passes.grams import Grams
 from fastcapce._passes.reading import Reader
 from fastcapce._rows.columns import TREATMENT
+from fastcapce._rows.source import PILOT_ROWS
 from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import squared_norms, whitener
@@ -109,7 +110,8 @@ def predictors(sample: Sample, slopes: Floats) -> set[int]:
     used = [*sample.covariates, *sample.controls]
     whiten = whitener(sample.within[used][:, used])
     fit = whiten @ sample.within[used] @ slopes
-    noise = (slopes @ sample.within @ slopes - fit @ fit) / sample.size * squared_norms(whiten)
+    seen = min(sample.size, PILOT_ROWS)  # The covariances are the pilot's.
+    noise = (slopes @ sample.within @ slopes - fit @ fit) / seen * squared_norms(whiten)
     found = itertools.compress(sample.covariates, (fit @ whiten) ** 2 > _PLAIN_T_SQUARED * noise)
     return set(found)
 

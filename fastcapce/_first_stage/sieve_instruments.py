@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fastcapce._features import monomials as mono
 from fastcapce._features.families import LINEAR, QUADRATIC
 from fastcapce._features.products import Feature, tensor
-from fastcapce._first_stage.covariate_functions import CovariateFunctions, n_cubics
+from fastcapce._first_stage.covariate_functions import QUIET_DEGREES, CovariateFunctions, n_cubics
 from fastcapce._first_stage.instrument_index import steady_powers
 from fastcapce._first_stage.stage import FirstStage, instrument_powers, many_instruments
 from fastcapce._rows.columns import TREATMENT
@@ -65,7 +65,7 @@ def _interactions(
     functions: CovariateFunctions, factors: Sequence[Feature], orders: Sequence[int]
 ) -> list[Feature]:
     """Share the budget among the `factors`, in inverse proportion to their `orders` in z."""
-    covariates, products = functions.sample.covariates, []
+    covariates, products = functions.modifiers, []
     shares = [1 / order for order in orders if order <= _INTERACTING_DEGREE]
     rows = 0 if functions.sample.noise.two_samples else functions.sample.size
     each = rows // (_ROWS_PER_FUNCTION * max(len(covariates), 1) * orders.count(LINEAR))
@@ -78,4 +78,6 @@ def _interactions(
                 asked = functions.resolution.of_effect(j)
                 count = max(count, least, n_cubics(asked) if asked else 1)
             products += tensor([factor], functions.up_to(j, count))
+        for j in sorted(functions.quiet.effect):
+            products += tensor([factor], functions.up_to(j, QUIET_DEGREES.get(order, 0)))
     return products

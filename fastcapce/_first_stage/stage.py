@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from fastcapce import _checks
 from fastcapce._features import monomials as mono
-from fastcapce._features.families import QUADRATIC, Splines
+from fastcapce._features.families import QUADRATIC
 from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import ONE, Feature, tensor
 from fastcapce._sample.sample import Sample
@@ -27,7 +27,6 @@ class FirstStage:
     nuisance: list[Feature]
     excluded: list[Feature]
     n_main: int
-    grouping: Sequence[Splines] = ()
     n_optional: int = 0
 
     def as_stand_in(self) -> "FirstStage":

@@ -1,14 +1,16 @@
 """An order of the rows in which each block of them meets few spans of any spline."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcapce._types import Floats, Integers
 
-_MOST_BITS = 10  # A chunk has up to 2⁷ blocks. A few more bits order the rows within each.
+# A chunk has up to 2⁷ blocks. A few more bits order the rows within each.
+_BLOCK_BITS, _SPARE_BITS = 7, 3
+_KEYS_KEPT = 64  # A study refits a few models many times.
 
 
 class Grouping(NamedTuple):
@@ -19,24 +21,31 @@ class Grouping(NamedTuple):
     keys: Integers
 
     @classmethod
-    def along(cls, knots: Mapping[int, Sequence[float]]) -> "Grouping":
-        """Halve the spans between the inner `knots` of each column in turn, and again."""
-        keys, kept = _keys(tuple(len(own) + 1 for own in knots.values()))
+    def along(cls, knots: Mapping[int, Sequence[float]], counts: Mapping[int, int]) -> "Grouping":
+        """Halve the spans between inner `knots`, always where most of the `counts` are left.
+
+        Those are of the features that are a spline of each column, or a multiple of one.
+        """
+        columns = sorted(knots, key=lambda j: -counts[j])
+        keys, kept = _keys(*zip(*((len(knots[j]) + 1, counts[j]) for j in columns), strict=True))
         edges = np.full((len(kept), keys.shape[1] - 1), np.inf)
-        for row, own, places in zip(edges, knots.values(), kept, strict=False):
-            row[: len(places)] = [own[place] for place in places]
-        return cls(np.array(list(knots)[: len(kept)], np.int64), edges, keys)
+        for row, j, places in zip(edges, columns, kept, strict=False):
+            row[: len(places)] = [knots[j][place] for place in places]
+        return cls(np.array(columns[: len(kept)], np.int64), edges, keys)
 
 
-@cache
-def _keys(spans: tuple[int, ...]) -> tuple[Integers, list[list[int]]]:
+@lru_cache(maxsize=_KEYS_KEPT)
+def _keys(spans: tuple[int, ...], counts: tuple[int, ...]) -> tuple[Integers, list[list[int]]]:
     """Return the keys, and which knots of each column they need.
 
     The columns' bits are interleaved as Gray codes, so that a cell is mostly next to the last.
     """
-    depths = [(count - 1).bit_length() for count in spans]
-    turns = [j for level in range(max(depths)) for j, own in enumerate(depths) if level < own]
-    turns, rows, kept = turns[:_MOST_BITS], [], []
+    halvings = sorted(
+        (-count / 2**level, j)
+        for j, (size, count) in enumerate(zip(spans, counts, strict=True))
+        for level in range(min((size - 1).bit_length(), _BLOCK_BITS))
+    )
+    turns, rows, kept = [j for _, j in halvings[: _BLOCK_BITS + _SPARE_BITS]], [], []
     for j in range(len(set(turns))):
         bits = [len(turns) - 1 - at for at, own in enumerate(turns) if own == j][::-1]
         cells = np.arange(spans[j]) * 2 ** len(bits) // spans[j]

@@ -11,7 +11,7 @@ from fastcapce._features import monomials as mono
 from fastcapce._features.families import LINEAR, QUADRATIC, Splines
 from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import ONE, spline_features, tensor
-from fastcapce._first_stage.covariate_functions import CovariateFunctions
+from fastcapce._first_stage.covariate_functions import QUIET_DEGREES, CovariateFunctions
 from fastcapce._first_stage.resolution import Product, finest_of
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.profile import HALF_PERCENTS
@@ -59,7 +59,15 @@ class BlockBuilder:
     def _default_terms(self) -> list[Monomial]:
         """List Hermite products, with two covariates only where the instruments have both too."""
         grown = [product.columns for product in self.functions.resolution.effect_pairs]
-        terms = hermite.graded(self.degrees)
+        quiet = self.functions.quiet.effect
+        terms = hermite.graded({j: top for j, top in self.degrees.items() if j not in quiet})
+        terms += [
+            mono.with_treatment(order - 1, ((j, power),))
+            for order, top in QUIET_DEGREES.items()
+            for power in range(1, top + 1)
+            for j in sorted(quiet)
+            if order - 1 <= self.degrees[TREATMENT]
+        ]
         kept = [
             term
             for term in terms
@@ -110,8 +118,8 @@ class BlockBuilder:
 
     def splines(self) -> list[Block]:
         """Return splines of each variable, and products of two where the variables are few."""
-        functions = self.functions
-        covariates = [j for j in functions.continuous if self.degrees[j]]
+        functions, modifiers = self.functions, self.functions.modifiers
+        covariates = [j for j in functions.continuous if self.degrees[j] and j in modifiers]
         least_degree = _WORTH_SPLINES if self.default else 0
         bends = (
             self.sample.profiles[TREATMENT].continuous and self.degrees[TREATMENT] > least_degree

@@ -24,9 +24,6 @@ from fastcapce._types import Floats
 X, Y = -2, -1
 TERMS = slice(X)  # The place of Φ among the targets alone.
 _SPARE_ROWS = 2  # Beyond the regressors: with fewer, a first stage has no residual to measure.
-# Sorting rows by spline span leaves most features zero in each block, which pays with more
-# features than this, on more spans than this.
-_GROUPED_FEATURES, _GROUPED_SPANS = 20, 4
 
 
 class Blocks(NamedTuple):
@@ -84,9 +81,7 @@ class Layout:
     @cached_property
     def grouping(self) -> Grouping | None:
         """The order in which it pays to sort rows, if it does."""
-        inner = {own.column: own.knots[1:-1] for own in self.stage.grouping}
-        inner = {j: knots for j, knots in inner.items() if len(knots) + 1 > _GROUPED_SPANS}
-        return Grouping.along(inner) if inner and len(self.features) > _GROUPED_FEATURES else None
+        return self.features.grouping
 
     @cached_property
     def features(self) -> Features:

@@ -11,7 +11,8 @@ from fastcapce.kernels._grouping import group_rows
 
 
 def even(spans):
-    return Grouping.along({j: np.arange(1, count) / count for j, count in enumerate(spans)})
+    knots = {j: np.arange(1, count) / count for j, count in enumerate(spans)}
+    return Grouping.along(knots, dict.fromkeys(knots, 1))
 
 
 @pytest.mark.quick

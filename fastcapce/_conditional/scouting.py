@@ -1,0 +1,63 @@
+"""A first look at which covariates matter, so that a large fit pays for those alone."""
+
+import itertools
+
+from fastcapce._conditional.screening import lone_patterns
+from fastcapce._features import monomials as mono
+from fastcapce._features.families import CUBIC, QUADRATIC
+from fastcapce._features.products import ONE, Features, members
+from fastcapce._first_stage.covariate_functions import CovariateFunctions, Quiet
+from fastcapce._first_stage.instrument_index import steady_powers
+from fastcapce._first_stage.stage import FirstStage, controls
+from fastcapce._passes.patterns import PRODUCT
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._rows.source import PILOT_ROWS
+from fastcapce._sample.sample import Sample
+from fastcapce._systems.layout import Layout, combination
+from fastcapce._systems.system import System
+
+_LEAST_SHIFT = 0.02  # Of the first stage's residual variance.
+
+
+def quiet_covariates(functions: CovariateFunctions) -> Quiet:
+    """Find the continuous covariates in which a crude fit of the pilot rows leaves no pattern.
+
+    What the pilot misses, growth finds on all the rows, at the price of a second fit.
+    """
+    sample = functions.sample
+    if sample.size <= PILOT_ROWS or len(functions.continuous) < 2 or sample.noise.two_samples:
+        return Quiet()
+    system = _crude_system(functions)
+    [regression], coef = system.regressions, system.least_squares(CUBIC)
+    of_outcome = regression.residual(combination(-coef, y=1.0), reduced=True)
+    found = [
+        pattern
+        for residual in (of_outcome, regression.of_treatment)
+        for pattern in lone_patterns(system, residual)
+    ]
+    modifiers = {j for test, j in found if test == PRODUCT} | _shifters(sample)
+    in_effect = frozenset(functions.continuous) - modifiers
+    return Quiet(in_effect - {j for _, j in found}, in_effect)
+
+
+def _shifters(sample: Sample) -> set[int]:
+    """Return the covariates that move x. Their products with z show its shape more sharply."""
+    used = [*sample.covariates, *sample.controls, *sample.instruments]
+    slopes, within = sample.variation.treatment.fitted(TREATMENT, used), sample.within
+    left = within[TREATMENT, TREATMENT] - slopes @ within[used, TREATMENT]
+    moved = slopes**2 * within.diagonal()[used]
+    return set(itertools.compress(sample.covariates, moved > _LEAST_SHIFT * left))
+
+
+def _crude_system(functions: CovariateFunctions) -> System:
+    """Sum cubics in x and in the instruments' index, with the covariates as linear controls."""
+    sample, treatment = functions.sample, functions.sample.profiles[TREATMENT]
+    families = mono.polynomials(sample.columns, (*sample.covariates, *sample.instruments))
+    covariates, instruments = (
+        [mono.level(((j, 1),), families) for j in columns]
+        for columns in (sample.covariates, sample.instruments)
+    )
+    instruments += functions.index.powers([QUADRATIC, CUBIC])
+    stage = FirstStage([ONE, *controls(sample), *covariates], instruments, len(instruments))
+    terms = members(steady_powers(treatment), range(1, treatment.cap(CUBIC) + 1))
+    return System.summed(Layout(sample, stage, Features(tuple(terms))), sample.noise)
