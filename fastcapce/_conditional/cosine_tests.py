@@ -81,7 +81,7 @@ class CosineTests:
         back = [(modes * flags).T for modes, flags in zip(self.modes, kept, strict=True)]
         pattern = self.scales[score, number] * _transformed(self.cosines[score, number], back)
         data, [weights], _ = task.read._replace(grouping=None)(part.pilot)
-        [cells] = task.cells(data, [self.grids[number]])
+        cells = task.cells(data, self.grids[number])
         values = task.scores(weights, *task.features.combine(data, task.forms))[score]
         values *= pattern.ravel()[cells]
         [companions] = part.companions(values[None], part.count / part.pilot.count)

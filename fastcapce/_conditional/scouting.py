@@ -20,9 +20,9 @@ _LEAST_SHIFT = 0.02  # Of the first stage's residual variance.
 
 
 def quiet_covariates(functions: CovariateFunctions) -> Quiet:
-    """Find the continuous covariates in which a crude fit of the pilot rows leaves no pattern.
+    """Find the continuous covariates in which a crude fit leaves no pattern.
 
-    What the pilot misses, growth finds on all the rows, at the price of a second fit.
+    What its noisier residuals hide, growth finds, at the price of a second fit.
     """
     sample = functions.sample
     if sample.size <= PILOT_ROWS or len(functions.continuous) < 2 or sample.noise.two_samples:
@@ -30,14 +30,10 @@ def quiet_covariates(functions: CovariateFunctions) -> Quiet:
     system = _crude_system(functions)
     [regression], coef = system.regressions, system.least_squares(CUBIC)
     of_outcome = regression.residual(combination(-coef, y=1.0), reduced=True)
-    found = [
-        pattern
-        for residual in (of_outcome, regression.of_treatment)
-        for pattern in lone_patterns(system, residual)
-    ]
-    modifiers = {j for test, j in found if test == PRODUCT} | _shifters(sample)
-    in_effect = frozenset(functions.continuous) - modifiers
-    return Quiet(in_effect - {j for _, j in found}, in_effect)
+    in_y, in_x = (set(lone_patterns(system, form)) for form in (of_outcome, regression.of_treatment))
+    effect = frozenset(functions.continuous) - {j for test, j in in_y if test == PRODUCT}
+    instruments = effect - {j for test, j in in_x if test == PRODUCT} - _shifters(sample)
+    return Quiet(instruments - {j for _, j in in_y | in_x}, instruments, effect)
 
 
 def _shifters(sample: Sample) -> set[int]:
@@ -50,13 +46,11 @@ def _shifters(sample: Sample) -> set[int]:
 
 
 def _crude_system(functions: CovariateFunctions) -> System:
-    """Sum cubics in x and in the instruments' index, with the covariates as linear controls."""
+    """Sum cubics in x, in the instruments' index and in each covariate."""
     sample, treatment = functions.sample, functions.sample.profiles[TREATMENT]
-    families = mono.polynomials(sample.columns, (*sample.covariates, *sample.instruments))
-    covariates, instruments = (
-        [mono.level(((j, 1),), families) for j in columns]
-        for columns in (sample.covariates, sample.instruments)
-    )
+    families = mono.polynomials(sample.columns, sample.instruments)
+    covariates = [feature for j in sample.covariates for feature in functions.up_to(j, CUBIC)]
+    instruments = [mono.level(((j, 1),), families) for j in sample.instruments]
     instruments += functions.index.powers([QUADRATIC, CUBIC])
     stage = FirstStage([ONE, *controls(sample), *covariates], instruments, len(instruments))
     terms = members(steady_powers(treatment), range(1, treatment.cap(CUBIC) + 1))

@@ -24,21 +24,22 @@ _FEW_COVARIATES = 4  # Their six products cost next to nothing, so need not prov
 # A quiet covariate keeps a few powers, so that intervals allow for a faint effect: up to this
 # degree, beside each degree of z in the instruments, and of x in the outcome.
 QUIET_DEGREES = {LINEAR: CUBIC, QUADRATIC: LINEAR}
-_QUIET_SPANS = 2  # Of the nuisance in a covariate that has shown nothing but a line.
+_QUIET_SPANS = 2  # Of the nuisance in a covariate that has shown nothing beyond a cubic.
 
 
 class Quiet(NamedTuple):
-    """The covariates that have shown no pattern: in m(w) or the effect, and in the effect alone."""
+    """The covariates that have shown no need of splines in each part of a model."""
 
     nuisance: frozenset[int] = frozenset()
-    effect: frozenset[int] = frozenset()
+    instruments: frozenset[int] = frozenset()  # These include the nuisance's.
+    effect: frozenset[int] = frozenset()  # And these the instruments'.
 
     def given(self, asked: Resolution) -> "Quiet":
         """Return those of which nothing has been `asked` since."""
         in_any, in_effect = (
             {j for product in own for j in product.columns} for own in (asked.products, asked.effect)
         )
-        return Quiet(self.nuisance - in_any, self.effect - in_effect)
+        return Quiet(self.nuisance - in_any, self.instruments - in_effect, self.effect - in_effect)
 
 
 def n_cubics(spans: int) -> int:
@@ -70,11 +71,6 @@ class CovariateFunctions:
         other = copy.copy(self)
         other.resolution, other.quiet = resolution, (quiet or self.quiet).given(resolution)
         return other
-
-    @property
-    def modifiers(self) -> list[int]:
-        """The covariates for which the effect and its instruments are sized."""
-        return [j for j in self.sample.covariates if j not in self.quiet.effect]
 
     @cached_property
     def budget(self) -> Budget:

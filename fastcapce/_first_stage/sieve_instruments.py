@@ -65,7 +65,8 @@ def _interactions(
     functions: CovariateFunctions, factors: Sequence[Feature], orders: Sequence[int]
 ) -> list[Feature]:
     """Share the budget among the `factors`, in inverse proportion to their `orders` in z."""
-    covariates, products = functions.modifiers, []
+    quiet, products = functions.quiet.instruments, []
+    covariates = [j for j in functions.sample.covariates if j not in quiet]
     shares = [1 / order for order in orders if order <= _INTERACTING_DEGREE]
     rows = 0 if functions.sample.noise.two_samples else functions.sample.size
     each = rows // (_ROWS_PER_FUNCTION * max(len(covariates), 1) * orders.count(LINEAR))
@@ -78,6 +79,6 @@ def _interactions(
                 asked = functions.resolution.of_effect(j)
                 count = max(count, least, n_cubics(asked) if asked else 1)
             products += tensor([factor], functions.up_to(j, count))
-        for j in sorted(functions.quiet.effect):
+        for j in sorted(quiet):
             products += tensor([factor], functions.up_to(j, QUIET_DEGREES.get(order, 0)))
     return products

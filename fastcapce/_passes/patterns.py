@@ -1,18 +1,18 @@
 """The pass that adds up residuals within cells of the columns, to show what a fit has missed."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastcapce._features.products import Features
 from fastcapce._passes.reading import Reader
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._types import Floats, Integers
-from fastcapce.kernels._grouping import add_by_group, count_below
+from fastcapce.kernels._grouping import CELL_SUMS, count_below, sum_by_cell
 
 # The scores: the residual, the first stage's prediction, and their product.
 RESIDUAL, PREDICTION, PRODUCT = range(3)
@@ -37,6 +37,11 @@ class Grid(NamedTuple):
     keys: tuple[int, ...]
     shape: tuple[int, ...]
 
+    @property
+    def axes(self) -> list[tuple[int, int]]:
+        """The key and the size of each."""
+        return list(zip(self.keys, self.shape, strict=True))
+
 
 @dataclass(frozen=True, eq=False)
 class SumsByCell(Pass[Floats]):
@@ -58,19 +63,15 @@ class SumsByCell(Pass[Floats]):
         chunk = self.read(rows)
         [weights] = chunk.weights
         residual, prediction = self.features.combine(chunk.data, self.forms)
-        values = np.empty((2 * N_SCORES + 1, rows.count))
+        values = np.empty((CELL_SUMS, rows.count))
         scores, squares, mass = np.split(values, [N_SCORES, 2 * N_SCORES])
         scores[:], mass[:] = self.scores(weights, residual, prediction), weights
         np.square(scores, out=squares)
         squares[RESIDUAL] += self.rounding * weights
         squares[PRODUCT] = squares[RESIDUAL] * prediction * prediction
-        ones = np.ones((1, rows.count))
-        sums = np.zeros((1, sum(math.prod(grid.shape) for grid in self.grids), len(values)))
-        start = 0
-        for grid, cells in zip(self.grids, self.cells(chunk.data, self.grids), strict=True):
-            add_by_group(values, ones, cells + start, sums)
-            start += math.prod(grid.shape)
-        return np.asarray(sums[0])
+        codes, places = self._codes(chunk.data, self.grids)
+        grids = [[(places[axis], axis[1]) for axis in grid.axes] for grid in self.grids]
+        return sum_by_cell(values, codes, grids)
 
     def cut(self, n_rows: int) -> list[slice]:
         """Leave room for the scores and the codes."""
@@ -81,15 +82,19 @@ class SumsByCell(Pass[Floats]):
         """Return the rows' scores."""
         return [weighted := weights * residual, weights * prediction, weighted * prediction]
 
-    def cells(self, data: Floats, grids: Sequence[Grid]) -> Iterator[Integers]:
-        """Yield the cell of each row, for each of some grids."""
-        fine = {key: axis.codes(data) for key, axis in self.axes.items()}
-        coarse: dict[tuple[int, int], Integers] = {}
-        for grid in grids:
-            cells = np.zeros(data.shape[1], np.int64)
-            for key, size in zip(*grid, strict=True):
-                if (key, size) not in coarse:
-                    count = len(self.axes[key].edges) + 1
-                    coarse[key, size] = (np.arange(count) * size // count)[fine[key]]
-                cells = cells * size + coarse[key, size]
-            yield cells
+    def cells(self, data: Floats, grid: Grid) -> Integers:
+        """Return the cell of each row in one grid."""
+        codes, _ = self._codes(data, [grid])
+        return np.asarray(np.ravel_multi_index(tuple(codes), grid.shape))
+
+    def _codes(
+        self, data: Floats, grids: Sequence[Grid]
+    ) -> tuple[NDArray[np.uint8], dict[tuple[int, int], int]]:
+        """Return the rows' places along each axis of some grids, and where each axis stands."""
+        wanted = dict.fromkeys(axis for grid in grids for axis in grid.axes)
+        fine = {key: self.axes[key].codes(data) for key in {key for key, _ in wanted}}
+        codes = np.empty((len(wanted), data.shape[1]), np.uint8)
+        for row, (key, size) in zip(codes, wanted, strict=True):
+            count = len(self.axes[key].edges) + 1
+            (np.arange(count) * size // count).astype(np.uint8).take(fine[key], None, row, "clip")
+        return codes, {axis: place for place, axis in enumerate(wanted)}

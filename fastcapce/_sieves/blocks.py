@@ -118,8 +118,8 @@ class BlockBuilder:
 
     def splines(self) -> list[Block]:
         """Return splines of each variable, and products of two where the variables are few."""
-        functions, modifiers = self.functions, self.functions.modifiers
-        covariates = [j for j in functions.continuous if self.degrees[j] and j in modifiers]
+        functions, quiet = self.functions, self.functions.quiet.effect
+        covariates = [j for j in functions.continuous if self.degrees[j] and j not in quiet]
         least_degree = _WORTH_SPLINES if self.default else 0
         bends = (
             self.sample.profiles[TREATMENT].continuous and self.degrees[TREATMENT] > least_degree

@@ -17,6 +17,8 @@ products : (k, width) int64
 scales : (k,) float64
 """
 
+from typing import cast
+
 import numpy as np
 
 from fastcapce._types import Flags, Floats, Integers
@@ -24,12 +26,14 @@ from fastcapce.kernels._jit import kernel
 
 COPY, POWER, HERMITE, SPLINE, SPLINE_INTEGRAL = range(5)
 
+_ZERO = cast(int, np.int64(0))  # A literal would have Numba compile its callee a second time.
 BLOCK = 256
 # One cache line of padding keeps the rows of a table from competing for the same cache sets.
 _STRIDE = BLOCK + 8
 # A tile of 4 × 3 running sums and its inputs just fill the sixteen vector registers of AVX2.
 _TILE, _ACROSS = 4, 3
 _PANEL = 52 * _ACROSS  # Features whose block, of 330 kB, stays in a core's second cache.
+_COMBINED = 2 * _TILE  # Features whose block stays in the first cache, beside their atoms.
 
 
 @kernel
@@ -198,10 +202,17 @@ def _cofactor(products: Integers, k: int, n: int, atoms: Floats, live: Flags) ->
 
 @kernel
 def _add_products(
-    left: Floats, right: Floats, top: int, first: int, stop: int, n: int, at: Integers, out: Floats
+    left: Floats,
+    lines: Integers,
+    right: Floats,
+    first: int,
+    stop: int,
+    n: int,
+    at: Integers,
+    out: Floats,
 ) -> None:
-    """Add the products of four weighted features with those from the `first` to the `stop`."""
-    out0, out1, out2, out3 = out[at[top]], out[at[top + 1]], out[at[top + 2]], out[at[top + 3]]
+    """Add the products of four `left` rows with some features to the four `lines` of `out`."""
+    out0, out1, out2, out3 = out[lines[0]], out[lines[1]], out[lines[2]], out[lines[3]]
     for b in range(first, stop, _ACROSS):
         b0, b1, b2 = np.uint64(b), np.uint64(b + 1), np.uint64(b + 2)
         s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = s30 = s31 = s32 = 0.0
@@ -221,9 +232,9 @@ def _add_products(
 
 
 @kernel
-def _add_gram(
+def _add_grams(
     features: Floats,
-    weight: Floats,
+    weights: Floats,
     count: int,
     n: int,
     listed: Integers,
@@ -231,21 +242,33 @@ def _add_gram(
     left: Floats,
     out: Floats,
 ) -> None:
-    """Add a block's products to `out`. Tiles spill below the diagonal, and may fill a `skip`."""
+    """Add a block's products under each of the `weights` to `out`, shape (m × k, k).
+
+    A tile takes the next four pairs of a feature and a weight. It may spill below the diagonal.
+    """
+    lines = listed[len(listed) - _TILE :]
     for first in range(0, count, _PANEL):
-        stop = min(first + _PANEL, count)
-        for top in range(0, stop, _TILE):
-            if skip[0] <= listed[top] and listed[top + _TILE - 1] < skip[1]:
-                continue
-            for j in range(_TILE):
+        stop, filled, start = min(first + _PANEL, count), 0, first
+        for k in range(stop):
+            for m in range(0 if skip[0] <= listed[k] < skip[1] else len(weights)):
+                start = start if filled else max(first, k - k % _ACROSS)
+                lines[filled] = m * out.shape[1] + listed[k]
                 for i in range(n):
-                    left[j, i] = weight[i] * features[top + j, i]
-            start = max(first, top - top % _ACROSS)
-            _add_products(left, features, top, start, stop, n, listed, out)
+                    left[filled, i] = weights[m, i] * features[k, i]
+                filled = (filled + 1) % _TILE
+                if not filled:
+                    _add_products(left, lines, features, start, stop, n, listed, out)
+        if filled:
+            for j in range(filled, _TILE):
+                lines[j] = lines[0]
+                for i in range(n):
+                    left[j, i] = 0.0
+            _add_products(left, lines, features, start, stop, n, listed, out)
 
 
 @kernel
 def _fill_features(
+    first: int,
     n: int,
     products: Integers,
     scales: Floats,
@@ -253,22 +276,27 @@ def _fill_features(
     live: Flags,
     features: Floats,
     listed: Integers,
-) -> int:
-    """Fill the features that are not zero in a block, list their numbers, and count them."""
-    count = 0
-    for k in range(len(products)):
-        a, b, scale = products[k, 0], _cofactor(products, k, n, atoms, live), scales[k]
+) -> tuple[int, int]:
+    """Fill and list the features that are not zero in a block, from the `first` while there is room.
+
+    Returns their count, and the feature to go on from.
+    """
+    count, k = 0, first
+    while k < len(products) and count + _TILE < len(features):
+        a, scale = products[k, 0], scales[k]
+        b = _cofactor(products, k, n, atoms, live) if scale != 0 else -1
         if b >= 0:
             for i in range(n):
                 features[count, i] = scale * atoms[a, i] * atoms[b, i]
             listed[count] = k
             count += 1
+        k += 1
     # Whole tiles need no edge cases: the padding is zero, and is listed as the last feature.
-    for k in range(count, count + _TILE - 1):
-        listed[k] = len(products) - 1
+    for j in range(count, max(count + -count % _TILE, count + -count % _ACROSS)):
+        listed[j] = len(products) - 1
         for i in range(n):
-            features[k, i] = 0.0
-    return count
+            features[j, i] = 0.0
+    return count, k
 
 
 @kernel
@@ -290,15 +318,16 @@ def accumulate(
     size = len(products)
     atoms, live = _workspace(families)
     features, left = _table(size + _TILE), _table(int(np.int64(_TILE)))
-    listed, weight = np.empty(size + _TILE, np.int64), features[len(features) - 1]
+    listed, own = np.empty(size + 2 * _TILE, np.int64), _table(len(weights))
+    lines = out.reshape((len(weights) * size, size))
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
         _fill_atoms(data, start, n, families, parameters, atoms, live)
-        count = _fill_features(n, products, scales, atoms, live, features, listed)
+        count, _ = _fill_features(_ZERO, n, products, scales, atoms, live, features, listed)
         for m in range(len(weights)):
             for i in range(n):
-                weight[i] = weights[m, np.uint64(start + i)]
-            _add_gram(features, weight, count, n, listed, (skip_from, skip_to), left, out[m])
+                own[m, i] = weights[m, np.uint64(start + i)]
+        _add_grams(features, own, count, n, listed, (skip_from, skip_to), left, lines)
     for m in range(len(weights)):
         for j in range(size):
             for k in range(j, size):
@@ -306,14 +335,19 @@ def accumulate(
 
 
 @kernel
-def _fill_forms(
+def _clear(table: Floats, count: int, n: int) -> None:
+    for m in range(count):
+        for i in range(n):
+            table[m, i] = 0.0
+
+
+@kernel
+def _add_forms(
     forms: Floats, features: Floats, listed: Integers, count: int, n: int, values: Floats
 ) -> None:
-    """Fill `forms @ features`, four features at a time."""
+    """Add `forms @ features` to `values`, four features at a time."""
     for m in range(len(forms)):
         form = forms[m]
-        for i in range(n):
-            values[m, i] = 0.0
         for k in range(0, count, _TILE):
             c0, c1 = form[listed[k]], form[listed[k + 1]]
             c2, c3 = form[listed[k + 2]], form[listed[k + 3]]
@@ -348,21 +382,21 @@ def accumulate_scores(
     size, width = len(products), out.shape[1] - 1
     atoms, live = _workspace(families)
     features, left = _table(size + _TILE), _table(int(np.int64(_TILE)))
-    values, listed = _table(len(forms) + _TILE), np.empty(size + n_sides + _TILE, np.int64)
-    product, sides = values[len(values) - 1], values if n_sides else features
-    for m in range(len(forms), len(values)):
-        for i in range(BLOCK):
-            values[m, i] = 0.0
+    values, listed = _table(len(forms) + _TILE), np.empty(size + n_sides + 2 * _TILE, np.int64)
+    both, sides = _table(len(pairs)), values if n_sides else features
+    lines = out.reshape((len(pairs) * (width + 1), width + 1))
+    _clear(values, len(values), values.shape[1])
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
         _fill_atoms(data, start, n, families, parameters, atoms, live)
-        filled = _fill_features(n, products, scales, atoms, live, features, listed)
-        _fill_forms(forms, features, listed, filled, n, values)
+        filled, _ = _fill_features(_ZERO, n, products, scales, atoms, live, features, listed)
+        _clear(values, len(forms), n)
+        _add_forms(forms, features, listed, filled, n, values)
         weight, leverage = weights[start:], leverages[start:]
         for m in range(len(forms) - n_watched, len(forms)):
             for i in range(n):
                 leverage[i] += weight[i] * values[m, i] * values[m, i]
-        count = int(np.int64(0))  # A literal zero would compile its callee a second time.
+        count = _ZERO
         for k in range((n_sides if n_sides else filled) + _TILE - 1):
             place = k if n_sides else listed[k] if k < filled else width
             listed[k] = min(place, width)
@@ -370,8 +404,8 @@ def accumulate_scores(
         for m in range(len(pairs)):
             a, b = pairs[m, 0], pairs[m, 1]
             for i in range(n):
-                product[i] = weight[i] * values[a, i] * weight[i] * values[b, i]
-            _add_gram(sides, product, count, n, listed, (width, width), left, out[m])
+                both[m, i] = weight[i] * values[a, i] * weight[i] * values[b, i]
+        _add_grams(sides, both, count, n, listed, (width, width), left, lines)
     for m in range(len(pairs)):
         for j in range(width):
             for k in range(j):
@@ -387,24 +421,42 @@ def combine(
     products: Integers,
     scales: Floats,
     out: Floats,
+) -> None:
+    """Write `forms @ features` to `out`, a few features at a time."""
+    atoms, live = _workspace(families)
+    features, values = _table(_COMBINED + _TILE), _table(len(forms))
+    listed = np.empty(_COMBINED + _TILE, np.int64)
+    for start in range(0, data.shape[1], BLOCK):
+        n = min(BLOCK, data.shape[1] - start)
+        _fill_atoms(data, start, n, families, parameters, atoms, live)
+        _clear(values, len(forms), n)
+        k = _ZERO
+        while k < len(products):
+            count, k = _fill_features(k, n, products, scales, atoms, live, features, listed)
+            _add_forms(forms, features, listed, count, n, values)
+        for m in range(len(forms)):
+            for i in range(n):
+                out[m, np.uint64(start + i)] = values[m, i]
+
+
+@kernel
+def write(
+    data: Floats,
+    families: Integers,
+    parameters: Floats,
+    products: Integers,
+    scales: Floats,
+    out: Floats,
     offset: int,
 ) -> None:
-    """Add `forms @ features` to `out[:, offset:]`. With no forms, write the features there."""
+    """Write the features to the zeros in `out[:, offset:]`."""
     atoms, live = _workspace(families)
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
         _fill_atoms(data, start, n, families, parameters, atoms, live)
         at = np.uint64(offset + start)
         for k in range(len(products)):
-            a, b = products[k, 0], _cofactor(products, k, n, atoms, live)
-            if b < 0:
-                continue
-            if len(forms) == 0:
-                scale = scales[k]
+            a, b, scale = products[k, 0], _cofactor(products, k, n, atoms, live), scales[k]
+            if b >= 0:
                 for i in range(n):
                     out[k, at + np.uint64(i)] = scale * atoms[a, i] * atoms[b, i]
-            for m in range(len(forms)):
-                scale = scales[k] * forms[m, k]
-                if scale != 0:
-                    for i in range(n):
-                        out[m, at + np.uint64(i)] += scale * atoms[a, i] * atoms[b, i]

@@ -9,8 +9,6 @@ from fastcapce._types import Floats, Integers
 from fastcapce.kernels import _fused
 from fastcapce.kernels._jit import frozen
 
-_NO_FORMS = frozen(np.empty((0, 0)))
-
 
 class ScoreForms(NamedTuple):
     """Linear forms in the features, each of shape (m, k). A score is a residual times a side.
@@ -80,9 +78,10 @@ class Program(NamedTuple):
         """Return `forms @ features`, shape (m, rows)."""
         out = np.zeros((len(forms), data.shape[1]))
         if out.size and len(self.scales):
-            _fused.combine(frozen(data), frozen(forms), *self, out, 0)
+            used = self._replace(scales=self.scales * forms.any(axis=0))
+            _fused.combine(frozen(data), frozen(forms), *used, out)
         return out
 
     def write(self, data: Floats, out: Floats, offset: int = 0) -> None:
         """Write the features into `out[:, offset:]`, skipping blocks where a spline is zero."""
-        _fused.combine(frozen(data), _NO_FORMS, *self, out, offset)
+        _fused.write(frozen(data), *self, out, offset)
