@@ -3,7 +3,6 @@
 import itertools
 
 from fastcapce._conditional.screening import lone_patterns
-from fastcapce._features import monomials as mono
 from fastcapce._features.families import CUBIC, QUADRATIC
 from fastcapce._features.products import ONE, Features, members
 from fastcapce._first_stage.covariate_functions import CovariateFunctions, Quiet
@@ -48,10 +47,10 @@ def _shifters(sample: Sample) -> set[int]:
 def _crude_system(functions: CovariateFunctions) -> System:
     """Sum cubics in x, in the instruments' index and in each covariate."""
     sample, treatment = functions.sample, functions.sample.profiles[TREATMENT]
-    families = mono.polynomials(sample.columns, sample.instruments)
     covariates = [feature for j in sample.covariates for feature in functions.up_to(j, CUBIC)]
-    instruments = [mono.level(((j, 1),), families) for j in sample.instruments]
+    instruments = sample.linear.features(sample.instruments)
     instruments += functions.index.powers([QUADRATIC, CUBIC])
-    stage = FirstStage([ONE, *controls(sample), *covariates], instruments, len(instruments))
+    nuisance = [ONE, *controls(sample, centered=False), *covariates]
+    stage = FirstStage(nuisance, instruments, len(instruments))
     terms = members(steady_powers(treatment), range(1, treatment.cap(CUBIC) + 1))
     return System.summed(Layout(sample, stage, Features(tuple(terms))), sample.noise)

@@ -7,7 +7,8 @@ import numpy as np
 from fastcapce._effects.equations import Direct, Equations
 from fastcapce._effects.iterative import Iterative
 from fastcapce._effects.within import Solver, Within
-from fastcapce._features.products import Feature, Features, members
+from fastcapce._features.families import LINEAR, Polynomials
+from fastcapce._features.products import ONE, Feature, Features, members
 from fastcapce._passes.levels import Effect, in_turn, n_levels
 from fastcapce._passes.reading import Precision, Reader
 from fastcapce._rows.grouping import Grouping
@@ -44,6 +45,7 @@ class Absorber:
         equations = Equations.summed(source, in_turn(*given), None).needed()
         self.source, self.effects = source, equations.effects
         self._weighted: dict[int, tuple[Precision | None, _Weighted]] = {}
+        self._lines: dict[tuple[int, float], Polynomials] = {}
         self._weighted[id(None)] = None, (plain := _Weighted(equations))
         self.crossed = [effect for effect in self.effects if effect.column not in nested]
         self.df, self.charged = plain.solver.rank - 1, 0
@@ -56,7 +58,8 @@ class Absorber:
     ) -> Features:
         """Return the features less their effects, under the weights times a `precision`."""
         weighted = self._under(precision)
-        varying = tuple(dict.fromkeys(feature for feature in features if feature.atoms))
+        plain = [self._plain(feature) for feature in features]
+        varying = tuple(dict.fromkeys(Feature(atoms) for atoms, _ in plain if atoms))
         if not all(feature in weighted.within for feature in varying):
             weighted.within = {}  # Free the old table before the new one is made.
             read = Reader(grouping, precision)
@@ -64,7 +67,8 @@ class Absorber:
                 Features(varying), self.effects, weighted.solver, self.source, read, weighted.masses
             )
             weighted.within = dict(zip(varying, members(family, range(family.size)), strict=True))
-        return Features(tuple(weighted.within.get(feature, feature) for feature in features))
+        found = (weighted.within.get(Feature(atoms), ONE).atoms for atoms, _ in plain)
+        return Features(tuple(map(Feature, found, (feature.scale for feature in plain))))
 
     def share(self, df: int, n_rows: int) -> int:
         """Return how much of some degrees of freedom falls on all the rows, or on a pilot's."""
@@ -83,6 +87,16 @@ class Absorber:
             left *= 1 - weights / masses[data[effect.column].astype(np.int64)]
             overall = 1 / masses.sum()
         return np.asarray(np.maximum(1 - left - weights * overall, 0.0))
+
+    def _plain(self, feature: Feature) -> Feature:
+        """Spell all the multiples of one centred column alike, so that it is absorbed once."""
+        match feature.atoms:
+            case [(Polynomials(column, center, scale, tail=tail) as family, index)] if (
+                index == LINEAR <= tail
+            ):
+                first = self._lines.setdefault((column, center), family)
+                return Feature(((first, LINEAR),), feature.scale * first.scale / scale)
+        return feature
 
     def _under(self, precision: Precision | None) -> _Weighted:
         if id(precision) not in self._weighted:  # Keep the plain weights, and the latest others.

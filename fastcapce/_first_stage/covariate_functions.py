@@ -136,7 +136,7 @@ class CovariateFunctions:
             if len(product.columns) > 1 and TREATMENT not in product.columns
         ]
         others = [*others, *self._predicting_pairs(), *itertools.chain(*grown)]
-        nuisance = [ONE, *controls(self.sample), *finest, *dict.fromkeys(others)]
+        nuisance = [ONE, *controls(self.sample, centered=False), *finest, *dict.fromkeys(others)]
         return FirstStage(nuisance, main + products, len(main))
 
     def _predicting_pairs(self) -> list[Feature]:

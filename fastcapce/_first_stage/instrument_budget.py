@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fastcapce._features import monomials as mono
 from fastcapce._features.families import CUBIC, QUADRATIC
 from fastcapce._features.monomials import Monomial
-from fastcapce._features.products import Features
+from fastcapce._features.products import ONE, Features
 from fastcapce._passes.grams import Grams
 from fastcapce._passes.reading import Reader
 from fastcapce._rows.columns import TREATMENT
@@ -108,10 +108,10 @@ def squares_matter(sample: Sample) -> bool:
 def predictors(sample: Sample, slopes: Floats) -> set[int]:
     """Return the covariates that plainly predict a combination of the columns, given the others."""
     used = [*sample.covariates, *sample.controls]
-    whiten = whitener(sample.within[used][:, used])
-    fit = whiten @ sample.within[used] @ slopes
+    whiten, within = whitener(sample.within[used][:, used]), sample.within[:, : len(slopes)] @ slopes
+    fit = whiten @ within[used]
     seen = min(sample.size, PILOT_ROWS)  # The covariances are the pilot's.
-    noise = (slopes @ sample.within @ slopes - fit @ fit) / seen * squared_norms(whiten)
+    noise = (slopes @ within[: len(slopes)] - fit @ fit) / seen * squared_norms(whiten)
     found = itertools.compress(sample.covariates, (fit @ whiten) ** 2 > _PLAIN_T_SQUARED * noise)
     return set(found)
 
@@ -121,14 +121,13 @@ def _powers(sample: Sample, power: int) -> list[Monomial]:
 
 
 def _probe(sample: Sample, probes: Sequence[Monomial]) -> _Unexplained:
-    columns = [TREATMENT, *sample.covariates, *sample.controls, *sample.instruments]
-    families = mono.polynomials(sample.columns, columns)
-    exogenous = [(), *(((j, 1),) for j in (*sample.covariates, *sample.controls))]
-    linear = [*exogenous, *(((j, 1),) for j in sample.instruments)]
-    probed = [*linear, *probes]
-    features = Features(tuple(mono.level(m, families) for m in (*probed, ((TREATMENT, 1),))))
-    part = sample.noise.parts.treatment
-    [gram] = part.on_pilot().source.run(Grams(part.within(features), Reader()))
+    families = mono.polynomials(sample.columns, (*sample.covariates, *sample.instruments))
+    exogenous = [ONE, *sample.linear.features([*sample.covariates, *sample.controls])]
+    linear = [*exogenous, *sample.linear.features(sample.instruments)]
+    probed = [*linear, *(mono.level(monomial, families) for monomial in probes)]
+    features = Features((*probed, *sample.linear.features([TREATMENT])))
+    part, read = sample.noise.parts.treatment, Reader(features.grouping)
+    [gram] = part.on_pilot().source.run(Grams(part.within(features), read))
     return _Unexplained(*_residual_squares(gram, [len(exogenous), len(linear), len(probed)]))
 
 

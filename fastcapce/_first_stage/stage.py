@@ -50,10 +50,12 @@ def instrument_powers(sample: Sample, degree: int | None, default: int) -> list[
     return [m for m in mono.up_to(sample.caps(sample.instruments, degree), degree) if m]
 
 
-def controls(sample: Sample) -> list[Feature]:
-    """Return the standardised controls, which follow the constant in every nuisance basis."""
-    families = mono.polynomials(sample.columns, sample.controls)
-    return [mono.level(((j, 1),), families) for j in sample.controls]
+def controls(sample: Sample, *, centered: bool = True) -> list[Feature]:
+    """Return the standardised controls, which follow the constant in every nuisance basis.
+
+    Where the constant is never penalised they need not be `centered`, and are then far cheaper.
+    """
+    return (sample.linear.standardised if centered else sample.linear.features)(sample.controls)
 
 
 def polynomial_stage(

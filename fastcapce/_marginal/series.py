@@ -43,7 +43,8 @@ def baseline_plan(
     basis, features, free = with_free_terms(basis, extra)
     if intercept and extra:
         # The controls are standardised inside, and the intercept is reported at their zero.
-        shifts = [-sample.columns[j].center / sample.columns[j].scale for j in sample.controls]
+        columns = (sample.linear.columns[j] for j in sample.controls)
+        shifts = [-column.center / column.scale for column in columns]
         np.asarray(basis.report)[terms.index(()), len(features) - len(extra) :] = shifts
     ridge = Ridge(padded(root, rows=len(extra)), 1.0, free)
     return TwoStage(Layout(sample, stage, features, centered=not intercept), None), basis, ridge

@@ -12,7 +12,7 @@ from fastcapce._threads import spans
 from fastcapce._types import Floats
 
 # A chunk's copy stays in the processor's cache, yet is long enough to repay a call.
-_SORTED_AT_ONCE, _CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**16, 2**18, 256
+_SORTED_AT_ONCE, _CELLS_AT_ONCE = 2**16, 2**18
 
 
 class TotalWeight(Pass[float]):
@@ -37,29 +37,6 @@ class SquaredWeights(Pass[float]):
     def cut(self, n_rows: int) -> list[slice]:
         """Cut by the number of cells."""
         return spans(n_rows, _CELLS_AT_ONCE)
-
-
-@dataclass(frozen=True, eq=False)
-class Moments(Pass[Floats]):
-    """The Gram matrix of the columns less an `origin`, and then of a constant.
-
-    Weights are divided by their total `mass`, so that their scale cannot overflow it.
-    """
-
-    origin: Floats  # Shape (columns, 1).
-    mass: float
-
-    def __call__(self, rows: Rows) -> Floats:
-        """Return that of one chunk."""
-        data = np.empty((len(self.origin) + 1, rows.count))
-        np.subtract(rows.read(), self.origin, out=data[: len(self.origin)])
-        data[len(self.origin)] = 1.0
-        weighted = data if rows.weights is None else data * (read_weights(rows) / self.mass)
-        return weighted @ data.T
-
-    def cut(self, n_rows: int) -> list[slice]:
-        """Cut by the number of cells."""
-        return spans(n_rows, max(_SHORTEST_CHUNK, _CELLS_AT_ONCE // len(self.origin)))
 
 
 @dataclass(frozen=True)

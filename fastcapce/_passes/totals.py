@@ -12,6 +12,7 @@ from scipy import sparse
 
 from fastcapce._types import Floats
 from fastcapce.kernels._grouping import add_by_group
+from fastcapce.kernels._levels import compress
 
 # Cells wait until they are so many, and this share of those already merged. Merging then takes
 # linear time in all, and little more memory than its result.
@@ -66,7 +67,7 @@ class SparseTotals:
         if self._waiting:
             values, *places = map(np.concatenate, zip(*self._waiting, strict=True))
             self._waiting, self._count = [], 0
-            self._merge(sparse.csr_array((values, places), self._shape))
+            self._merge(sparse.csr_array(compress(values, *places, *self._shape), self._shape))
         return self._merged
 
     def __iadd__(self, other: Self) -> Self:

@@ -14,7 +14,7 @@ _KEYS_KEPT = 64  # A study refits a few models many times.
 
 
 class Grouping(NamedTuple):
-    """A row's key is the exclusive or of `keys[j, k]`, where `columns[j]` reaches k `edges[j]`."""
+    """A row's key is the exclusive or of `keys[j, k]`, where `columns[j]` passes k `edges[j]`."""
 
     columns: Integers
     edges: Floats  # Padded with infinity.
@@ -30,7 +30,8 @@ class Grouping(NamedTuple):
         keys, kept = _keys(*zip(*((len(knots[j]) + 1, counts[j]) for j in columns), strict=True))
         edges = np.full((len(kept), keys.shape[1] - 1), np.inf)
         for row, j, places in zip(edges, columns, kept, strict=False):
-            row[: len(places)] = [knots[j][place] for place in places]
+            # A row on a knot lies in the span above it.
+            row[: len(places)] = np.nextafter([knots[j][place] for place in places], -np.inf)
         return cls(np.array(columns[: len(kept)], np.int64), edges, keys)
 
 

@@ -2,8 +2,10 @@
 
 import math
 from operator import methodcaller
+from typing import NamedTuple
 
 from fastcapce import _checks
+from fastcapce._features.products import Feature
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._noise.part import Part
@@ -11,11 +13,13 @@ from fastcapce._passes.describing import Differences
 from fastcapce._passes.levels import Effect
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
 from fastcapce._rows.source import Changed
+from fastcapce._sample.linear import Linear, indicators
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
-from fastcapce._sample.screening import ABSORBED, Candidates, describe, is_constant, select
+from fastcapce._sample.screening import ABSORBED, Candidates, describe, is_constant, require_moderate, select
 from fastcapce._sample.variation import Variation
 from fastcapce._tables.coding import Coded
+from fastcapce._tables.products import Product
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Range
 
@@ -24,45 +28,51 @@ _QUERIED = ("treatment", "covariate")
 
 def build_sample(coded: Coded) -> Sample:
     """Describe and screen every column of a fit."""
-    variables, noise = coded.variables, coded.noise
-    names = [name for variable in variables for name in variable.column_names]
-    kinds = [variable.role for variable in variables for _ in variable.column_names]
+    variables, noise, width = coded.variables, coded.noise, len(coded.ranges.treatment)
+    names, kinds, order, steps = _listed(variables, width)
     labels = [f"{kind} {name!r}" for kind, name in zip(kinds, names, strict=True)]
     covariates, instruments, controls, effects = (
-        [j for j, kind in enumerate(kinds) if kind == role]
+        [j for j in order if kinds[j] == role]
         for role in ("covariate", "instrument", "control", "absorb")
     )
-    noise.require_rows(max(_checks.FEWEST_ROWS, len(names) + 1))
-    _require_distinct_roles(coded, labels, instruments)
+    noise.require_rows(max(_checks.FEWEST_ROWS, len(order) + 1))
+    _require_distinct_roles(coded, labels[:width], instruments)
+    for own in coded.ranges:
+        for label, span in zip(labels, own, strict=False):
+            require_moderate(label, *span)
 
-    means, covariance = describe(noise.parts.treatment, labels, coded.ranges.treatment)
+    means, covariance = describe(noise.parts.treatment, coded.ranges.treatment, steps, order)
     variances, ranges = covariance.diagonal().tolist(), coded.ranges.treatment
-    covariances = [covariance]
+    covariances, outcome = [covariance], order[OUTCOME]
     if noise.two_samples:
-        other_means, other = describe(noise.parts.outcome, labels, coded.ranges.outcome)
-        means[OUTCOME], variances[OUTCOME] = other_means[OUTCOME], other[OUTCOME, OUTCOME]
-        ranges = [_pooled_range(coded, j) for j in range(len(names))]
-        noise = _filled(noise, means)
+        other_means, other = describe(noise.parts.outcome, coded.ranges.outcome, steps, order)
+        means[outcome], variances[outcome] = other_means[outcome], other[outcome, outcome]
+        ranges = [_pooled_range(coded, j) for j in range(width)]
+        noise = _filled(noise, means[:width])
         covariances.append(other)
+    described = zip(names, means, variances, [*ranges, *[(0.0, 1.0)] * len(steps)], strict=True)
     columns = tuple(
         Column(name, mean, math.sqrt(variance) if variance > 0 else 1.0, *span)
-        for name, mean, variance, span in zip(names, means, variances, ranges, strict=True)
+        for name, mean, variance, span in described
     )
+    linear = Linear(columns, steps)
     if effects:
         noise = _absorbing(noise, effects, coded.ranges)
-        used = [j for j in range(len(columns)) if j not in effects]
-        variation = noise.parts.map(lambda part: Variation.within_effects(part, columns, used))
+        used = [j for j in order if j not in effects]
+        variation = noise.parts.map(lambda part: Variation.within_effects(part, linear, used))
     else:
-        variation = BySample(map(Variation, noise.parts, [columns] * 2, covariances))
+        variation = BySample(map(Variation, noise.parts, [linear] * 2, covariances))
     given = Candidates(covariates, controls, instruments)
     kept = select(covariance, variation.treatment.covariance, columns, labels, given)
-    if effects and not variation.outcome.covariance[OUTCOME, OUTCOME]:
-        raise ValueError(f"{labels[OUTCOME]} {ABSORBED}, so there is no effect to estimate.")
+    if effects and not variation.outcome.covariance[outcome, outcome]:
+        raise ValueError(f"{labels[outcome]} {ABSORBED}, so there is no effect to estimate.")
+    columns = columns[:width]
     return Sample(
         noise=noise,
         columns=columns,
+        linear=linear,
         profiles=tuple([Profile(noise.parts.treatment, j, c) for j, c in enumerate(columns)]),
-        covariance=covariance,
+        covariance=covariance[:width, :width],
         variation=variation,
         variables=tuple(v for v in variables if isinstance(v, Variable) and v.role in _QUERIED),
         covariates=tuple(kept.covariates),
@@ -73,6 +83,31 @@ def build_sample(coded: Coded) -> Sample:
         n_singletons=coded.n_singletons,
         groups=coded.groups,
     )
+
+
+class _Listed(NamedTuple):
+    """The rows' columns, and then the indicators of coded categories."""
+
+    names: list[str]
+    kinds: list[str]
+    order: list[int]  # As the user gave them, with each column of codes spelled out.
+    indicators: list[Feature]
+
+
+def _listed(variables: list[Variable | Product], width: int) -> _Listed:
+    held, spelled, order, steps = [], [], list[int](), list[Feature]()
+    for variable in variables:
+        own = [(name, variable.role) for name in variable.column_names]
+        if isinstance(variable, Variable) and variable.coded:
+            order += range(width + len(steps), width + len(steps) + len(own))
+            steps += indicators(len(held), len(own))
+            held.append((variable.name, variable.role))
+            spelled += own
+        else:
+            order += range(len(held), len(held) + len(own))
+            held += own
+    names, kinds = map(list, zip(*held, *spelled, strict=True))
+    return _Listed(names, kinds, order, steps)
 
 
 def _require_distinct_roles(coded: Coded, labels: list[str], instruments: list[int]) -> None:

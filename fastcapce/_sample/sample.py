@@ -10,6 +10,7 @@ import numpy as np
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
+from fastcapce._sample.linear import Linear
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.variation import Variation
 from fastcapce._tables.groups import Groups
@@ -35,6 +36,7 @@ class Sample:
 
     noise: Noise
     columns: tuple[Column, ...]
+    linear: Linear  # The same, and the indicators of coded categories, which may be controls.
     profiles: tuple[Profile, ...]  # Of the columns, in the treatment's sample.
     covariance: Floats  # Likewise.
     variation: BySample[Variation]
@@ -70,7 +72,7 @@ class Sample:
 
     @property
     def within(self) -> Floats:
-        """The columns' covariance within any effects, in the treatment's sample."""
+        """The `linear` columns' covariance within any effects, in the treatment's sample."""
         return self.variation.treatment.covariance
 
     @cached_property
@@ -98,7 +100,7 @@ class Sample:
     @cached_property
     def outcome_profile(self) -> Profile:
         """The outcome's distribution, in its own sample."""
-        return Profile(self.noise.parts.outcome, OUTCOME, self.columns[OUTCOME])
+        return Profile(self.noise.parts.outcome, self.outcome, self.columns[OUTCOME])
 
     @property
     def lone_instrument(self) -> Profile | None:

@@ -1,13 +1,15 @@
 """Standardising columns, and finding the constant and redundant ones."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from fastcapce._features.products import Feature
 from fastcapce._noise.part import Part
-from fastcapce._passes.describing import Moments
 from fastcapce._rows.columns import TREATMENT, Column
+from fastcapce._sample.linear import moments, scaled
 from fastcapce._types import Floats, Range
 from fastcapce._warnings import DataWarning, warn
 
@@ -19,18 +21,27 @@ ABSORBED = "is absorbed by the fixed effects"
 
 
 def describe(
-    part: Part, labels: Sequence[str], ranges: Sequence[Range]
+    part: Part, ranges: Sequence[Range], indicators: Sequence[Feature], used: Sequence[int]
 ) -> tuple[list[float], Floats]:
-    """Return the columns' means and covariances, on the pilot rows if those see them all vary."""
-    for label, (low, high) in zip(labels, ranges, strict=True):
-        if max(-low, high) > _LARGEST or 0 < high - low < 1 / _LARGEST:
-            raise ValueError(f"{label} runs from {low:g} to {high:g}, past 1e±100. Rescale it.")
-    means, covariance = _moments(part.on_pilot())
+    """Return the means and covariances of the columns, and then of some `indicators`.
+
+    They are the pilot's, if that sees all the `used` ones vary.
+    """
+    origin = part.pilot.read(slice(1)).ravel()  # Any row is near enough the mean to save its digits.
+    features = [*itertools.starmap(scaled, enumerate(origin.tolist())), *indicators]
+    means, covariance = moments(part.on_pilot(), features)
     if not part.within_pilot:
-        varying = [j for j, (low, high) in enumerate(ranges) if low < high]
+        varying = [j for j in used if j >= len(ranges) or np.ptp(ranges[j])]
         if not all_independent(covariance, varying):
-            means, covariance = _moments(part)
+            means, covariance = moments(part, features)
+    means[: len(origin)] += origin
     return means.tolist(), covariance
+
+
+def require_moderate(label: str, low: float, high: float) -> None:
+    """Refuse a range whose products would leave a float's."""
+    if max(-low, high) > _LARGEST or 0 < high - low < 1 / _LARGEST:
+        raise ValueError(f"{label} runs from {low:g} to {high:g}, past 1e±100. Rescale it.")
 
 
 def is_constant(low: float, high: float) -> bool:
@@ -96,20 +107,6 @@ def select(
 def all_independent(covariance: Floats, columns: Sequence[int]) -> bool:
     """Tell whether none of some columns is redundant."""
     return len(_independent(covariance, columns)) == len(columns)
-
-
-def mean_and_covariance(gram: Floats) -> tuple[Floats, Floats]:
-    """Return those of some columns, from their Gram matrix with a constant after them."""
-    constant = len(gram) - 1
-    gram = gram / gram[constant, constant]
-    means = gram[constant, :constant]
-    return means, gram[:constant, :constant] - means[:, None] * means
-
-
-def _moments(part: Part) -> tuple[Floats, Floats]:
-    origin = part.pilot.read(slice(1))  # Any row is near enough to the mean to save its digits.
-    means, covariance = mean_and_covariance(part.source.run(Moments(origin, part.mass())))
-    return origin.ravel() + means, covariance
 
 
 def _independent(covariance: Floats, order: Sequence[int]) -> list[int]:

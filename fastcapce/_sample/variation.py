@@ -5,52 +5,46 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastcapce._features.families import LINEAR, Polynomials
-from fastcapce._features.products import ONE, Features, members
+from fastcapce._features.products import Features
 from fastcapce._noise.part import Part
-from fastcapce._passes.grams import Grams
-from fastcapce._passes.reading import Reader
 from fastcapce._rows.columns import Column
+from fastcapce._sample.linear import Linear, moments
 from fastcapce._sample.profile import Profile
-from fastcapce._sample.screening import all_independent, mean_and_covariance
+from fastcapce._sample.screening import all_independent
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import NEGLIGIBLE, whitener
 
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """The `covariance` of one sample's `columns` within its effects: zero for one they absorb."""
+    """The `covariance` of a sample's `linear` columns within its effects: zero if absorbed."""
 
     part: Part
-    columns: Sequence[Column]
+    linear: Linear
     covariance: Floats
     _values: Floats | None = None
 
     @classmethod
-    def within_effects(cls, part: Part, columns: Sequence[Column], used: list[int]) -> "Variation":
+    def within_effects(cls, part: Part, linear: Linear, used: list[int]) -> "Variation":
         """Take the effects out of the `used` columns, on the pilot if it sees them all vary."""
-        linear = (Polynomials(j, columns[j].center, columns[j].scale) for j in used)
-        features = part.within(Features((*(f for p in linear for f in members(p, [LINEAR])), ONE)))
+        features, columns = part.within(Features(tuple(linear.standardised(used)))), linear.columns
         for rows in (part.on_pilot(), part):
-            [gram] = rows.source.run(Grams(features, Reader()))
-            _, found = mean_and_covariance(gram)
-            varying = [j for j in range(len(used)) if gram[j, j]]
+            means, found = moments(rows, features.items)
+            varying = np.flatnonzero(means**2 + found.diagonal()).tolist()
             if part.within_pilot or all_independent(found, varying):
                 break
         scales, pilot = np.array([columns[j].scale for j in used]), part.merged.pilot
         covariance, values = np.zeros((len(columns),) * 2), np.zeros((len(columns), pilot.count))
         # Rounding is not variation: a sum of two effects in float32 is still absorbed.
-        live = found.diagonal() * scales**2 > [_rounding(part, j, columns[j]) ** 2 for j in used]
+        rounding = [_rounding(part, j, columns[j]) if j < linear.width else 0.0 for j in used]
+        live = found.diagonal() * scales**2 > np.square(rounding)
         covariance[np.ix_(used, used)] = found * np.outer(scales * live, scales * live)
-        values[used] = features.evaluate(pilot.read())[: len(used)] * scales[:, None]
-        return cls(part, columns, covariance, values)
+        values[used] = features.evaluate(pilot.read()) * scales[:, None]
+        return cls(part, linear, covariance, values)
 
     def values(self) -> Floats:
         """Return the centred columns within the effects, on the rows of the `merged` pilot."""
-        if self._values is not None:
-            return self._values
-        centers = np.array([[column.center] for column in self.columns])
-        return np.asarray(self.part.merged.pilot.read() - centers)
+        return self.linear.values(self.part.merged.pilot) if self._values is None else self._values
 
     def fitted(self, column: int, used: Sequence[int]) -> Floats:
         """Return one column's coefficients on the `used` ones."""

@@ -116,11 +116,10 @@ def _unusable_rows(
 
 
 def _leave_out(values: dict[str, Values], rows: Flags | None) -> None:
-    """Drop some rows from one column after another, so that no two copies of all are held."""
+    """Drop some rows, and let each column go at once, so that no two copies of all are held."""
     if rows is not None and rows.any():
         kept = ~rows
-        for label, column in values.items():
-            values[label] = column[kept]
+        for_each(lambda label: values.update({label: values[label][kept]}), list(values))
 
 
 def _tally(rows: Flags, kind: str) -> str:

@@ -12,6 +12,7 @@ from fastcapce import _checks
 from fastcapce._tables.values import Labels, Values
 from fastcapce._warnings import DataWarning, warn
 
+_FEW_LEVELS = 4  # A control with no more costs less as columns than as codes.
 _MANY_LEVELS = 100  # Their columns slow a fit enough for the user to want to know why.
 # Labels with fewer rows each are identifiers, unless they are as few as a category's often are.
 _ROWS_PER_LEVEL, _ALWAYS_ALLOWED = 3, 20
@@ -38,6 +39,11 @@ class Variable:
             return [self.name]
         return [f"{self.name}[{level}]" for level in self.levels[1:] or self.levels]
 
+    @property
+    def coded(self) -> bool:
+        """Whether the rows hold its levels' numbers, in one column, and not its indicators."""
+        return self.role == "control" and len(self.levels or ()) > _FEW_LEVELS
+
     def learn(self, values: Values) -> "Variable":
         """Fix the levels of a column of labels, after checking that they are categories."""
         if not isinstance(values, Labels) or self.role in ("treatment", "outcome"):
@@ -58,7 +64,7 @@ class Variable:
         return Variable(self.role, self.name, self.alias, tuple(dict.fromkeys(ordered)))
 
     def encode(self, values: Values, only: str | None = None) -> list[NDArray[Any]]:
-        """Return its numeric columns, or that of `only` one level, for values with none missing."""
+        """Return the columns that the rows hold, or that of `only` one level. None is missing."""
         if self.levels is None:
             return [self._numbers(values)]
         if isinstance(values, Labels):
@@ -73,7 +79,9 @@ class Variable:
                 raise ValueError(f"{self.label}: {_checks.unknown('category', level, self.levels)}")
         places = np.zeros(size, np.min_scalar_type(len(self.levels)))
         places[used] = [position[_text(level)] for level in found]
-        known = places[codes]
+        known = places.take(codes)
+        if self.coded:
+            return [known]
         wanted = range(1, max(len(self.levels), 2)) if only is None else [position[only]]
         return [known == index for index in wanted]
 

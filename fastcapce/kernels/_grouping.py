@@ -13,7 +13,29 @@ from fastcapce.kernels._jit import frozen, kernel
 # the cache, so visiting them row by row can take ten times as long.
 _TILE = 32
 _FEW = 4  # Features. Up to so many, a sweep of the rows for each is faster than tiles.
+_SEARCHED = 1024  # Rows whose searches go in step, within the first cache.
 CELL_SUMS = 7  # A count that is known when compiling halves the time of `sum_by_cell`.
+
+
+@kernel
+def _search(edges: Floats, values: Floats, out: Integers) -> None:
+    """Count the `edges` below each value. They are padded with infinity, to 2^k − 1 or more."""
+    step = 1
+    while 2 * step <= len(edges) and edges[2 * step - 1] < np.inf:
+        step *= 2
+    for i in range(len(values)):
+        out[i] = 0
+    while step:
+        for i in range(len(values)):
+            out[i] += step * (edges[np.uint64(out[i] + step - 1)] < values[i])
+        step //= 2
+
+
+def _padded(edges: Floats) -> Floats:
+    count = edges.shape[-1]
+    padded = np.full((*edges.shape[:-1], 2 ** max(count.bit_length(), 1) - 1), np.inf)
+    padded[..., :count] = edges
+    return frozen(padded)
 
 
 @kernel
@@ -21,17 +43,13 @@ def _counting_sort(
     data: Floats, columns: Integers, edges: Floats, keys: Integers, order: Integers, out: Floats
 ) -> None:
     n = data.shape[1]
-    spans, places = np.empty(n, np.uint8), np.zeros(n, np.uint16)
-    for j in range(len(columns)):
-        values, own = data[columns[j]], keys[j]
-        for i in range(n):
-            spans[i] = 0
-        for edge in edges[j]:
-            if edge < np.inf:
-                for i in range(n):
-                    spans[i] += np.uint8(values[i] >= edge)
-        for i in range(n):
-            places[i] ^= own[spans[i]]
+    spans, places = np.empty(_SEARCHED, np.int64), np.zeros(n, np.uint16)
+    for start in range(0, n, _SEARCHED):
+        some = places[start : start + _SEARCHED]
+        for j in range(len(columns)):
+            _search(edges[j], data[columns[j]][start : start + _SEARCHED], spans)
+            for i in range(len(some)):
+                some[i] ^= keys[j, np.uint64(spans[i])]
     starts = np.zeros(2 * keys.max() + 2, np.uint64)
     for i in range(n):
         starts[np.uint64(places[i]) + np.uint64(1)] += np.uint64(1)
@@ -49,29 +67,19 @@ def _counting_sort(
 def group_rows(
     data: Floats, columns: Integers, edges: Floats, keys: Integers
 ) -> tuple[Floats, Integers]:
-    """Sort rows, stably, by the keys of a `Grouping`, with at most 255 `edges` for each column.
+    """Sort rows, stably, by the keys of a `Grouping`.
 
     Returns the sorted data, shape (columns, rows), and the order.
     """
     order, out = np.empty(data.shape[1], np.int64), np.empty(data.shape)
-    _counting_sort(frozen(data), columns, frozen(edges), keys, order, out)
+    _counting_sort(frozen(data), columns, _padded(edges), keys, order, out)
     return out, order
-
-
-@kernel
-def _search(edges: Floats, values: Floats, out: Integers) -> None:
-    step = (len(edges) + 1) // 2
-    while step:
-        for i in range(len(values)):
-            out[i] += step * (edges[np.uint64(out[i] + step - 1)] < values[i])
-        step //= 2
 
 
 def count_below(edges: Floats, values: Floats) -> Integers:
     """Count the rising `edges` below each value, as `np.searchsorted` does, but with no branch."""
-    padded, out = np.full(2 ** len(edges).bit_length() - 1, np.inf), np.zeros(len(values), np.int64)
-    padded[: len(edges)] = edges
-    _search(frozen(padded), frozen(values), out)
+    out = np.empty(len(values), np.int64)
+    _search(_padded(edges), frozen(values), out)
     return out
 
 

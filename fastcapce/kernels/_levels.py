@@ -51,6 +51,33 @@ def singletons(levels: Codes, size: int) -> Flags:
 
 
 @kernel
+def compress(
+    values: Floats, rows: Codes, columns: Codes, height: int, width: int
+) -> tuple[Floats, Codes, Codes]:
+    """Add up entries as compressed sparse rows. Unlike SciPy, this sorts no row's columns."""
+    ends = np.zeros(height + 1, np.int32)
+    for i in range(len(rows)):
+        ends[np.uint64(rows[i] + 1)] += 1
+    for row in range(height):
+        ends[row + 1] += ends[row]
+    sums, places = np.empty(len(rows)), np.empty(len(rows), np.int32)
+    for i in range(len(rows)):
+        at = np.uint64(ends[np.uint64(rows[i])])
+        sums[at], places[at] = values[i], columns[i]
+        ends[np.uint64(rows[i])] += 1
+    starts, found, count = np.zeros(height + 1, np.int32), np.full(width, -1, np.int32), 0
+    for row in range(height):
+        for i in range(ends[row - 1] if row else 0, ends[row]):
+            column, value = places[i], sums[i]
+            if found[column] < starts[row]:
+                found[column], places[count], sums[count] = count, column, 0.0
+                count += 1
+            sums[found[column]] += value
+        starts[row + 1] = count
+    return sums[:count].copy(), places[:count].copy(), starts
+
+
+@kernel
 def subtract_projections(
     starts: Integers, columns: Codes, values: Floats, masses: Floats, gram: Floats
 ) -> None:

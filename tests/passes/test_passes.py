@@ -112,9 +112,6 @@ def test_cells(cuts):
 @any_cuts
 def test_descriptions(cuts):
     assert_close(run(describing.TotalWeight(), cuts), WEIGHTS.sum())
-    shifted = np.array([A - 1, B - 2, np.ones(N)])
-    moments = run(describing.Moments(np.array([[1.0], [2.0]]), 7.0), cuts)
-    assert_close(moments, shifted * WEIGHTS @ shifted.T / 7)
     assert run(describing.Differences(0, 1), cuts, Rows((B, abs(B)), N)) == (B < 0).sum()
     assert run(describing.SmallestValues(1, 3), cuts).values.tolist() == [-3, -2, -1]
     places = [B.argmin(), B.argmax(), A.argmin(), A.argmax()]
