@@ -47,9 +47,10 @@ class PilotRows:
     def sums(features: Features, values: Floats, data: Floats) -> Floats:
         """Return Σ `values` × features over some of the `data`, shape (m, k)."""
         # They are the first row of a Gram matrix, if that starts with the constant.
-        both, skip = Features((ONE, *features)), (1, len(features) + 1)
-        chunks = both.chunks(data.shape[1])
-        return total(lambda span: both.gram(data[:, span], values[:, span], skip)[:, 0, 1:], chunks)
+        both = features if features.items[0] == ONE else Features((ONE, *features))
+        skip, chunks = (1, len(both)), both.chunks(data.shape[1])
+        sums = total(lambda span: both.gram(data[:, span], values[:, span], skip)[:, 0], chunks)
+        return sums[:, -len(features) :]
 
     def moments(self, features: Features, form: Floats) -> tuple[Floats, float]:
         """Return some features' means, and one `form`'s mean square, in the treatment's sample."""

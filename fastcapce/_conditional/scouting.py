@@ -29,7 +29,9 @@ def quiet_covariates(functions: CovariateFunctions) -> Quiet:
     system = _crude_system(functions)
     [regression], coef = system.regressions, system.least_squares(CUBIC)
     of_outcome = regression.residual(combination(-coef, y=1.0), reduced=True)
-    in_y, in_x = (set(lone_patterns(system, form)) for form in (of_outcome, regression.of_treatment))
+    in_y, in_x = (
+        set(lone_patterns(system, form)) for form in (of_outcome, regression.of_treatment)
+    )
     effect = frozenset(functions.continuous) - {j for test, j in in_y if test == PRODUCT}
     instruments = effect - {j for test, j in in_x if test == PRODUCT} - _shifters(sample)
     return Quiet(instruments - {j for _, j in in_y | in_x}, instruments, effect)

@@ -17,6 +17,7 @@ from fastcapce.kernels._program import Program, ScoreForms
 
 # A chunk repays its call many times over, yet its copies stay in the processor's cache.
 _CHUNK_ROWS, _CHUNK_CELLS = 32_768, 2**19
+_FEW_FEATURES = 8  # With no more, it takes twice the rows to repay a call.
 # About half a millisecond of multiply-adds: less is not worth waking a second thread for.
 _WORTH_SPLITTING = 2**25
 _FEWEST_BLOCKS = 8  # With fewer, adding up the halves costs what the second thread saves.
@@ -135,7 +136,8 @@ class Features:
         """Cut rows into chunks, for a caller that keeps `stored` more numbers for each row."""
         _, computed, n_columns = self._compiled
         width = stored + n_columns + sum(family.size for family in computed)
-        most = min(_CHUNK_ROWS, max(_CHUNK_CELLS // max(width, 1), _fused.BLOCK))
+        most = _CHUNK_ROWS * (2 if len(self) <= _FEW_FEATURES else 1)
+        most = min(most, max(_CHUNK_CELLS // max(width, 1), _fused.BLOCK))
         if n_rows >= _FEWEST_BLOCKS * _fused.BLOCK and n_rows * len(self) ** 2 > _WORTH_SPLITTING:
             most = min(most, n_rows - 1)
         return spans(n_rows, most)

@@ -37,7 +37,8 @@ class Quiet(NamedTuple):
     def given(self, asked: Resolution) -> "Quiet":
         """Return those of which nothing has been `asked` since."""
         in_any, in_effect = (
-            {j for product in own for j in product.columns} for own in (asked.products, asked.effect)
+            {j for product in own for j in product.columns}
+            for own in (asked.products, asked.effect)
         )
         return Quiet(self.nuisance - in_any, self.instruments - in_effect, self.effect - in_effect)
 

@@ -15,6 +15,7 @@ from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._threads import spans
 from fastcapce._types import Floats, Integers
+from fastcapce.kernels._levels import widen
 
 _CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**19, 256  # A chunk's copy stays in the processor's cache.
 
@@ -146,10 +147,9 @@ class ClustersByLevel(Pass[CodeRanges]):
         """Return those of one chunk."""
         ends = CodeRanges(np.full(self.effect.size, np.inf), np.full(self.effect.size, -np.inf))
         for span in spans(rows.count, _CELLS_AT_ONCE):
-            levels = rows.column(self.effect.column)[span]
-            clusters = np.asarray(rows.clusters)[span].astype(np.float64)
-            np.minimum.at(ends.least, levels, clusters)
-            np.maximum.at(ends.greatest, levels, clusters)
+            both = rows.column(self.effect.column), np.asarray(rows.clusters)
+            levels, clusters = (own[span].astype(np.int64) for own in both)
+            widen(levels, clusters, ends.least, ends.greatest)
         return ends
 
 

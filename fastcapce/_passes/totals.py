@@ -65,9 +65,10 @@ class SparseTotals:
     def table(self) -> sparse.csr_array:
         """Return the sums."""
         if self._waiting:
-            values, *places = map(np.concatenate, zip(*self._waiting, strict=True))
+            values, rows, columns = map(np.concatenate, zip(*self._waiting, strict=True))
             self._waiting, self._count = [], 0
-            self._merge(sparse.csr_array(compress(values, *places, *self._shape), self._shape))
+            compressed = compress(values, rows, columns, *self._shape)
+            self._merge(sparse.csr_array(compressed, self._shape))
         return self._merged
 
     def __iadd__(self, other: Self) -> Self:

@@ -16,7 +16,14 @@ from fastcapce._rows.source import Changed
 from fastcapce._sample.linear import Linear, indicators
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
-from fastcapce._sample.screening import ABSORBED, Candidates, describe, is_constant, require_moderate, select
+from fastcapce._sample.screening import (
+    ABSORBED,
+    Candidates,
+    describe,
+    is_constant,
+    require_moderate,
+    select,
+)
 from fastcapce._sample.variation import Variation
 from fastcapce._tables.coding import Coded
 from fastcapce._tables.products import Product
@@ -95,7 +102,8 @@ class _Listed(NamedTuple):
 
 
 def _listed(variables: list[Variable | Product], width: int) -> _Listed:
-    held, spelled, order, steps = [], [], list[int](), list[Feature]()
+    held, spelled = list[tuple[str, str]](), list[tuple[str, str]]()
+    order, steps = list[int](), list[Feature]()
     for variable in variables:
         own = [(name, variable.role) for name in variable.column_names]
         if isinstance(variable, Variable) and variable.coded:

@@ -52,12 +52,13 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
     require_one_index(list(unread.columns.items()))
     ranges = _ranges(values)
     unusable, n_dropped = _unusable_rows(values, ranges, unread.weights, drop)
+    first = _first_copies({label: values[label] for label in grouping})
+    for label in set(grouping) - set(first.values()):
+        del values[label]
     _leave_out(values, unusable)
-    codes, n_singletons = (
-        _each(numbered, {label: values.pop(label) for label in grouping}, count),
-        0,
-    )
-    if unread.absorb and (alone := singleton_rows([codes[label] for label in unread.absorb])).any():
+    codes = _each(numbered, {label: values.pop(label) for label in set(first.values())}, count)
+    n_singletons, effects = 0, [first[label] for label in unread.absorb]
+    if effects and (alone := singleton_rows([codes[label] for label in effects])).any():
         if (n_singletons := int(alone.sum())) == len(alone):
             raise ValueError(
                 f"0 of {n_singletons} rows are left: each is alone in a level of "
@@ -65,6 +66,7 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
             )
         _leave_out(values, alone)
         codes = _each(partial(renumbered, ~alone), codes, count)
+    codes = {label: codes[first[label]] for label in grouping}
     if (left := _common_length(values)) < count:
         ranges = _ranges(values)
     absorbed, clusters = (
@@ -92,6 +94,17 @@ def require_values(label: str, values: Values, advice: str | None) -> Flags:
     if advice is not None and gaps.any():
         raise ValueError(f"{label} has {_tally(gaps, 'missing')}. {advice}")
     return gaps
+
+
+def _first_copies(columns: dict[str, Values]) -> dict[str, str]:
+    """Name the first column that is the very same array as each, as units often are clusters."""
+    seen: dict[object, str] = {}
+    return {
+        label: label
+        if isinstance(own, Labels)
+        else seen.setdefault((own.ctypes.data, own.strides, own.dtype), label)
+        for label, own in columns.items()
+    }
 
 
 def _unusable_rows(

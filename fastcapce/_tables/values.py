@@ -13,7 +13,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastcapce._threads import for_each, spans
 from fastcapce._types import Flags, Integers
 
 _NUMERIC = (numbers.Real, decimal.Decimal, np.bool_)
@@ -23,8 +22,8 @@ _NUMBER_AS_TEXT = re.compile(
 )
 _DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _OBJECTS_AT_ONCE = 2**16  # A few megabytes of them.
-# So many first rows seldom miss a label, if they hold each so often. Threads code stretches.
-_FIRST_ROWS, _ROWS_PER_LABEL, _CODED_AT_ONCE = 2**14, 16, 2**17
+# So many first rows seldom miss a label, if they hold each so often.
+_FIRST_ROWS, _ROWS_PER_LABEL = 2**14, 16
 _NEARLY_ALL = 0.8  # Of the rows. The rest may be words for a missing value, such as "n/a".
 
 
@@ -173,26 +172,24 @@ def _coded_natively(series: Any) -> Labels | None:
     if hasattr(native := series.to_native(), "factorize"):
         codes, levels = native.factorize()
         return Labels(codes, tuple(levels.tolist()), True)
+    if hasattr(native, "to_physical") and series.dtype != narwhals.String:  # Polars has codes.
+        found, keys = native.unique(maintain_order=True), as_series(native.to_physical())
+        return _coded(keys, found.to_physical().to_list(), found.to_list())
     # Finding the labels costs as much as coding by them, and the first rows mostly have them all.
     text = series.cast(narwhals.String)
     items = text[:_FIRST_ROWS].unique(maintain_order=True).to_list()
     if len(items) * _ROWS_PER_LABEL < _FIRST_ROWS:
         with contextlib.suppress(ValueError):  # A later row has a new one.
-            return _coded(text, items, spans(len(text), _CODED_AT_ONCE))
-    return _coded(text, text.unique(maintain_order=True).to_list(), [slice(None)])
+            return _coded(text, items, items)
+    items = text.unique(maintain_order=True).to_list()
+    return _coded(text, items, items)
 
 
-def _coded(text: Any, items: list[str | None], stretches: list[slice]) -> Labels:
+def _coded(series: Any, keys: list[Any], items: list[str | None]) -> Labels:
     import narwhals
 
-    codes, places = np.empty(len(text), np.int64), list(range(len(items)))
-
-    def code(span: slice) -> None:
-        found = text[span].replace_strict(items, places, return_dtype=narwhals.Int32)
-        codes[span] = found.to_numpy()
-
-    for_each(code, stretches)
-    return _without_missing(codes, items)
+    codes = series.replace_strict(keys, list(range(len(keys))), return_dtype=narwhals.Int64)
+    return _without_missing(codes.to_numpy(), items)
 
 
 def _without_missing(codes: Integers, items: list[Any]) -> Labels:

@@ -54,6 +54,7 @@ def _polynomials(
     lower, upper = parameters[at + 2], parameters[at + 3]
     if size == 2 and order > 0:  # A line is its own tail.
         for i in range(n):
+            atoms[first, i] = 1.0
             atoms[first + 1, i] = (values[i] - center) * inverse_scale
         return
     outside = 0
@@ -61,6 +62,7 @@ def _polynomials(
         inside = min(max(values[i], lower), upper)
         outside += inside != values[i]
         work[0, i] = (values[i] - inside) * inverse_scale
+        atoms[first, i] = 1.0
         atoms[first + 1, i] = (inside - center) * inverse_scale
     for p in range(2, size):
         step = p - 1.0 if family[0] == HERMITE else 0.0
@@ -154,11 +156,10 @@ def _workspace(families: Integers) -> tuple[Floats, Flags]:
     for f in range(len(families)):
         n_atoms = max(n_atoms, families[f, 2] + families[f, 3] + 1)
     atoms, live = _table(n_atoms + 2), np.empty(n_atoms, np.bool_)
+    for i in range(BLOCK):
+        atoms[0, i] = 1.0
     for a in range(n_atoms):
         live[a] = True
-    for f in range(-1, len(families)):  # The constant, and each polynomial of degree zero.
-        for i in range(BLOCK):
-            atoms[families[f, 2] if f >= 0 else 0, i] = 1.0
     return atoms, live
 
 
@@ -281,7 +282,7 @@ def _fill_features(
     features: Floats,
     listed: Integers,
 ) -> tuple[int, int]:
-    """Fill and list the features that are not zero in a block, from the `first` while there is room.
+    """Fill and list the features that are not zero in a block, from the `first`, as room allows.
 
     Returns their count, and the feature to go on from.
     """

@@ -74,7 +74,16 @@ def compress(
                 count += 1
             sums[found[column]] += value
         starts[row + 1] = count
-    return sums[:count].copy(), places[:count].copy(), starts
+    return sums[:count], places[:count], starts
+
+
+@kernel
+def widen(groups: Integers, values: Integers, least: Floats, greatest: Floats) -> None:
+    """Widen each group's range, to hold its rows' `values`."""
+    for i in range(len(groups)):
+        group = np.uint64(groups[i])
+        least[group] = min(least[group], values[i])
+        greatest[group] = max(greatest[group], values[i])
 
 
 @kernel
