@@ -9,7 +9,7 @@ export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-install lint format bench bench-scaling bench-study bench-kernels \
 	panels bench-quick bench-track bench-compare bench-history bench-publish \
-	accuracy accuracy-blind agreement paper figures
+	accuracy accuracy-blind accuracy-large agreement paper figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -60,6 +60,9 @@ accuracy: $(DEV)
 
 accuracy-blind: $(DEV)
 	@$(REPORT)blind
+
+accuracy-large: $(DEV)
+	@$(REPORT)scouting
 
 agreement: $(DEV)
 	@$(BIN)/python -m benchmarks.agreement $(BASE)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import hermite_e
+from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.spatial.distance import cdist
 
@@ -14,8 +15,16 @@ from fastcapce import kernels
 from fastcapce._features.families import Polynomials, Splines
 from fastcapce._features.products import Features, members, tensor
 from fastcapce._rows.grouping import Grouping
-from fastcapce.kernels._grouping import add_by_group, count_below, group_rows, subtract_rows
+from fastcapce.kernels._grouping import (
+    CELL_SUMS,
+    add_by_group,
+    count_below,
+    group_rows,
+    subtract_rows,
+    sum_by_cell,
+)
 from fastcapce.kernels._jit import frozen
+from fastcapce.kernels._levels import compress
 
 
 def hermite_antiderivative(x, degree):
@@ -153,6 +162,25 @@ def _grouped(n, rng):
     return (features, weights, rng.integers(0, 50, n)), {}
 
 
+def _celled(n, rng):
+    codes = rng.integers(0, [[2], [5], [128]], (3, n)).astype(np.uint8)
+    grids = [[(2, 128)], [(1, 5), (0, 2)], [(0, 2), (1, 5), (2, 128)]]
+    return (rng.normal(size=(CELL_SUMS, n)), codes, grids), {}
+
+
+def cell_sums(values, codes, grids):
+    tables = []
+    for grid in grids:
+        rows, shape = zip(*grid, strict=True)
+        tables.append(np.zeros((*shape, len(values))))
+        np.add.at(tables[-1], tuple(codes[list(rows)]), values.T)
+    return np.concatenate([table.reshape(-1, len(values)) for table in tables])
+
+
+def _entries(n, rng):
+    return (rng.normal(size=n), *rng.integers(0, [[40], [7]], (2, n), np.int32), 41, 8), {}
+
+
 def _box(n, rng):
     return ((2, 2), [(-4, 4), (-2, 2)]), {"center": rng.normal(size=9)}
 
@@ -196,6 +224,12 @@ CASES = {
         count_below,
         np.searchsorted,
         lambda n, rng: ((np.arange(rng.integers(1, 40)) - 9.0, rng.integers(-9, 40, n) / 2), {}),
+    ),
+    "sum_by_cell": Case(sum_by_cell, cell_sums, _celled),
+    "compress": Case(
+        lambda *args: sparse.csr_array(compress(*args), args[3:]).toarray(),
+        lambda values, *args: sparse.csr_array((values, args[:2]), args[2:]).toarray(),
+        _entries,
     ),
     "subtract_rows": Case(
         less_rows,

@@ -32,3 +32,10 @@ def test_a_block_meets_few_spans(count, most):
     found, _ = group_rows(data, *even([16] * count))
     spans = (16 * found).astype(int).reshape(count, 128, BLOCK)
     assert np.mean(np.ptp(spans, axis=2) + 1) < most
+
+
+def test_the_column_with_more_features_is_cut_finer():
+    data, knots = np.random.default_rng(0).random((2, 128 * BLOCK)), np.arange(1, 64) / 64
+    found, _ = group_rows(data, *Grouping.along({0: knots, 1: knots}, {0: 10, 1: 160}))
+    coarse, fine = np.ptp(found.reshape(2, 128, BLOCK), axis=2).mean(axis=1)
+    assert coarse > 6 * fine

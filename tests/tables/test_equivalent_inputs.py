@@ -268,10 +268,12 @@ def test_redundant_columns_are_dropped_with_a_warning(cls, role, kind):
         lambda items: pa.chunked_array([items[:7], items[7:]]).dictionary_encode(),
     ],
 )
-def test_text_with_gaps_is_coded_alike_by_every_library(make):
+@pytest.mark.parametrize("first", [[], ["b"] * 20_000], ids=["mixed", "late"])
+def test_text_with_gaps_is_coded_alike_by_every_library(make, first):
     items = np.random.default_rng(0).choice(np.array(["b", None, "é", "", "a"]), 500).tolist()
+    items = first + items
     model = ParametricCAPCE(["1", "g"], missing="drop")
-    data = {name: setting("A", 500)[name] for name in "yxz"}
+    data = {name: setting("A", len(items))[name] for name in "yxz"}
     own, plain = (fit(model, data | {"g": g}, covariates="g").tidy() for g in (make(items), items))
     pd.testing.assert_frame_equal(own, plain)
 
