@@ -177,9 +177,10 @@ def _coded_natively(series: Any) -> Labels | None:
         return _coded(keys, found.to_physical().to_list(), found.to_list())
     # Finding the labels costs as much as coding by them, and the first rows mostly have them all.
     text = series.cast(narwhals.String)
-    items = text[:_FIRST_ROWS].unique(maintain_order=True).to_list()
+    items = text[:_FIRST_ROWS].drop_nulls().unique(maintain_order=True).to_list()
+    items += [None] * bool(text.null_count())
     if len(items) * _ROWS_PER_LABEL < _FIRST_ROWS:
-        with contextlib.suppress(ValueError):  # A later row has a new one.
+        with contextlib.suppress(Exception):  # Each library has its own, for a label left out.
             return _coded(text, items, items)
     items = text.unique(maintain_order=True).to_list()
     return _coded(text, items, items)

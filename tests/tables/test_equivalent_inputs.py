@@ -268,7 +268,9 @@ def test_redundant_columns_are_dropped_with_a_warning(cls, role, kind):
         lambda items: pa.chunked_array([items[:7], items[7:]]).dictionary_encode(),
     ],
 )
-@pytest.mark.parametrize("first", [[], ["b"] * 20_000], ids=["mixed", "late"])
+@pytest.mark.parametrize(
+    "first", [[], ["b"] * 20_000, ["b", "é", "", "a"] * 5000], ids=["mixed", "late", "late gaps"]
+)
 def test_text_with_gaps_is_coded_alike_by_every_library(make, first):
     items = np.random.default_rng(0).choice(np.array(["b", None, "é", "", "a"]), 500).tolist()
     items = first + items
