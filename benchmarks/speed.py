@@ -55,7 +55,8 @@ def fits(n, size, floors):
         if isinstance(model, SieveCAPCE):
             peer = partial(sieve_tsls(4).fit, y, x, Z=z[:, None], X=w[:, None])
             name = "EconML `SieveTSLS`, degree 4"
-        yield f"`{model}`, {size} rows", partial(model.fit, **roles), name, peer, floor
+        ours = partial(model.fit, **roles)
+        yield f"`{model}`, {size} rows", ours, name, peer, floor, shapes.size_of(roles)
 
 
 def papers_fits():
@@ -63,15 +64,16 @@ def papers_fits():
     arrays = [
         roles[name] for name in ("treatment", "covariates", "instrument", "outcome", "instrument")
     ]
+    size = shapes.size_of(roles)
     options = {"equation": "marginal", "penalty": 0.1, "z0": -1, "inference": None}
     ours, peer = (
         partial(ParametricCAPCE(**options).fit, **roles),
         partial(transcriptions.p_capce, *arrays, zeta=0.1),
     )
-    yield "The paper's P-CAPCE, 10⁴ rows", ours, "its NumPy transcription", peer, 2
+    yield "The paper's P-CAPCE, 10⁴ rows", ours, "its NumPy transcription", peer, 2, size
     ours = partial(SieveCAPCE(bounds=BOX, **options).fit, **roles)
     peer = partial(transcriptions.s_capce, *arrays, zeta=0.1, sobolev=twins.sobolev_monte_carlo)
-    yield "The paper's S-CAPCE, 10⁴ rows", ours, "its NumPy transcription", peer, 3
+    yield "The paper's S-CAPCE, 10⁴ rows", ours, "its NumPy transcription", peer, 3, size
 
 
 def bootstraps():
@@ -137,21 +139,22 @@ def comparisons():
 
 
 def timed(comparisons):
-    for label, ours, name, peer, target in comparisons:
+    for label, ours, name, peer, *rest in comparisons:
         ours()
         own, theirs = best_times(ours, peer)
-        yield label, own, name, theirs, target
+        yield label, own, name, theirs, *rest
 
 
 def ratios(times):
-    def row(label, own, name, theirs, target):
+    def row(label, own, name, theirs, target, n_bytes=None):
         verdict = f"{figure(target, 2)}×" if target else ""
         if target and theirs < target * own:
             verdict += " (missed)"
         ratio = f"**{figure(theirs / own, 2)}×**"
-        return [label, duration(own), name, duration(theirs), ratio, verdict]
+        reads = figure(own / best_times(np.ones(n_bytes // 8).sum)[0], 2) if n_bytes else ""
+        return [label, duration(own), name, duration(theirs), ratio, verdict, reads]
 
-    return table(["Ours", "Time", "Peer", "Time", "Ratio", "Target"], starmap(row, times))
+    return table(["Ours", "Time", "Peer", "Time", "Ratio", "Target", "Reads"], starmap(row, times))
 
 
 def main():

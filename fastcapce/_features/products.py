@@ -147,10 +147,13 @@ class Features:
         return {}
 
     def _extended(self, data: Floats) -> Floats:
-        computed = self._compiled.computed
+        _, computed, n_columns = self._compiled
         if not computed:
             return data
-        return np.concatenate([*(family.evaluate(data) for family in computed), data])
+        values = [family.evaluate(data) for family in computed]
+        if len(values) == 1 and not n_columns:
+            return values[0]
+        return np.concatenate([*values, data[:n_columns]])
 
     @cached_property
     def _compiled(self) -> _Compiled:
