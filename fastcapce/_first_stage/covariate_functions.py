@@ -19,7 +19,7 @@ from fastcapce._sample.sample import Sample
 
 _NESTED_SPANS = (1, 2, 4, 6, 8, 12, 16)  # Counts with many divisors, so that coarser sets nest.
 # Rows for each span: so many to place it, and so many more for each covariate that has splines.
-ROWS_PER_SPAN, _ROWS_PER_SPLINE = 20, 20
+_ROWS_PER_SPAN, _ROWS_PER_SPLINE = 20, 20
 _FEW_COVARIATES = 4  # Their six products cost next to nothing, so need not prove themselves first.
 # A quiet covariate keeps a few powers, so that intervals allow for a faint effect: up to this
 # degree, beside each degree of z in the instruments, and of x in the outcome.
@@ -62,7 +62,7 @@ class CovariateFunctions:
         self.sample, self.resolution = sample, resolution
         self.families = mono.polynomials(sample.columns, sample.covariates, hermite=True)
         self.continuous = [j for j in sample.covariates if sample.profiles[j].continuous]
-        affordable = sample.size / (ROWS_PER_SPAN + _ROWS_PER_SPLINE * len(self.continuous))
+        affordable = sample.size / (_ROWS_PER_SPAN + _ROWS_PER_SPLINE * len(self.continuous))
         self.spans = max(s for s in _NESTED_SPANS if s <= max(min(affordable, most_spans), 1))
         self.quiet = Quiet()
         self._splines: dict[tuple[int, int], Splines] = {}
@@ -145,7 +145,7 @@ class CovariateFunctions:
         pairs = self.sample.covariate_pairs
         found = predictors(self.sample, self.index.slopes) if pairs else set()
         pairs = [pair for pair in pairs if not found.isdisjoint(pair)]
-        return self.linear_products(pairs) if len(pairs) * ROWS_PER_SPAN < self.sample.size else []
+        return self.linear_products(pairs) if len(pairs) * _ROWS_PER_SPAN < self.sample.size else []
 
     def _finest(self, column: int) -> list[Feature]:
         """Return the most flexible non-constant functions: splines, or indicators of values."""

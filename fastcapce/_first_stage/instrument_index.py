@@ -53,10 +53,7 @@ class Index:
 
     def curves(self, spans: int) -> list[Feature]:
         """Return cubic splines, less the two that a constant and the index make redundant."""
-        knots = self.profile.knots(spans, _TAIL)
-        splines = Splines(
-            self.profile.index, knots if len(knots) > 1 else self.profile.knots(spans), CUBIC
-        )
+        splines = Splines(self.profile.index, self.profile.bulk_knots(spans, _TAIL), CUBIC)
         return self._placed(members(splines, range(1, splines.size - 1)))
 
     def _placed(self, features: list[Feature]) -> list[Feature]:

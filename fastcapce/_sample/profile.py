@@ -71,6 +71,11 @@ class Profile:
         ends = (float(grid[0]), float(grid[-1])) if trim else self.column.bounds
         return tuple(sorted({*ends, *inner.tolist()}))
 
+    def bulk_knots(self, spans: int, trim: float) -> tuple[float, ...]:
+        """Return knots that stop short of the tails, unless all the rest is at one value."""
+        knots = self.knots(spans, trim)
+        return knots if len(knots) > 1 else self.knots(spans)
+
     def cells(self, spans: int) -> tuple[float, ...]:
         """Return the knots; or if the values are few, edges that give each a cell of its own."""
         if (levels := self.levels) is None:

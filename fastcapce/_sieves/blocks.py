@@ -152,8 +152,7 @@ class BlockBuilder:
     def _treatment(self, spans: int) -> Splines:
         profile = self.sample.profiles[TREATMENT]
         degree = QUADRATIC if self.default else self.degrees[TREATMENT]
-        knots = profile.knots(spans, _TRIM * min(_X_SPANS_ALONE / spans, 1))
-        knots = knots if len(knots) > 1 else profile.knots(spans)
+        knots = profile.bulk_knots(spans, _TRIM * min(_X_SPANS_ALONE / spans, 1))
         return Splines(TREATMENT, knots, degree + 1, summed=True)
 
     def _covariate(self, column: int, spans: int) -> Splines:

@@ -43,6 +43,16 @@ def test_only_a_modifier_gets_splines_and_its_shape_is_found(cls):
     assert error(model, bump) < 0.06  # The bump's own spread is 0.3.
 
 
+def test_a_modifier_that_is_constant_within_absorbed_units_is_found():
+    given, unit = roles(lambda w: 1), np.arange(N) // 6
+    w = given["covariates"]
+    w[:, 1] = w[unit, 1]
+    given["outcome"] += given["treatment"] * (bump(w) - 1) + 5 * np.sin(unit)
+    model = SieveCAPCE().fit(**given, absorb=unit, clusters=unit, weights=1.0 + unit % 3)
+    assert splined(model) == {"w2"}
+    assert error(model, bump) < 0.06
+
+
 def test_a_sample_within_the_pilot_keeps_them_all():
     assert splined(SieveCAPCE().fit(**roles(bump, n=10_000))) == {"w1", "w2", "w3", "w4"}
 
