@@ -28,7 +28,8 @@ from fastcapce._sample.variation import Variation
 from fastcapce._tables.coding import Coded
 from fastcapce._tables.products import Product
 from fastcapce._tables.variables import Variable
-from fastcapce._types import Range
+from fastcapce._types import Floats, Range
+from fastcapce.kernels._linalg import NEGLIGIBLE
 
 _QUERIED = ("treatment", "covariate")
 
@@ -57,6 +58,8 @@ def build_sample(coded: Coded) -> Sample:
         ranges = [_pooled_range(coded, j) for j in range(width)]
         noise = _filled(noise, means[:width])
         covariances.append(other)
+    if steps and coded.ranges.outcome[OUTCOME] == (0, 1):
+        _require_no_indicator(BySample(covariances).outcome, labels, outcome)
     described = zip(names, means, variances, [*ranges, *[(0.0, 1.0)] * len(steps)], strict=True)
     columns = tuple(
         Column(name, mean, math.sqrt(variance) if variance > 0 else 1.0, *span)
@@ -131,6 +134,14 @@ def _require_distinct_roles(coded: Coded, labels: list[str], instruments: list[i
         for argument, ranges in zip(("data", "outcome_data"), coded.ranges, strict=True):
             if all(is_constant(*ranges[j]) for j in instruments):
                 raise ValueError(f"{labels[instruments[0]]} is constant in {argument}.")
+
+
+def _require_no_indicator(covariance: Floats, labels: list[str], outcome: int) -> None:
+    """Refuse an outcome from 0 to 1 that is one of the indicators, which are listed after it."""
+    for j in range(outcome + 1, len(labels)):
+        apart = covariance[j, j] + covariance[outcome, outcome] - 2 * covariance[j, outcome]
+        if apart <= NEGLIGIBLE * covariance[j, j]:
+            raise ValueError(f"{labels[j]} and {labels[outcome]} are the same column.")
 
 
 def _absorbing(noise: Noise, columns: list[int], ranges: BySample[list[Range]]) -> Noise:

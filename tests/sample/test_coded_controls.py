@@ -74,3 +74,9 @@ def test_a_redundant_level_is_named():
 def test_an_instrument_that_the_levels_fix_is_refused():
     with pytest.raises(ValueError, match="'d2' is a function of the covariates and controls"):
         fit(two_stage(), table(500), instrument="d2", controls="group", covariates=None)
+
+
+@pytest.mark.parametrize("n", [500, 3 * PILOT_ROWS])
+def test_an_outcome_that_is_one_of_the_levels_is_refused(n):
+    with pytest.raises(ValueError, match=r"\[level 02\]' and outcome 'd2' are the same column"):
+        fit(two_stage(), table(n), outcome="d2", controls="group", covariates=None)
