@@ -6,8 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._features.families import Computed
-from fastcapce._features.products import Features, members
+from fastcapce._features.products import Derived, Features, members
 from fastcapce._passes.grams import Grams
 from fastcapce._passes.levels import Effect, SumsByLevel, n_levels
 from fastcapce._passes.reading import Reader
@@ -34,7 +33,7 @@ class Solver(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Within(Computed):
+class Within(Derived):
     """Some `features` less the entries of a `table` (levels, k); zero if they are `absorbed`."""
 
     features: Features
@@ -75,11 +74,6 @@ class Within(Computed):
         table[first] -= means
         return within
 
-    @property
-    def size(self) -> int:
-        """The number of members."""
-        return len(self.features)
-
     def evaluate(self, data: Floats) -> Floats:
         """Evaluate every member on `data` (columns, rows), giving (size, rows)."""
         values = self.features.evaluate(data)
@@ -87,10 +81,6 @@ class Within(Computed):
             subtract_rows(values, frozen(self.table[effect.levels]), frozen(data[effect.column]))
         values[self.absorbed] = 0.0
         return values
-
-    def differentiated(self) -> Computed:
-        """Refuse."""
-        raise TypeError("an effect is differentiated in its own features, not in these.")
 
     def _of(self, index: Integers) -> Features:
         features = Features(tuple(self.features.items[i] for i in index))

@@ -190,3 +190,18 @@ class Features:
         )
         read = (family.column + 1 for family in highest if not isinstance(family, Computed))
         return _Compiled(program, computed, max(read, default=0))
+
+
+class Derived(Computed):
+    """A family with a member for each of some `features`, which is fitted but is never a term."""
+
+    features: Features
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return len(self.features)
+
+    def differentiated(self) -> Computed:
+        """Refuse."""
+        raise TypeError(f"{type(self).__name__} has no derivative in the treatment.")

@@ -108,10 +108,8 @@ def squares_matter(sample: Sample) -> bool:
 def predictors(sample: Sample, slopes: Floats) -> set[int]:
     """Return the covariates that plainly predict a combination of the columns, given the others."""
     used = [*sample.covariates, *sample.controls]
-    whiten, within = (
-        whitener(sample.within[used][:, used]),
-        sample.within[:, : len(slopes)] @ slopes,
-    )
+    whiten = whitener(sample.within[used][:, used])
+    within = sample.within[:, : len(slopes)] @ slopes
     fit = whiten @ within[used]
     seen = min(sample.size, PILOT_ROWS)  # The covariances are the pilot's.
     noise = (slopes @ within[: len(slopes)] - fit @ fit) / seen * squared_norms(whiten)

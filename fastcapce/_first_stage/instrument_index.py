@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastcapce._features.families import CUBIC, Computed, Polynomials, Splines
-from fastcapce._features.products import Feature, Features, members
+from fastcapce._features.families import CUBIC, Polynomials, Splines
+from fastcapce._features.products import Derived, Feature, Features, members
 from fastcapce._rows.columns import TREATMENT, Column
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
@@ -63,21 +63,12 @@ class Index:
 
 
 @dataclass(frozen=True, eq=False)
-class OfIndex(Computed):
+class OfIndex(Derived):
     """Some `features` of the one column `slopes @ data`."""
 
     slopes: Floats
     features: Features
 
-    @property
-    def size(self) -> int:
-        """The number of members."""
-        return len(self.features)
-
     def evaluate(self, data: Floats) -> Floats:
         """Evaluate every member on `data` (columns, rows), giving (size, rows)."""
         return self.features.evaluate((self.slopes @ data)[None])
-
-    def differentiated(self) -> "Computed":
-        """Refuse."""
-        raise TypeError("instruments have no derivative in the treatment.")

@@ -80,7 +80,6 @@ def build_sample(coded: Coded) -> Sample:
     return Sample(
         noise=noise,
         columns=columns,
-        linear=linear,
         profiles=tuple([Profile(noise.parts.treatment, j, c) for j, c in enumerate(columns)]),
         covariance=covariance[:width, :width],
         variation=variation,

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fastcapce._features.families import LINEAR, STEP, Computed, Polynomials, Splines
-from fastcapce._features.products import ONE, Feature, Features, members
+from fastcapce._features.families import LINEAR, STEP, Polynomials, Splines
+from fastcapce._features.products import ONE, Derived, Feature, Features, members
 from fastcapce._noise.part import Part
 from fastcapce._passes.grams import Grams
 from fastcapce._passes.reading import Reader
@@ -85,21 +85,12 @@ def moments(part: Part, features: Sequence[Feature]) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Centered(Computed):
+class _Centered(Derived):
     """Some `features` less their `means`."""
 
     features: Features
     means: Floats
 
-    @property
-    def size(self) -> int:
-        """The number of members."""
-        return len(self.features)
-
     def evaluate(self, data: Floats) -> Floats:
         """Evaluate every member on `data` (columns, rows), giving (size, rows)."""
         return np.asarray(self.features.evaluate(data) - self.means[:, None])
-
-    def differentiated(self) -> Computed:
-        """Refuse."""
-        raise TypeError("controls have no derivative in the treatment.")

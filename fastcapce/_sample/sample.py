@@ -36,7 +36,6 @@ class Sample:
 
     noise: Noise
     columns: tuple[Column, ...]
-    linear: Linear  # The same, and the indicators of coded categories, which may be controls.
     profiles: tuple[Profile, ...]  # Of the columns, in the treatment's sample.
     covariance: Floats  # Likewise.
     variation: BySample[Variation]
@@ -69,6 +68,11 @@ class Sample:
         """The different rows of the smaller sample, less what controls and effects take."""
         rows = min(part.distinct - part.n_absorbed for part in self.noise.parts)
         return max(rows - len(self.controls), 1)
+
+    @property
+    def linear(self) -> Linear:
+        """The columns, and then the indicators of coded categories, which may be controls."""
+        return self.variation.treatment.linear
 
     @property
     def within(self) -> Floats:

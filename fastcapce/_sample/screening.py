@@ -27,9 +27,8 @@ def describe(
 
     They are the pilot's, if that sees all the `used` ones vary.
     """
-    origin = part.pilot.read(
-        slice(1)
-    ).ravel()  # Any row is near enough the mean to save its digits.
+    # Any row is near enough to the mean to save its digits.
+    origin = part.pilot.read(slice(1)).ravel()
     features = [*itertools.starmap(scaled, enumerate(origin.tolist())), *indicators]
     means, covariance = moments(part.on_pilot(), features)
     if not part.within_pilot:

@@ -78,7 +78,7 @@ class Layout:
             terms=slice(q, q + len(self.terms)),
         )
 
-    @cached_property
+    @property
     def grouping(self) -> Grouping | None:
         """The order in which it pays to sort rows, if it does."""
         return self.features.grouping

@@ -132,7 +132,7 @@ def _leave_out(values: dict[str, Values], rows: Flags | None) -> None:
     """Drop some rows, and let each column go at once, so that no two copies of all are held."""
     if rows is not None and rows.any():
         kept = ~rows
-        for_each(lambda label: values.update({label: values[label][kept]}), list(values))
+        _mapped(lambda label: values.update({label: values[label][kept]}), list(values), len(rows))
 
 
 def _tally(rows: Flags, kind: str) -> str:
@@ -162,12 +162,16 @@ def _range(column: NDArray[Any]) -> Range:
 
 
 def _each(task: Callable[[_In], _Out], columns: dict[str, _In], count: int) -> dict[str, _Out]:
+    return dict(zip(columns, _mapped(task, list(columns.values()), count), strict=True))
+
+
+def _mapped(task: Callable[[_In], _Out], columns: list[_In], count: int) -> list[_Out]:
     """Run a task on each column of `count` rows, in threads if they are long."""
     if count < _WORTH_THREADS:
-        return {label: task(column) for label, column in columns.items()}
+        return list(map(task, columns))
     found: list[_Out] = []
-    for_each(task, list(columns.values()), found.append)
-    return dict(zip(columns, found, strict=True))
+    for_each(task, columns, found.append)
+    return found
 
 
 def _zero_weights(label: str, weights: Values) -> Flags | None:
