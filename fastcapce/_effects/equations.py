@@ -26,7 +26,7 @@ class Equations(NamedTuple):
         cls, source: Source, effects: tuple[Effect, ...], precision: Precision | None
     ) -> "Equations":
         """Add them up in one pass."""
-        sums = source.run(GramOfLevels(effects, Reader(None, precision)))
+        sums = source.run(GramOfLevels(effects, Reader(None, precision), source.count))
         pairs = itertools.combinations((effect.column for effect in effects), 2)
         blocks = {pair: block.table() for pair, block in zip(pairs, sums.blocks, strict=True)}
         return cls(effects, sums.masses.table().ravel(), blocks)

@@ -3,14 +3,14 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from fastcapce._features.products import Features
 from fastcapce._passes.cells import CodeRanges
 from fastcapce._passes.reading import Reader
-from fastcapce._passes.totals import SparseTotals, Totals
+from fastcapce._passes.totals import CrowdedTotals, SparseTotals, Totals
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._threads import spans
@@ -18,6 +18,7 @@ from fastcapce._types import Floats, Integers
 from fastcapce.kernels._levels import widen
 
 _CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**19, 256  # A chunk's copy stays in the processor's cache.
+_CROWDED = 1.5  # Cells for each row. A whole table then takes no more memory than merging does.
 
 
 class Effect(NamedTuple):
@@ -83,7 +84,7 @@ class LevelGram:
     """DᵀWD: the levels' `masses`, and its `blocks` above the diagonal, pair by pair."""
 
     masses: Totals
-    blocks: list[SparseTotals]
+    blocks: list[Any]  # Crowded or sparse totals.
 
     def __iadd__(self, other: Self) -> Self:
         self.masses += other.masses
@@ -94,19 +95,20 @@ class LevelGram:
 
 @dataclass(frozen=True, eq=False)
 class GramOfLevels(Pass[LevelGram]):
-    """The weight in each level, and in each pair of levels that share a row."""
+    """The weight in each level, and in each pair of levels that share one of `n_rows`."""
 
     effects: tuple[Effect, ...]
     read: Reader
+    n_rows: int
 
     def __call__(self, rows: Rows) -> LevelGram:
         """Return those of one chunk."""
         data, weights, _ = self.read(rows)
         ones, levels = np.ones((1, rows.count)), _levels(self.effects, data)
-        blocks = [
-            SparseTotals((a.size, b.size), weights.ravel(), data[a.column], data[b.column])
-            for a, b in itertools.combinations(self.effects, 2)
-        ]
+        blocks = []
+        for a, b in itertools.combinations(self.effects, 2):
+            kind = CrowdedTotals if a.size * b.size <= _CROWDED * self.n_rows else SparseTotals
+            blocks.append(kind((a.size, b.size), weights.ravel(), data[a.column], data[b.column]))
         return LevelGram(Totals(n_levels(self.effects), ones, weights, *levels), blocks)
 
     def cut(self, n_rows: int) -> list[slice]:

@@ -52,6 +52,30 @@ class Totals:
         return self
 
 
+class CrowdedTotals:
+    """Σ `values` in the cells of a table of some `shape`, with about as many cells as rows."""
+
+    def __init__(
+        self, shape: tuple[int, int], values: Floats, rows: NDArray[Any], columns: NDArray[Any]
+    ) -> None:
+        (height, width), ones = shape, np.ones((1, len(values)))
+        cells = (rows * width + columns).astype(np.int64)
+        self._shape, self._cells = shape, Totals(height * width, ones, values[None], cells)
+
+    def table(self) -> sparse.csr_array:
+        """Return the sums."""
+        (height, width), sums = self._shape, self._cells.table().ravel()
+        index = sparse.get_index_dtype(maxval=len(sums))
+        starts, columns = np.arange(height + 1, dtype=index) * width, np.arange(width, dtype=index)
+        table = sparse.csr_array((sums, np.tile(columns, height), starts), self._shape)
+        table.eliminate_zeros()
+        return table
+
+    def __iadd__(self, other: Self) -> Self:
+        self._cells += other._cells
+        return self
+
+
 class SparseTotals:
     """Σ `values` in the cells of a table of some `shape`, most of which are empty."""
 

@@ -16,7 +16,7 @@ from fastcapce._tables.labels import numbered, read_labels, renumbered
 from fastcapce._tables.lookup import require_one_index
 from fastcapce._tables.roles import Unread
 from fastcapce._tables.values import Labels, Values, missing_rows, read_values
-from fastcapce._threads import for_each
+from fastcapce._threads import for_each, spans
 from fastcapce._types import Codes, Flags, Integers, Range
 
 _WORTH_THREADS = 2**17  # Rows. A shorter column is scanned before a thread would wake.
@@ -154,11 +154,18 @@ def _common_length(values: dict[str, Values]) -> int:
 def _ranges(values: dict[str, Values]) -> dict[str, Range]:
     """Find each numeric column's range. NaN and infinity show up in it, at no cost in memory."""
     numeric = {label: own for label, own in values.items() if not isinstance(own, Labels)}
-    return _each(_range, numeric, max(map(len, values.values())))
+    found: list[list[Range]] = []
+
+    def scan(span: slice) -> list[Range]:
+        return [_range(column[span]) for column in numeric.values()]
+
+    for_each(scan, spans(max(map(len, values.values())), _WORTH_THREADS), found.append)
+    ends = np.reshape(found, (len(found), -1, 2))
+    return dict(zip(numeric, map(_range, ends.swapaxes(0, 1)), strict=True))
 
 
-def _range(column: NDArray[Any]) -> Range:
-    return float(np.minimum.reduce(column)), float(np.maximum.reduce(column))
+def _range(values: NDArray[Any]) -> Range:
+    return float(np.minimum.reduce(values, None)), float(np.maximum.reduce(values, None))
 
 
 def _each(task: Callable[[_In], _Out], columns: dict[str, _In], count: int) -> dict[str, _Out]:

@@ -1,6 +1,5 @@
 """Reading one column of any library's making as numbers or as labels."""
 
-import contextlib
 import datetime
 import decimal
 import itertools
@@ -14,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce._types import Flags, Integers
+from fastcapce.kernels._levels import look_up
 
 _NUMERIC = (numbers.Real, decimal.Decimal, np.bool_)
 _TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -175,15 +175,30 @@ def _coded_natively(series: Any) -> Labels | None:
     if hasattr(native, "to_physical") and series.dtype != narwhals.String:  # Polars has codes.
         found, keys = native.unique(maintain_order=True), as_series(native.to_physical())
         return _coded(keys, found.to_physical().to_list(), found.to_list())
-    # Finding the labels costs as much as coding by them, and the first rows mostly have them all.
     text = series.cast(narwhals.String)
-    items = text[:_FIRST_ROWS].drop_nulls().unique(maintain_order=True).to_list()
-    items += [None] * bool(text.null_count())
-    if len(items) * _ROWS_PER_LABEL < _FIRST_ROWS:
-        with contextlib.suppress(Exception):  # Each library has its own, for a label left out.
-            return _coded(text, items, items)
+    if hasattr(native := text.to_native(), "dictionary_encode"):
+        encoded = native.dictionary_encode().combine_chunks()
+        codes = encoded.indices.fill_null(-1).to_numpy().astype(np.int64)
+        return Labels(codes, tuple(encoded.dictionary.to_pylist()), True)
+    if hasattr(native, "hash") and (labels := _coded_by_hash(native)) is not None:
+        return labels
     items = text.unique(maintain_order=True).to_list()
     return _coded(text, items, items)
+
+
+def _coded_by_hash(text: Any) -> Labels | None:
+    """Code Polars text whose first rows show all its labels, as hashing is ten times as fast.
+
+    A later label passes for one of those at odds of 2⁻⁵⁴.
+    """
+    found = text[:_FIRST_ROWS].unique(maintain_order=True)
+    if len(found) * _ROWS_PER_LABEL >= _FIRST_ROWS:
+        return None
+    known, hashes = (own.hash().to_numpy() for own in (found, text))
+    codes = np.empty(len(text), np.int64)
+    if len(np.unique(known)) < len(known) or not look_up(hashes, known, codes):
+        return None
+    return _without_missing(codes, found.to_list())
 
 
 def _coded(series: Any, keys: list[Any], items: list[str | None]) -> Labels:

@@ -17,26 +17,26 @@ products : (k, width) int64
 scales : (k,) float64
 """
 
-from typing import cast
-
 import numpy as np
 
 from fastcapce._types import Flags, Floats, Integers
-from fastcapce.kernels._jit import kernel
+from fastcapce.kernels._jit import allocator, kernel, routine
 
 COPY, POWER, HERMITE, SPLINE, SPLINE_INTEGRAL = range(5)
 
-_ZERO = cast(int, np.int64(0))  # A literal would have Numba compile its callee a second time.
+_NUMBER, _ROW = 0, 1  # A list of features holds the number of each, and its row in a table.
 BLOCK = 256
 # One cache line of padding keeps the rows of a table from competing for the same cache sets.
 _STRIDE = BLOCK + 8
 # A tile of 4 × 3 running sums and its inputs just fill the sixteen vector registers of AVX2.
 _TILE, _ACROSS = 4, 3
 _PANEL = 52 * _ACROSS  # Features whose block, of 330 kB, stays in a core's second cache.
-_COMBINED = 2 * _TILE  # Features whose block stays in the first cache, beside their atoms.
+_SWEPT = 6  # Features that one sweep adds to a combination. Stores are what limits a sweep.
+_COMBINED = 2 * _SWEPT  # Features whose block stays in the first cache, beside their atoms.
+_WORK = 2  # Scratch rows, after the atoms.
 
 
-@kernel
+@allocator
 def _table(rows: int) -> Floats:
     """Allocate scratch rows that start on cache lines, so that no vector load spans two."""
     raw = np.empty(rows * _STRIDE + 8)
@@ -44,7 +44,7 @@ def _table(rows: int) -> Floats:
     return raw[skip : skip + rows * _STRIDE].reshape((rows, _STRIDE))
 
 
-@kernel
+@routine
 def _polynomials(
     values: Floats, n: int, family: Integers, parameters: Floats, atoms: Floats, work: Floats
 ) -> None:
@@ -54,7 +54,6 @@ def _polynomials(
     lower, upper = parameters[at + 2], parameters[at + 3]
     if size == 2 and order > 0:  # A line is its own tail.
         for i in range(n):
-            atoms[first, i] = 1.0
             atoms[first + 1, i] = (values[i] - center) * inverse_scale
         return
     outside = 0
@@ -62,7 +61,6 @@ def _polynomials(
         inside = min(max(values[i], lower), upper)
         outside += inside != values[i]
         work[0, i] = (values[i] - inside) * inverse_scale
-        atoms[first, i] = 1.0
         atoms[first + 1, i] = (inside - center) * inverse_scale
     for p in range(2, size):
         step = p - 1.0 if family[0] == HERMITE else 0.0
@@ -80,7 +78,7 @@ def _polynomials(
             atoms[row, i] += excess * (p * atoms[row - 1, i] + bend * excess * atoms[second, i])
 
 
-@kernel
+@routine
 def _count_from(work: Floats, n: int, edge: float) -> int:
     count = 0
     for i in range(n):
@@ -88,7 +86,7 @@ def _count_from(work: Floats, n: int, edge: float) -> int:
     return count
 
 
-@kernel
+@routine
 def _splines(
     values: Floats,
     n: int,
@@ -149,21 +147,24 @@ def _splines(
         atoms[first + size - 1, i] += right * max(values[i] - t[size], 0.0)
 
 
-@kernel
-def _workspace(families: Integers) -> tuple[Floats, Flags]:
-    """Allocate the atoms, with two rows to work in after them, and a flag for each atom."""
+@allocator
+def _workspace(families: Integers, room: int) -> tuple[Floats, Flags]:
+    """Allocate a table of the atoms, the scratch rows and `room` more, and a flag for each atom."""
     n_atoms = 1
     for f in range(len(families)):
         n_atoms = max(n_atoms, families[f, 2] + families[f, 3] + 1)
-    atoms, live = _table(n_atoms + 2), np.empty(n_atoms, np.bool_)
+    table, live = _table(n_atoms + _WORK + room), np.empty(n_atoms, np.bool_)
     for i in range(BLOCK):
-        atoms[0, i] = 1.0
+        table[0, i] = 1.0
+    for f in range(len(families)):  # A polynomial of degree zero is the same in every block.
+        for i in range(BLOCK):
+            table[families[f, 2], i] = 1.0
     for a in range(n_atoms):
         live[a] = True
-    return atoms, live
+    return table, live
 
 
-@kernel
+@routine
 def _fill_atoms(
     data: Floats,
     start: int,
@@ -188,7 +189,7 @@ def _fill_atoms(
             _polynomials(data[family[1]][start:], n, family, parameters, atoms, work)
 
 
-@kernel
+@routine
 def _cofactor(products: Integers, k: int, n: int, atoms: Floats, live: Flags) -> int:
     """Return the row that holds the product of all but a feature's first atom, or -1 for zero."""
     for j in range(products.shape[1]):
@@ -205,102 +206,101 @@ def _cofactor(products: Integers, k: int, n: int, atoms: Floats, live: Flags) ->
     return int(row)
 
 
-@kernel
+@routine
 def _add_products(
     left: Floats,
     lines: Integers,
-    right: Floats,
+    filled: int,
+    table: Floats,
+    listed: Integers,
     first: int,
     stop: int,
     n: int,
-    at: Integers,
     out: Floats,
 ) -> None:
-    """Add the products of four `left` rows with some features to the four `lines` of `out`."""
-    out0, out1, out2, out3 = out[lines[0]], out[lines[1]], out[lines[2]], out[lines[3]]
+    """Add the products of the `filled` rows of `left` with some features to their `lines` of `out`.
+
+    At an edge, a tile repeats its last row or feature, and drops those sums.
+    """
+    a1, a2, a3 = min(1, filled - 1), min(2, filled - 1), filled - 1
     for b in range(first, stop, _ACROSS):
-        b0, b1, b2 = np.uint64(b), np.uint64(b + 1), np.uint64(b + 2)
+        b0, b1 = np.uint64(listed[_ROW, b]), np.uint64(listed[_ROW, min(b + 1, stop - 1)])
+        b2 = np.uint64(listed[_ROW, min(b + 2, stop - 1)])
         s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = s30 = s31 = s32 = 0.0
         for i in range(n):
-            r0, r1, r2 = right[b0, i], right[b1, i], right[b2, i]
+            r0, r1, r2 = table[b0, i], table[b1, i], table[b2, i]
             s00, s01, s02 = s00 + left[0, i] * r0, s01 + left[0, i] * r1, s02 + left[0, i] * r2
-            s10, s11, s12 = s10 + left[1, i] * r0, s11 + left[1, i] * r1, s12 + left[1, i] * r2
-            s20, s21, s22 = s20 + left[2, i] * r0, s21 + left[2, i] * r1, s22 + left[2, i] * r2
-            s30, s31, s32 = s30 + left[3, i] * r0, s31 + left[3, i] * r1, s32 + left[3, i] * r2
+            s10, s11, s12 = s10 + left[a1, i] * r0, s11 + left[a1, i] * r1, s12 + left[a1, i] * r2
+            s20, s21, s22 = s20 + left[a2, i] * r0, s21 + left[a2, i] * r1, s22 + left[a2, i] * r2
+            s30, s31, s32 = s30 + left[a3, i] * r0, s31 + left[a3, i] * r1, s32 + left[a3, i] * r2
         sums = (s00, s10, s20, s30), (s01, s11, s21, s31), (s02, s12, s22, s32)
         for k in range(_ACROSS):
-            column = np.uint64(at[b0 + np.uint64(k)])
-            out0[column] += sums[k][0]
-            out1[column] += sums[k][1]
-            out2[column] += sums[k][2]
-            out3[column] += sums[k][3]
+            for j in range(_TILE):
+                if b + k < stop and j < filled:
+                    out[np.uint64(lines[j]), np.uint64(listed[_NUMBER, b + k])] += sums[k][j]
 
 
-@kernel
+@routine
 def _add_grams(
-    features: Floats,
-    weights: Floats,
-    count: int,
-    n: int,
+    table: Floats,
     listed: Integers,
+    count: int,
+    weights: Floats,
+    offset: int,
+    n: int,
     skip: tuple[int, int],
     left: Floats,
+    lines: Integers,
     out: Floats,
 ) -> None:
-    """Add a block's products under each of the `weights` to `out`, shape (m × k, k).
+    """Add a block's products under each of `weights[:, offset:]` to `out`, shape (m × k, k).
 
     A tile takes the next four pairs of a feature and a weight. It may spill below the diagonal.
     """
-    lines = listed[len(listed) - _TILE :]
     for first in range(0, count, _PANEL):
         stop, filled, start = min(first + _PANEL, count), 0, first
         for k in range(stop):
-            for m in range(0 if skip[0] <= listed[k] < skip[1] else len(weights)):
-                start = start if filled else max(first, k - k % _ACROSS)
-                lines[filled] = m * out.shape[1] + listed[k]
+            number, row = listed[_NUMBER, k], listed[_ROW, k]
+            for m in range(0 if skip[0] <= number < skip[1] else len(weights)):
+                start = start if filled else max(first, k)
+                lines[filled] = m * out.shape[1] + number
                 for i in range(n):
-                    left[filled, i] = weights[m, i] * features[k, i]
-                filled = (filled + 1) % _TILE
-                if not filled:
-                    _add_products(left, lines, features, start, stop, n, listed, out)
+                    left[filled, i] = weights[m, np.uint64(offset + i)] * table[row, i]
+                filled += 1
+                if filled == _TILE:
+                    _add_products(left, lines, filled, table, listed, start, stop, n, out)
+                    filled = 0
         if filled:
-            for j in range(filled, _TILE):
-                lines[j] = lines[0]
-                for i in range(n):
-                    left[j, i] = 0.0
-            _add_products(left, lines, features, start, stop, n, listed, out)
+            _add_products(left, lines, filled, table, listed, start, stop, n, out)
 
 
-@kernel
+@routine
 def _fill_features(
     first: int,
     n: int,
     products: Integers,
     scales: Floats,
-    atoms: Floats,
+    table: Floats,
     live: Flags,
-    features: Floats,
     listed: Integers,
 ) -> tuple[int, int]:
     """Fill and list the features that are not zero in a block, from the `first`, as room allows.
 
-    Returns their count, and the feature to go on from.
+    One that is just an atom stays where it is. Returns their count, and the feature to go on from.
     """
-    count, k = 0, first
-    while k < len(products) and count + _TILE < len(features):
+    count, k, free = 0, first, len(live) + _WORK
+    while k < len(products) and count < listed.shape[1]:
         a, scale = products[k, 0], scales[k]
-        b = _cofactor(products, k, n, atoms, live) if scale != 0 else -1
+        b = _cofactor(products, k, n, table, live) if scale != 0 else -1
         if b >= 0:
-            for i in range(n):
-                features[count, i] = scale * atoms[a, i] * atoms[b, i]
-            listed[count] = k
+            listed[_NUMBER, count], listed[_ROW, count] = k, a
+            if b > 0 or scale != 1:
+                for i in range(n):
+                    table[free, i] = scale * table[a, i] * table[b, i]
+                listed[_ROW, count] = free
+                free += 1
             count += 1
         k += 1
-    # Whole tiles need no edge cases: the padding is zero, and is listed as the last feature.
-    for j in range(count, max(count + -count % _TILE, count + -count % _ACROSS)):
-        listed[j] = len(products) - 1
-        for i in range(n):
-            features[j, i] = 0.0
     return count, k
 
 
@@ -320,47 +320,59 @@ def accumulate(
 
     Features from `skip_from` up to `skip_to` get only their products with the ones before those.
     """
-    size = len(products)
-    atoms, live = _workspace(families)
-    features, left = _table(size + _TILE), _table(int(np.int64(_TILE)))
-    listed, own = np.empty(size + 2 * _TILE, np.int64), _table(len(weights))
-    lines = out.reshape((len(weights) * size, size))
+    size, skip = len(products), (skip_from, skip_to)
+    (table, live), listed = _workspace(families, size), np.empty((2, size), np.int64)
+    left, lines = _table(_TILE), np.empty(_TILE, np.int64)
+    stacked = out.reshape((len(weights) * size, size))
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
-        _fill_atoms(data, start, n, families, parameters, atoms, live)
-        count, _ = _fill_features(_ZERO, n, products, scales, atoms, live, features, listed)
-        for m in range(len(weights)):
-            for i in range(n):
-                own[m, i] = weights[m, np.uint64(start + i)]
-        _add_grams(features, own, count, n, listed, (skip_from, skip_to), left, lines)
+        _fill_atoms(data, start, n, families, parameters, table, live)
+        count, _ = _fill_features(0, n, products, scales, table, live, listed)
+        _add_grams(table, listed, count, weights, start, n, skip, left, lines, stacked)
     for m in range(len(weights)):
         for j in range(size):
             for k in range(j, size):
                 out[m, k, j] = out[m, j, k] = 0.0 if skip_from <= j < skip_to else out[m, j, k]
 
 
-@kernel
-def _clear(table: Floats, count: int, n: int) -> None:
-    for m in range(count):
-        for i in range(n):
-            table[m, i] = 0.0
-
-
-@kernel
+@routine
 def _add_forms(
-    forms: Floats, features: Floats, listed: Integers, count: int, n: int, values: Floats
+    forms: Floats,
+    table: Floats,
+    listed: Integers,
+    count: int,
+    n: int,
+    values: Floats,
+    fresh: bool,
 ) -> None:
-    """Add `forms @ features` to `values`, four features at a time."""
+    """Add `forms @ features` to `values`, or if they are `fresh`, put it there."""
     for m in range(len(forms)):
-        form = forms[m]
-        for k in range(0, count, _TILE):
-            c0, c1 = form[listed[k]], form[listed[k + 1]]
-            c2, c3 = form[listed[k + 2]], form[listed[k + 3]]
-            if c0 == 0 and c1 == 0 and c2 == 0 and c3 == 0:
+        adding = not fresh
+        for k in range(0, count, _SWEPT):
+            (c0, r0), (c1, r1), (c2, r2), (c3, r3), (c4, r4), (c5, r5) = (
+                _term(forms, m, listed, k, count),
+                _term(forms, m, listed, k + 1, count),
+                _term(forms, m, listed, k + 2, count),
+                _term(forms, m, listed, k + 3, count),
+                _term(forms, m, listed, k + 4, count),
+                _term(forms, m, listed, k + 5, count),
+            )
+            if c0 == 0 and c1 == 0 and c2 == 0 and c3 == 0 and c4 == 0 and c5 == 0:
                 continue
             for i in range(n):
-                first = c0 * features[k, i] + c1 * features[k + 1, i]
-                values[m, i] += first + c2 * features[k + 2, i] + c3 * features[k + 3, i]
+                some = c0 * table[r0, i] + c1 * table[r1, i] + c2 * table[r2, i]
+                some += c3 * table[r3, i] + c4 * table[r4, i] + c5 * table[r5, i]
+                values[m, i] = values[m, i] + some if adding else some
+            adding = True
+        if not adding:
+            for i in range(n):
+                values[m, i] = 0.0
+
+
+@routine
+def _term(forms: Floats, m: int, listed: Integers, k: int, count: int) -> tuple[float, int]:
+    """Return a listed feature's coefficient and row; past the last, zero times the constant."""
+    return (forms[m, listed[_NUMBER, k]], listed[_ROW, k]) if k < count else (0.0, 0)
 
 
 @kernel
@@ -378,39 +390,36 @@ def accumulate_scores(
     out: Floats,
     leverages: Floats,
 ) -> None:
-    """Add up Gram matrices under the products of `pairs` of weighted `forms`.
+    """Turn the zeros in `out[m]` into Gram matrices under the products of `pairs` of `forms`.
 
-    They are those of the first `n_sides` forms, or if there are none, of the leading features. Each
-    goes in the zeros of an `out[m]`, whose last row and column take whatever else a tile holds.
+    They are those of the first `n_sides` forms, or if there are none, of the leading features.
     A row's leverage is its weight, times the sum of squares of the last `n_watched` forms.
     """
-    size, width = len(products), out.shape[1] - 1
-    atoms, live = _workspace(families)
-    features, left = _table(size + _TILE), _table(int(np.int64(_TILE)))
-    values, listed = _table(len(forms) + _TILE), np.empty(size + n_sides + 2 * _TILE, np.int64)
-    both, sides = _table(len(pairs)), values if n_sides else features
-    lines = out.reshape((len(pairs) * (width + 1), width + 1))
-    _clear(values, len(values), values.shape[1])
+    size, width = len(products), out.shape[1]
+    (table, live), listed = _workspace(families, size), np.empty((2, size), np.int64)
+    left, lines = _table(_TILE), np.empty(_TILE, np.int64)
+    values, both, sides = _table(len(forms)), _table(len(pairs)), np.empty((2, n_sides), np.int64)
+    for k in range(n_sides):
+        sides[_NUMBER, k] = sides[_ROW, k] = k
+    held, sides = (values, sides) if n_sides else (table, listed)
+    stacked = out.reshape((len(pairs) * width, width))
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
-        _fill_atoms(data, start, n, families, parameters, atoms, live)
-        filled, _ = _fill_features(_ZERO, n, products, scales, atoms, live, features, listed)
-        _clear(values, len(forms), n)
-        _add_forms(forms, features, listed, filled, n, values)
+        _fill_atoms(data, start, n, families, parameters, table, live)
+        filled, _ = _fill_features(0, n, products, scales, table, live, listed)
+        _add_forms(forms, table, listed, filled, n, values, fresh=True)
         weight, leverage = weights[start:], leverages[start:]
         for m in range(len(forms) - n_watched, len(forms)):
             for i in range(n):
                 leverage[i] += weight[i] * values[m, i] * values[m, i]
-        count = _ZERO
-        for k in range((n_sides if n_sides else filled) + _TILE - 1):
-            place = k if n_sides else listed[k] if k < filled else width
-            listed[k] = min(place, width)
-            count += place < width
         for m in range(len(pairs)):
             a, b = pairs[m, 0], pairs[m, 1]
             for i in range(n):
                 both[m, i] = weight[i] * values[a, i] * weight[i] * values[b, i]
-        _add_grams(sides, both, count, n, listed, (width, width), left, lines)
+        count = n_sides if n_sides else filled
+        while count and sides[_NUMBER, count - 1] >= width:
+            count -= 1
+        _add_grams(held, sides, count, both, 0, n, (width, width), left, lines, stacked)
     for m in range(len(pairs)):
         for j in range(width):
             for k in range(j):
@@ -428,17 +437,16 @@ def combine(
     out: Floats,
 ) -> None:
     """Write `forms @ features` to `out`, a few features at a time."""
-    atoms, live = _workspace(families)
-    features, values = _table(_COMBINED + _TILE), _table(len(forms))
-    listed = np.empty(_COMBINED + _TILE, np.int64)
+    table, live = _workspace(families, _COMBINED)
+    values, listed = _table(len(forms)), np.empty((2, _COMBINED), np.int64)
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
-        _fill_atoms(data, start, n, families, parameters, atoms, live)
-        _clear(values, len(forms), n)
-        k = _ZERO
+        _fill_atoms(data, start, n, families, parameters, table, live)
+        k = 0
         while k < len(products):
-            count, k = _fill_features(k, n, products, scales, atoms, live, features, listed)
-            _add_forms(forms, features, listed, count, n, values)
+            fresh = k == 0
+            count, k = _fill_features(k, n, products, scales, table, live, listed)
+            _add_forms(forms, table, listed, count, n, values, fresh)
         for m in range(len(forms)):
             for i in range(n):
                 out[m, np.uint64(start + i)] = values[m, i]
@@ -455,7 +463,7 @@ def write(
     offset: int,
 ) -> None:
     """Write the features to the zeros in `out[:, offset:]`."""
-    atoms, live = _workspace(families)
+    atoms, live = _workspace(families, 0)
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
         _fill_atoms(data, start, n, families, parameters, atoms, live)

@@ -2,40 +2,69 @@
 
 import math
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce._types import Floats, Integers
-from fastcapce.kernels._jit import frozen, kernel
+from fastcapce.kernels._jit import allocator, frozen, kernel, routine
 
 # Rows that are transposed at once. A row's features lie a chunk apart, and often share a place in
 # the cache, so visiting them row by row can take ten times as long.
 _TILE = 32
 _FEW = 4  # Features. Up to so many, a sweep of the rows for each is faster than tiles.
 _SEARCHED = 1024  # Rows whose searches go in step, within the first cache.
+_BUCKETS = 1024  # Of equal width. Knots are seldom so uneven that two share one.
+_NARROWEST = 1e-150  # No value's distance from an edge overflows in such units.
 CELL_SUMS = 7  # A count that is known when compiling halves the time of `sum_by_cell`.
 
 
-@kernel
-def _search(edges: Floats, values: Floats, out: Integers) -> None:
-    """Count the `edges` below each value. They are padded with infinity, to 2^k − 1 or more."""
-    step = 1
-    while 2 * step <= len(edges) and edges[2 * step - 1] < np.inf:
-        step *= 2
+# Some edges, padded with infinity; how many lie in the buckets before each; the number of buckets
+# in a unit of width; and the first step of a search within a bucket.
+_Ruler: TypeAlias = tuple[Floats, Integers, float, int]
+
+
+@routine
+def _bucket(value: float, low: float, density: float) -> np.uint64:
+    return np.uint64(np.int64(min(max((value - low) * density, 0.0), _BUCKETS - 1.0)))
+
+
+@allocator
+def _ruler(edges: Floats) -> _Ruler:
+    """Prepare a search of some rising `edges`, of which the last may be infinite."""
+    padded, count = np.full(3 * len(edges) + 1, np.inf), 0
+    while count < len(edges) and edges[count] < np.inf:
+        padded[count] = edges[count]
+        count += 1
+    width = edges[count - 1] - edges[0] if count else 0.0
+    density = _BUCKETS / max(width, _NARROWEST)
+    starts, step = np.zeros(_BUCKETS + 1, np.int64), 1
+    for k in range(count):
+        starts[_bucket(edges[k], edges[0], density) + np.uint64(1)] += 1
+    for bucket in range(1, _BUCKETS + 1):
+        while 2 * step <= starts[bucket]:
+            step *= 2
+        starts[bucket] += starts[bucket - 1]
+    return padded, starts, density, step
+
+
+@routine
+def _search(ruler: _Ruler, values: Floats, out: Integers) -> None:
+    """Count the edges below each value: those of earlier buckets, and some of its own."""
+    edges, starts, density, step = ruler
+    low = edges[0]
     for i in range(len(values)):
-        out[i] = 0
+        out[i] = starts[_bucket(values[i], low, density)]
     while step:
         for i in range(len(values)):
             out[i] += step * (edges[np.uint64(out[i] + step - 1)] < values[i])
         step //= 2
 
 
-def _padded(edges: Floats) -> Floats:
-    count = edges.shape[-1]
-    padded = np.full((*edges.shape[:-1], 2 ** max(count.bit_length(), 1) - 1), np.inf)
-    padded[..., :count] = edges
-    return frozen(padded)
+@kernel
+def _count_below(edges: Floats, values: Floats, out: Integers) -> None:
+    _search(_ruler(edges), values, out)
 
 
 @kernel
@@ -44,10 +73,11 @@ def _counting_sort(
 ) -> None:
     n = data.shape[1]
     spans, places = np.empty(_SEARCHED, np.int64), np.zeros(n, np.uint16)
-    for start in range(0, n, _SEARCHED):
-        some = places[start : start + _SEARCHED]
-        for j in range(len(columns)):
-            _search(edges[j], data[columns[j]][start : start + _SEARCHED], spans)
+    for j in range(len(columns)):
+        ruler = _ruler(edges[j])
+        for start in range(0, n, _SEARCHED):
+            some = places[start : start + _SEARCHED]
+            _search(ruler, data[columns[j]][start : start + _SEARCHED], spans)
             for i in range(len(some)):
                 some[i] ^= keys[j, np.uint64(spans[i])]
     starts = np.zeros(2 * keys.max() + 2, np.uint64)
@@ -72,14 +102,14 @@ def group_rows(
     Returns the sorted data, shape (columns, rows), and the order.
     """
     order, out = np.empty(data.shape[1], np.int64), np.empty(data.shape)
-    _counting_sort(frozen(data), columns, _padded(edges), keys, order, out)
+    _counting_sort(frozen(data), columns, frozen(edges), keys, order, out)
     return out, order
 
 
 def count_below(edges: Floats, values: Floats) -> Integers:
     """Count the rising `edges` below each value, as `np.searchsorted` does, but with no branch."""
     out = np.empty(len(values), np.int64)
-    _search(_padded(edges), frozen(values), out)
+    _count_below(frozen(edges), frozen(values), out)
     return out
 
 

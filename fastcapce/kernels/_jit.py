@@ -1,10 +1,11 @@
-"""The one decorator that compiles a kernel, and the one array form that kernels receive."""
+"""The decorators that compile kernels, and the one array form that kernels receive."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -24,6 +25,19 @@ def kernel(function: _Function) -> _Function:
         return cast(_Function, numba.njit(cache=True, **_FLAGS)(function))
     except RuntimeError:  # Numba found no writable cache directory.
         return cast(_Function, numba.njit(**_FLAGS)(function))
+
+
+def routine(function: _Function) -> _Function:
+    """Inline `function` in the kernels that call it. It may not allocate, nor return an array.
+
+    Numba then counts no references to its arrays, which costs as much as a short loop over them.
+    """
+    return cast(_Function, register_jitable(_nrt=False, forceinline=True, **_FLAGS)(function))
+
+
+def allocator(function: _Function) -> _Function:
+    """Let kernels call `function`, which makes their scratch arrays."""
+    return cast(_Function, register_jitable(**_FLAGS)(function))
 
 
 def frozen(array: NDArray[Any]) -> NDArray[np.float64]:

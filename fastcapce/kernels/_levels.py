@@ -1,9 +1,12 @@
 """Kernels over the levels of labels and of fixed effects."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastcapce._types import Codes, Flags, Floats, Integers
 from fastcapce.kernels._jit import kernel
+
+_SLOTS_PER_HASH = 32  # With so much room, a first try seldom misses, and its branch is foreseen.
 
 
 @kernel
@@ -16,6 +19,28 @@ def renumber(codes: Codes, size: int) -> int:
             count += 1
         codes[i] = numbers[codes[i]]
     return count
+
+
+@kernel
+def look_up(hashes: NDArray[np.uint64], known: NDArray[np.uint64], out: Integers) -> bool:
+    """Write the place of each of some `hashes` among a few `known` ones, or tell that one lacks."""
+    size = 1
+    while size < _SLOTS_PER_HASH * len(known):
+        size *= 2
+    slots, mask, one = np.full(size, -1, np.int64), np.uint64(size - 1), np.uint64(1)
+    for place in range(len(known)):
+        slot = known[place] & mask
+        while slots[slot] >= 0:
+            slot = (slot + one) & mask
+        slots[slot] = place
+    for i in range(len(hashes)):
+        slot = hashes[i] & mask
+        while slots[slot] >= 0 and known[np.uint64(slots[slot])] != hashes[i]:
+            slot = (slot + one) & mask
+        if slots[slot] < 0:
+            return False
+        out[i] = slots[slot]
+    return True
 
 
 @kernel

@@ -68,11 +68,11 @@ class Program(NamedTuple):
         The shapes are (pairs, width, width) and (rows,).
         """
         width, n_sides = forms.width, len(forms.sides)
-        out, leverages = np.zeros((len(pairs), width + 1, width + 1)), np.zeros(data.shape[1])
+        out, leverages = np.zeros((len(pairs), width, width)), np.zeros(data.shape[1])
         places = np.array(pairs, np.int64).reshape(-1, 2) + n_sides
         layout = frozen(forms.stacked()), places, n_sides, len(forms.watched)
         _fused.accumulate_scores(frozen(data), frozen(weights), *self, *layout, out, leverages)
-        return out[:, :width, :width], leverages
+        return out, leverages
 
     def combine(self, data: Floats, forms: Floats) -> Floats:
         """Return `forms @ features`, shape (m, rows)."""

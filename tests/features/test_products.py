@@ -70,6 +70,7 @@ def test_derivatives_match_finite_differences(seed):
 
 def test_tails_never_read_unset_memory():
     atoms = np.full((8, _fused.BLOCK), np.nan)
+    atoms[1] = 1.0  # The workspace holds degree zero.
     family, parameters = np.array([_fused.HERMITE, 0, 1, 3, 2, 0]), np.array([0.0, 1.0, -1.0, 1.0])
     _fused._polynomials(np.array([3.0]), 1, family, parameters, atoms, atoms[6:])
     np.testing.assert_array_equal(atoms[1:4, 0], [1, 3, 8])
