@@ -65,9 +65,9 @@ class CrowdedTotals:
     def table(self) -> sparse.csr_array:
         """Return the sums."""
         (height, width), sums = self._shape, self._cells.table().ravel()
-        index = sparse.get_index_dtype(maxval=len(sums))
+        index = np.int32 if len(sums) <= np.iinfo(np.int32).max else np.int64
         starts, columns = np.arange(height + 1, dtype=index) * width, np.arange(width, dtype=index)
-        table = sparse.csr_array((sums, np.tile(columns, height), starts), self._shape)
+        table = sparse.csr_array((sums.copy(), np.tile(columns, height), starts), self._shape)
         table.eliminate_zeros()
         return table
 

@@ -7,6 +7,8 @@ from scipy.stats import multivariate_normal
 from fastcapce import kernels
 from fastcapce._threads import threads
 from fastcapce.kernels import _fused
+from fastcapce.kernels._grouping import count_below
+from fastcapce.kernels._levels import look_up
 from fastcapce.kernels._linalg import square_root, whitener
 from fastcapce.kernels._newton import add_derivatives
 from fastcapce.kernels._program import Program, ScoreForms
@@ -152,6 +154,24 @@ def test_gram_matrices_across_tiles_and_panels(size):
     scores = ScoreForms(forms[:0], forms, forms[:0], stop)
     products, _ = program.score_grams(data, weights[0], scores, [(0, 1)])
     assert_close(products, [sides * first * second @ sides.T])
+
+
+@pytest.mark.quick
+@given(edges=st.lists(st.floats(-1e100, 1e100), max_size=40), crowd=st.integers(0, 70))
+def test_edges_are_counted_however_uneven(edges, crowd):
+    edges = np.sort(np.r_[edges, np.arange(crowd) // 2 * 1e-9])
+    near = [np.nextafter(edges, side) for side in (-np.inf, np.inf)]
+    values = np.concatenate([edges, *near, [-1e150, 1e150]])
+    np.testing.assert_array_equal(count_below(edges, values), np.searchsorted(edges, values))
+
+
+@pytest.mark.quick
+def test_hashes_that_share_a_slot_are_told_apart():
+    known = (np.arange(5, dtype=np.uint64) << np.uint64(40)) - np.uint64(1)
+    places, out = np.random.default_rng(0).integers(0, 5, 50), np.empty(50, np.int64)
+    assert look_up(known[places], known, out)
+    np.testing.assert_array_equal(out, places)
+    assert not look_up(known[places], known[:4], out)
 
 
 def test_square_roots_keep_a_zero_column_exactly():

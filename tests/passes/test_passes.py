@@ -13,6 +13,7 @@ from fastcapce._passes import cells, describing
 from fastcapce._passes.grams import Grams, GramsTimesForms
 from fastcapce._passes.reading import Reader
 from fastcapce._passes.scores import INFLUENTIAL, ProductsByRow, Scores, TotalsByCluster
+from fastcapce._passes.totals import CrowdedTotals, SparseTotals
 from fastcapce._passes.units import RowsOfClusters
 from fastcapce._rows.grouping import Grouping
 from fastcapce._rows.rows import Rows
@@ -95,6 +96,15 @@ def test_rows_of_clusters_keep_their_gram_matrices(cuts):
     values, inside = np.concatenate([VALUES, FORMS @ VALUES]), np.array([[1], [3]]) == CLUSTERS
     assert_close(units.rows.mT @ units.rows, [values * (MASSES * own) @ values.T for own in inside])
     assert_close([units.weights, units.squared_weights], [inside @ WEIGHTS, inside @ WEIGHTS**2])
+
+
+@pytest.mark.parametrize("kind", [CrowdedTotals, SparseTotals])
+@any_cuts
+def test_totals_by_pair_of_levels(kind, cuts):
+    found = run(lambda rows: kind((5, 9), rows.weights, rows.clusters, rows.read()[1] + 3), cuts)
+    expected = np.eye(5)[CLUSTERS].T * WEIGHTS @ np.eye(9)[B + 3]
+    assert_close(found.table().toarray(), expected)
+    assert found.table().nnz == np.count_nonzero(expected)
 
 
 @any_cuts

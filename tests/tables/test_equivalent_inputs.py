@@ -265,11 +265,15 @@ def test_redundant_columns_are_dropped_with_a_warning(cls, role, kind):
         lambda items: pl.Series(items, dtype=pl.Categorical),
         lambda items: pl.Series(items, dtype=pl.Enum(["unused", "é", "b", "a", ""])),
         pa.array,
+        lambda items: pa.chunked_array([items[:7], items[7:]], pa.large_string()),
+        lambda items: pl.concat([pl.Series(items[:7]), pl.Series(items[7:])], rechunk=False),
         lambda items: pa.chunked_array([items[:7], items[7:]]).dictionary_encode(),
     ],
 )
 @pytest.mark.parametrize(
-    "first", [[], ["b"] * 20_000, ["b", "é", "", "a"] * 5000], ids=["mixed", "late", "late gaps"]
+    "first",
+    [[], ["b"] * 20_000, ["b", "é", "", "a"] * 5000, ["b", "é", None, "", "a"] * 4000],
+    ids=["mixed", "late", "late gaps", "early"],
 )
 def test_text_with_gaps_is_coded_alike_by_every_library(make, first):
     items = np.random.default_rng(0).choice(np.array(["b", None, "é", "", "a"]), 500).tolist()
