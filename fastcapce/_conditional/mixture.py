@@ -12,7 +12,13 @@ from fastcapce._conditional.tuning import Tuning
 from fastcapce._features.basis import Basis
 from fastcapce._noise.by_sample import TREATMENT_SAMPLE
 from fastcapce._noise.noise import Noise
-from fastcapce._systems.resamples import LOST_DIRECTION, Resamples, shifts, sum_resamples
+from fastcapce._systems.resamples import (
+    LOST_DIRECTION,
+    Resamples,
+    shifts,
+    sound_resamples,
+    sum_resamples,
+)
 from fastcapce._systems.ridge import Ridge
 from fastcapce._systems.scores import Score
 from fastcapce._systems.solution import REJECTED, Errors, Solution
@@ -49,7 +55,8 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
 
     def refit(resampled: Noise) -> Floats:
         if own_noise is not None:  # Solving again would fit each row's noise a second time.
-            return coef + shifts(system, resampled, carried)
+            sound = sound_resamples(system, resampled)[:, None]
+            return np.where(sound, coef + shifts(system, resampled, carried), np.nan)
         return _solved_again(system, sum_resamples(system, resampled), best, whiten, effective_df)
 
     return Solution(

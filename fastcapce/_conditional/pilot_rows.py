@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastcapce._features.products import ONE, Features
+from fastcapce._features.products import Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._sample.sample import Sample
@@ -46,11 +46,8 @@ class PilotRows:
     @staticmethod
     def sums(features: Features, values: Floats, data: Floats) -> Floats:
         """Return Σ `values` × features over some of the `data`, shape (m, k)."""
-        # They are the first row of a Gram matrix, if that starts with the constant.
-        both = features if features.items[0] == ONE else Features((ONE, *features))
-        skip, chunks = (1, len(both)), both.chunks(data.shape[1])
-        sums = total(lambda span: both.gram(data[:, span], values[:, span], skip)[:, 0], chunks)
-        return sums[:, -len(features) :]
+        chunks = features.chunks(data.shape[1])
+        return total(lambda span: features.sums(data[:, span], values[:, span]), chunks)
 
     def moments(self, features: Features, form: Floats) -> tuple[Floats, float]:
         """Return some features' means, and one `form`'s mean square, in the treatment's sample."""

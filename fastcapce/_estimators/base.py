@@ -139,8 +139,8 @@ class Estimator(Parameters, Results, Pickled):
             solution = self._solve(sample, seed)
             if not np.isfinite(solution.coef).all():
                 raise ValueError("the estimate overflows in these units. Rescale the columns.")
-            assessed = assess(solution, self.inference, self.covariance, self.n_bootstrap, seed)
             sketch = Sketch.of(solution.system)
+            assessed = assess(solution, self.inference, self.covariance, self.n_bootstrap, seed)
         settings = {
             "equation": "conditional" if sample.conditional else "marginal",
             **solution.settings,

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._features.families import Atom, Computed, Family, Splines
+from fastcapce._rows.columns import TREATMENT
 from fastcapce._rows.grouping import Grouping
 from fastcapce._threads import spans
 from fastcapce._types import Floats
@@ -35,6 +36,11 @@ class Feature(NamedTuple):
     def times(self, other: "Feature") -> "Feature":
         """Multiply two features."""
         return Feature(self.atoms + other.atoms, self.scale * other.scale)
+
+    @property
+    def uses_treatment(self) -> bool:
+        """Whether it may vary with the treatment."""
+        return any(isinstance(own, Computed) or own.column == TREATMENT for own, _ in self.atoms)
 
     def derivative(self) -> "Feature":
         """Differentiate in the treatment, on which at most one atom depends."""
@@ -122,6 +128,13 @@ class Features:
         """Return one combination `form @ features`, shape (rows,)."""
         return self.combine(data, form[None]).ravel()
 
+    def sums(self, data: Floats, weights: Floats) -> Floats:
+        """Return Σ `weights[m]` × features, shape (m, k)."""
+        if self._compiled.computed:
+            return weights @ self.evaluate(data).T
+        # Most splines are zero in a block, which the first row of a Gram matrix can make use of.
+        return self._after_constant.gram(data, weights, (1, len(self) + 1))[:, 0, 1:]
+
     def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
         """Return one Gram matrix for each row of `weights`, shape (m, k, k); see `Program.gram`."""
         return self._compiled.program.gram(self._extended(data), weights, skip)
@@ -145,6 +158,10 @@ class Features:
     @cached_property
     def _leading(self) -> dict[int, "Features"]:
         return {}
+
+    @cached_property
+    def _after_constant(self) -> "Features":
+        return Features((ONE, *self))
 
     def _extended(self, data: Floats) -> Floats:
         _, computed, n_columns = self._compiled

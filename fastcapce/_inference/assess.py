@@ -8,18 +8,22 @@ import numpy as np
 
 from fastcapce._inference import problems
 from fastcapce._inference.anderson_rubin import NullMoments
+from fastcapce._inference.average import Average, RowEffects
 from fastcapce._inference.bootstrap import bootstrap
 from fastcapce._inference.caveats import Borrowed, Caveats
+from fastcapce._inference.comparison import Comparison, compare
 from fastcapce._inference.effective_f import WEAK_F, effective_f
 from fastcapce._inference.groups import Group, lone_levels, rare_levels, unmoved_groups
 from fastcapce._inference.hypotheses import overidentification
-from fastcapce._inference.measurement import Measurement
+from fastcapce._inference.levels import Level, Levels, level_of
+from fastcapce._inference.measurement import Measurement, Sampling
 from fastcapce._inference.problems import Problem
 from fastcapce._inference.report import Diagnostics, Undefined, singular
 from fastcapce._inference.strength import Strength
 from fastcapce._inference.uncertainty import Uncertainty
 from fastcapce._systems.layout import mass
 from fastcapce._systems.solution import Solution
+from fastcapce._systems.system import System
 from fastcapce._types import Floats
 from fastcapce._warnings import warn
 from fastcapce.kernels._linalg import TINY
@@ -32,6 +36,9 @@ class Assessment(NamedTuple):
     report: Diagnostics
     null_moments: NullMoments | None  # The Anderson–Rubin set is made from them on demand.
     caveats: Caveats | None
+    levels: Levels | str
+    average: Average
+    comparison: Comparison
 
 
 def assess(
@@ -40,16 +47,20 @@ def assess(
     """Measure uncertainty as `inference` asks, and warn of weak or missing identification."""
     system, basis = solution.system, solution.basis
     strength = Strength(system, basis)
-    measured = Measurement(solution, strength, convention, asked=inference is not None)
+    told, effects, asked = level_of(solution), RowEffects(solution), inference is not None
+    level = told if isinstance(told, Level) else None
+    measured = Measurement(solution, strength, level, effects, convention, asked=asked)
     rank = _rank(strength, measured)
-    found, caveats = _problems(strength, measured, rank)
+    effective = _effective_f(strength, measured)
+    found, caveats = _problems(strength, measured, rank, effective)
     misfit = None if measured.moments is None else overidentification(solution, measured.moments)
     found += problems.of_misfit(solution, misfit)
-    found += problems.of_covariance(system.noise, measured.shares, convention)
+    found += problems.of_covariance(system.noise, measured.coef.shares, convention)
     for problem in found:
         warn(*problem)
     named = basis.directions is not None
     report = Diagnostics(
+        effective_f=effective,
         first_stage_f=strength.first_stage_f,
         cragg_donald_f=strength.cragg_donald_f,
         n_instruments=strength.n_instruments,
@@ -61,7 +72,7 @@ def assess(
         warnings=tuple(problem.message for problem in found),
     )
     robust: dict[str, object] = {"overidentification": misfit}
-    if inference is not None and measured.weakest is not None:
+    if asked and measured.weakest is not None:
         f = strength.kleibergen_paap_f(measured.weakest)
         robust["kleibergen_paap_f"] = (
             singular(strength.part, len(measured.weakest)) if f is None else f
@@ -71,16 +82,44 @@ def assess(
         robust["anderson_rubin"], null = null, None
     report = report._with(**robust)
 
-    root, influences = solution.bias_root, tuple(measured.influences)
-    bias, uncertainty = None if root is None or not influences else root @ root.T, None
+    draws = None
     if inference == "bootstrap":
-        draws, failures = bootstrap(solution, measured, n_bootstrap, seed)
-        uncertainty = Uncertainty(solution.coef, None, draws, seed, influences, bias)
-        report = replace(report, bootstrap_failures=failures)
-    elif measured.coef is not None:
-        covariance = measured.coef if bias is None else measured.coef + bias
-        uncertainty = Uncertainty(solution.coef, covariance, None, seed, influences, bias)
-    return Assessment(uncertainty, report, null, caveats if caveats.cells else None)
+        draws = bootstrap(solution, level, measured, n_bootstrap, seed)
+        report = replace(report, bootstrap_failures=draws.failures)
+    root = solution.bias_root
+    uncertainty = _uncertainty(solution.coef, measured.coef, root, draws and draws.coef, seed)
+    if isinstance(told, Level):
+        coef, root = np.r_[solution.coef, told.coef], None if root is None else told.follow(root)
+        of_levels = _uncertainty(coef, measured.levels, root, draws and draws.levels, seed)
+        levels: Levels | str = Levels(
+            told.features, coef, of_levels, told.unseen, measured.of_means
+        )
+    else:
+        levels = told
+    average = Average(effects.gradient, measured.of_rows, _doubt_of_average(system, caveats))
+    kept = caveats if caveats.cells else None
+    return Assessment(uncertainty, report, null, kept, levels, average, compare(system))
+
+
+def _uncertainty(
+    coef: Floats, sampling: Sampling, bias_root: Floats | None, draws: Floats | None, seed: int
+) -> Uncertainty | None:
+    covariance, _, influences = sampling
+    bias = None if bias_root is None or not influences else bias_root @ bias_root.T
+    if draws is not None:
+        return Uncertainty(coef, None, draws, seed, influences, bias)
+    if covariance is None:
+        return None
+    total = covariance if bias is None else covariance + bias
+    return Uncertainty(coef, total, None, seed, influences, bias)
+
+
+def _doubt_of_average(system: System, caveats: Caveats) -> float:
+    if not caveats.unmoved:  # What levels borrow from each other cancels in their own mix.
+        return 0.0
+    part = system.noise.parts.treatment
+    weights = part.pilot_weights()
+    return caveats.of_mean(caveats.count(part.pilot.read(), weights / weights.sum()))
 
 
 def _rank(strength: Strength, measured: Measurement) -> int:
@@ -90,14 +129,20 @@ def _rank(strength: Strength, measured: Measurement) -> int:
     return strength.rank(measured.weakest * of_treatment.of_effects)
 
 
+def _effective_f(strength: Strength, measured: Measurement) -> float:
+    if measured.treatment is None or not strength.nested:
+        return strength.first_stage_f
+    of_treatment, *_ = measured.leverages
+    return effective_f(strength, measured.treatment, of_treatment)
+
+
 def _problems(
-    strength: Strength, measured: Measurement, rank: int
+    strength: Strength, measured: Measurement, rank: int, f: float
 ) -> tuple[list[Problem], Caveats]:
     sample, basis = strength.system.layout.sample, strength.basis
-    f, inflation = strength.first_stage_f, 1.0
+    inflation = 1.0
     if measured.treatment is not None and strength.nested:
         (*_, whole), (of_treatment, *_) = strength.nested, measured.leverages
-        f = effective_f(strength, measured.treatment, of_treatment)
         robust = float(np.mean(measured.treatment.diagonal())) * of_treatment.of_effects
         inflation = max(robust / whole.variance, 1.0)
     unmoved = unmoved_groups(strength, inflation) if f >= WEAK_F else []
@@ -106,7 +151,7 @@ def _problems(
     rare, lone = rare_levels(sample, basis), lone_levels(sample, basis) if borrows else []
     found = problems.of_identification(strength, f, rank)
     found += problems.of_groups(sample, rare, lone, unmoved)
-    for leverage, influence in zip(measured.leverages, measured.influences, strict=False):
+    for leverage, influence in zip(measured.leverages, measured.coef.influences, strict=False):
         found += problems.of_leverage(basis, leverage, influence)
     borrowed = [Borrowed(cell, share, math.inf) for _, cell, share in lone]
     if borrows and sample.conditional and rare and measured.moments is not None and strength.nested:

@@ -1,10 +1,15 @@
 """The bootstrap: a replicate is the same pass over the rows, with other weights."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._inference.measurement import Measurement
+from fastcapce._inference.levels import Level
+from fastcapce._inference.measurement import Measurement, Sampling
 from fastcapce._progress import progress
+from fastcapce._systems.resamples import shifts
 from fastcapce._systems.solution import Solution
 from fastcapce._threads import for_each, spans
 from fastcapce._types import Floats
@@ -16,30 +21,44 @@ _REWEIGHTED_CELLS = 2**19  # Reweighted scores are cheap, so more must share a p
 _COPIES = 3  # Of the draws: in batches, joined, and without the failures.
 
 
+class Draws(NamedTuple):
+    """The draws of β; those of β and δ, if there is a level; and the number of failures."""
+
+    coef: Floats
+    levels: Floats
+    failures: int
+
+
 def bootstrap(
-    solution: Solution, measured: Measurement, count: int, seed: int
-) -> tuple[Floats, int]:
-    """Resample rows or clusters, each sample on its own. Return the draws and the failures."""
+    solution: Solution, level: Level | None, measured: Measurement, count: int, seed: int
+) -> Draws:
+    """Resample rows or clusters, each sample on its own."""
     layout, size = solution.system.layout, len(solution.coef)
+    width = size if level is None else 2 * size + len(level.coef)
     noise, dense = solution.system.noise, solution.errors is None
-    _checks.memory(f"{count:,} bootstrap draws", _COPIES * 8 * count * size, "Lower n_bootstrap.")
+    _checks.memory(f"{count:,} bootstrap draws", _COPIES * 8 * count * width, "Lower n_bootstrap.")
     cells, room = max(len(layout.features) ** 2, *noise.counts), _BATCH_CELLS
     if solution.reweights:
         cells = max(len(layout.features), layout.stage.n_main**2, *noise.counts)
         room = _REWEIGHTED_CELLS
-    resize = _resizing(measured)
+    resize, resize_levels = (_resizing(own, measured) for own in (measured.coef, measured.levels))
 
     def replicate(batch: slice) -> Floats:
         generator = np.random.default_rng([seed, batch.start, 1])
         number = batch.stop - batch.start
-        draws = solution.refit(noise.resampled(number, generator))
-        if resize is not None:
-            draws = solution.coef + (draws - solution.coef) @ resize
-        if solution.bias_root is not None:
+        resampled = noise.resampled(number, generator)
+        moved, bias = solution.refit(resampled) - solution.coef, np.zeros((number, size))
+        if (root := solution.bias_root) is not None:
             # Every resample shares the estimate's shrinkage bias, so that is drawn from the prior.
-            root = solution.bias_root
-            draws += generator.standard_normal((number, root.shape[1])) @ root.T
-        return draws
+            bias = generator.standard_normal((number, root.shape[1])) @ root.T
+        draws = solution.coef + resize(moved) + bias
+        if level is None:
+            return draws
+        both = level.follow(moved.T).T
+        if measured.of_level:  # δ is linear in the rows, so its scores need only be reweighted.
+            both += shifts(solution.system, resampled, measured.of_level)
+        both = np.r_[solution.coef, level.coef] + resize_levels(both) + level.follow(bias.T).T
+        return np.concatenate([draws, both], axis=1)
 
     done: list[Floats] = []
     with progress("bootstrap", count, "resample") as advance:
@@ -64,22 +83,23 @@ def bootstrap(
         raise ValueError(f'{message} Raise n_bootstrap, or use inference="analytic".')
     if failed:
         warn(f"{message} Intervals rest on the others.", DataWarning)
-    return draws[sound], failed
+    return Draws(draws[sound, :size], draws[sound, size:], failed)
 
 
-def _resizing(measured: Measurement) -> Floats | None:
-    """Return the matrix that gives the resamples' deviations their right size, if they lack it.
+def _resizing(sampling: Sampling, measured: Measurement) -> Callable[[Floats], Floats]:
+    """Return what gives the resamples' deviations their right size.
 
     They keep the effects of all the rows, and so lack the noise that those took. Under two-way
     clusters they count a cell's own noise three times.
     """
-    if not measured.shares:
-        return None
-    (share, *_), (first, *_) = measured.shares, measured.leverages
+    if not sampling.shares:
+        return lambda moved: moved
+    (share, *_), (first, *_) = sampling.shares, measured.leverages
     stretch = max(leverage.of_effects for leverage in measured.leverages) ** 0.5
     if not first.part.two_way:
-        return stretch * np.eye(len(share.matrix)) if stretch > 1 else None
+        return lambda moved: stretch * moved
     whiten = whitener(share.resampled)
     values, vectors = np.linalg.eigh(whiten @ share.matrix @ whiten.T)
     root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
-    return np.asarray(stretch * whiten.T @ root @ whiten @ share.resampled)
+    matrix = stretch * whiten.T @ root @ whiten @ share.resampled
+    return lambda moved: moved @ matrix

@@ -46,14 +46,16 @@ class Caveats:
             found[cell.holds(data)] += variance
         return found
 
-    def count(self, data: Floats) -> Floats:
-        """Count the unmoved rows, and then those of each borrowed level."""
-        unmoved = np.any([cell.holds(data) for cell in self.unmoved], axis=0)
+    def count(self, data: Floats, shares: Floats) -> Floats:
+        """Add up the `shares` of the unmoved rows, and then of those of each borrowed level."""
+        unmoved = np.zeros(data.shape[1], bool)
+        for cell in self.unmoved:
+            unmoved |= cell.holds(data)
         flags = [unmoved, *(level.cell.holds(data) for level in self.borrowed)]
-        return np.array([np.count_nonzero(own) for own in flags], np.float64)
+        return np.array([shares @ own for own in flags])
 
     def of_mean(self, shares: Floats) -> float:
-        """Return what to add to a mean slope's variance, given its `count` over its rows.
+        """Return what to add to a mean slope's variance, given the `count` of its rows.
 
         What levels borrow from each other cancels in the sample's own mix of them.
         """

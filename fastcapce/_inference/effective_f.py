@@ -10,7 +10,7 @@ import numpy as np
 
 from fastcapce._features.products import Features
 from fastcapce._inference.leverage import LEFT_OUT, Leverage
-from fastcapce._inference.strength import InstrumentSet, Strength, nested_sets
+from fastcapce._inference.strength import EXACT, InstrumentSet, Strength, nested_sets
 from fastcapce._noise.by_sample import TREATMENT_SAMPLE
 from fastcapce._systems.hat import Hat
 from fastcapce._systems.layout import combination
@@ -23,13 +23,24 @@ _MARGIN = 3  # An F this many times the threshold, by a rough bound, needs no se
 
 
 def effective_f(strength: Strength, covariance: Floats, leverage: Leverage) -> float:
+    """Return the F of the instruments as given, as other tools print it, unless it would mislead.
+
+    `covariance` is that of the treatment's scores.
+    """
+    (given, *_), part = strength.nested, strength.part
+    df = part.robust_df(strength.regression.n_nuisance + len(given.fit))
+    noise = np.trace(given.basis @ covariance @ given.basis.T) / (df * part.wald_scale)
+    usual = float(given.fit @ given.fit / max(noise, EXACT * given.variance))
+    judged = _judged(strength, covariance, leverage)
+    return usual if min(usual, judged) >= WEAK_F else judged
+
+
+def _judged(strength: Strength, covariance: Floats, leverage: Leverage) -> float:
     """Return the F of the first nested set that is strong, or else the largest.
 
-    `covariance` is that of the treatment's scores. Where it settles the matter, the result is a
-    lower bound. A second look takes no efficient weights, so that all estimators agree on it.
+    Where the `covariance` settles the matter, the result is a lower bound. A second look takes no
+    efficient weights, so that all estimators agree on it.
     """
-    if not strength.nested:
-        return 0.0
     given, *_ = strength.nested
     rough = _f(given, given.basis @ covariance @ given.basis.T)
     rough *= (1 - leverage.shares.max(initial=0.0)) ** 2 / (_MARGIN * leverage.of_effects)

@@ -10,12 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from fastcapce._first_stage.stage import CONSTANT
 from fastcapce._inference.influence import Influence
 from fastcapce._noise.dependence import Covariance
 from fastcapce._passes.reading import Reader
 from fastcapce._passes.units import Units
 from fastcapce._systems.hat import Hat
-from fastcapce._systems.scores import Examined, Score
+from fastcapce._systems.scores import Examined, Score, joined
 from fastcapce._systems.system import System
 from fastcapce._types import Flags, Floats
 from fastcapce.kernels._linalg import TINY
@@ -48,6 +49,10 @@ class Leverage:
         self._leverages += absorbed
         self._alone = squares.sum(axis=-1) + absorbed > _FULL
 
+    def own(self, scores: Sequence[Score]) -> list[Score]:
+        """Return those of some scores that are this sample's."""
+        return [score for score in scores if self.system.noise.parts[score.sample] is self.part]
+
     def corrected(self, scores: Sequence[Score], covariance: Floats, power: float) -> Floats:
         """Correct the `covariance` of this sample's `scores`."""
         if (examined := self.examined) is None:
@@ -67,9 +72,23 @@ class Leverage:
         others = self.factor * rest * (covariance - before.T @ before)
         return np.asarray(self._of_crossed * (others + after.T @ after))
 
-    def influence(self, scores: Sequence[Score], covariance: Covariance) -> Influence:
-        """Return the corrected covariance of some `scores`, and how it rests on the units."""
-        found = self._influence(scores, self.corrected(scores, covariance.matrix, UNBIASED))
+    def influence(
+        self,
+        scores: Sequence[Score],
+        covariance: Covariance,
+        of_level: Sequence[Score] = (),
+        directions: Floats | None = None,
+    ) -> Influence:
+        """Return the corrected covariance of some `scores`, and how it rests on the units.
+
+        A level has scores of its own, which depend on the outcome's mean and on some `directions`.
+        """
+        first, *_ = joined(scores, len(self.gram))
+        effect = sum((own.effect for own in joined(of_level, len(self.gram))), first.effect)
+        scores = joined([*scores, *of_level])
+        found = self._influence(
+            effect, self.corrected(scores, covariance.matrix, UNBIASED), directions
+        )
         if not self.part.two_way:
             return found
         of_units, other = covariance.ways
@@ -81,31 +100,33 @@ class Leverage:
         """What a variance must be multiplied by, for the noise that the fixed effects take."""
         return self._of_crossed if self.part.dependent else 1 / (1 - self.part.spent(0))
 
-    def _influence(self, scores: Sequence[Score], corrected: Floats) -> Influence:
+    def _influence(self, effect: Floats, corrected: Floats, more: Floats | None) -> Influence:
         n_others, size = self.part.n_units - self.n_examined, len(corrected)
         if (examined := self.examined) is None:
             return Influence.spread_evenly(corrected, n_others)
-        units, effect = examined.units, scores[0].on_features().effect
-        effects = examined.values(effect)
+        units, effects = examined.units, examined.values(effect)
         flat = effects.reshape(-1, size)
         others = (effect @ self.gram @ effect.T - flat.T @ flat) * bool(n_others)
         if self.part.weighted:  # The variance of a weighted score has its weight once more.
             typical = self._weight_of_the_others()
             ratios = units.squared_weights / np.maximum(units.weights * typical, TINY)
             effects = effects * ratios[:, None, None] ** 0.5
-        alone = (
-            (self._directions.mT @ effects)[self._unsupported] if self._alone.any() else flat[:0]
-        )
-        if effects.shape[1] > len(self.hat.watched) > 0:
-            effects = _left_vectors(examined.values(self.hat.watched)).mT @ effects
+        watched = examined.values(self.hat.watched)
+        if more is not None:
+            watched = np.concatenate([watched, examined.values(more)], axis=-1)
+        alone = flat[:0]
+        if self._alone.any():
+            alone = (self._directions.mT @ effects)[self._unsupported(watched)]
+        if more is not None:  # Clusters that have indicators are each alone in their own mean.
+            watched = np.concatenate([watched, units.rows[..., CONSTANT, None]], axis=-1)
+        if effects.shape[1] > watched.shape[-1] > 0:
+            effects = _left_vectors(watched).mT @ effects
         return Influence(corrected, n_others, others, effects, alone)
 
-    @cached_property
-    def _unsupported(self) -> Flags:
-        """Flags the directions that lie in one unit alone, and that the estimate depends on."""
-        assert self.examined is not None
-        watched = self._directions.mT @ self.examined.values(self.hat.watched)
-        return np.asarray(self._alone & ((watched * watched).sum(axis=-1) > 1 - _FULL))
+    def _unsupported(self, watched: Floats) -> Flags:
+        """Flag the directions that lie in one unit alone, and that some `watched` values share."""
+        shared = self._directions.mT @ watched
+        return np.asarray(self._alone & ((shared * shared).sum(axis=-1) > 1 - _FULL))
 
     @cached_property
     def shares(self) -> Floats:

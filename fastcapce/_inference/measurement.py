@@ -1,20 +1,36 @@
 """The one pass from which a fit's covariances and robust tests all come."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fastcapce._inference import anderson_rubin, conventions
+from fastcapce._inference.average import RowEffects
 from fastcapce._inference.influence import Influence
+from fastcapce._inference.levels import Level
 from fastcapce._inference.leverage import Leverage
 from fastcapce._inference.strength import Strength
 from fastcapce._noise.dependence import Covariance
 from fastcapce._systems.hat import Hat
-from fastcapce._systems.layout import X
-from fastcapce._systems.scores import Score
+from fastcapce._systems.layout import X, mass
+from fastcapce._systems.scores import Score, stacked
 from fastcapce._systems.solution import Errors, Solution
+from fastcapce._systems.system import System
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
+
+# Clusters whose residuals' totals have less than this share of a moment's variance had their means
+# fitted. Two clusters would leave so little by chance once in a hundred fits.
+_FITTED = 1e-4
+
+
+class Sampling(NamedTuple):
+    """Some estimates' `covariance` by a convention, and each sample's share and influence in it."""
+
+    covariance: Floats | None = None
+    shares: Sequence[Covariance] = ()  # These are robust, whatever the convention.
+    influences: tuple[Influence, ...] = ()
 
 
 class Measurement:
@@ -24,70 +40,140 @@ class Measurement:
     ----------
     treatment, weakest : ndarray
         Of the first stages of x, and of the worst-identified combination of terms.
-    moments, null, coef : ndarray
-        Of c − Dβ; of the Anderson–Rubin test's moments; and of β, by the `convention`.
-    shares : list of Covariance
-        Each sample's robust share in that of β.
-    leverages, influences : list
+    moments, null : ndarray
+        Of c − Dβ, and of the Anderson–Rubin test's moments.
+    coef, levels : Sampling
+        Of β, and of β with the `level`'s δ.
+    of_level : list of Score
+        δ's error for a fixed β.
+    of_rows, of_means : float
+        The variance that the drawing of rows adds to the average effect, and that clusters with
+        fitted means hide from every level.
+    leverages : list
         Of each sample. Where β has no covariance, there is the first stage's leverage alone.
     """
 
     def __init__(
-        self, solution: Solution, strength: Strength, convention: str, *, asked: bool
+        self,
+        solution: Solution,
+        strength: Strength,
+        level: Level | None,
+        effects: RowEffects,
+        convention: str,
+        *,
+        asked: bool,
     ) -> None:
-        system, basis = solution.system, solution.basis
+        system = solution.system
         errors = solution.errors() if asked and solution.errors is not None else None
-        wanted: dict[str, list[Score]] = {}
-        has_set = anderson_rubin.applies(system, basis)
-        # A fit that asks for no inference is spared the pass, unless sums would plainly mislead.
-        if asked or has_set or not system.noise.plain:
-            wanted["treatment"] = strength.treatment_scores()
-            if strength.full_rank:
-                wanted["weakest"] = strength.weakest_scores()
+        wanted = _of_tests(solution, strength, errors, asked)
+        hats = [_first_stage_hat(strength)] if errors is None else errors.hats
+        watched, self.of_level = [hat.watched for hat in hats], []
         if errors is not None:
-            wanted |= {"moments": errors.moments, "coef": [*errors.coef, *errors.of_rows]}
-        if has_set:
-            [of_fit] = system.scores(solution.coef) if errors is None else errors.moments
-            wanted["null"] = anderson_rubin.null_scores(system, basis, of_fit)
+            wanted["coef"] = [*errors.coef, *errors.of_rows]
+        if errors is not None and level is not None:
+            self.of_level = level.own_scores(errors.moments)
+            wanted["levels"] = [*map(level.carry, wanted["coef"]), *self.of_level]
+            for number, fit in enumerate(level.fits):
+                watched[number] = stacked(
+                    [watched[number], fit.watched], system.layout.n_regressors
+                )
+            if convention != "classical" and any(part.dependent for part in system.noise.parts):
+                wanted["means"] = _mean_scores(system, errors.moments)
+        if asked and effects.vary:
+            wanted["average"] = effects.scores(wanted.get("coef", []))
 
         self.leverages: list[Leverage] = []
-        self.influences: list[Influence] = []
-        self.shares: list[Covariance] = []
         found: dict[str, Floats] = {}
+        shares: dict[str, Sequence[Covariance]] = {}
         if wanted:
-            hats = [_first_stage_hat(strength)] if errors is None else errors.hats
-            measured = system.measure(list(wanted.values()), [hat.watched for hat in hats])
+            measured = system.measure(list(wanted.values()), watched, effects.feature)
             found = dict(zip(wanted, measured.covariances(), strict=True))
+            shares = dict(zip(wanted, zip(*measured.shares, strict=True), strict=True))
             self.leverages = [
-                Leverage(system, s, h, measured.examined[s]) for s, h in enumerate(hats)
+                Leverage(system, s, hat, measured.examined[s]) for s, hat in enumerate(hats)
             ]
-        if errors is not None:
-            self.shares = [shares[list(wanted).index("coef")] for shares in measured.shares]
-            pairs = zip(self.leverages, self.shares, strict=True)
-            self.influences = [_influence(*pair, errors, convention) for pair in pairs]
-            if convention != "robust":
-                found["coef"] = np.sum([own.covariance for own in self.influences], axis=0)
-            # Tests of the moments have no leverages, and effects can take half of the noise.
-            of_moments = (
-                shares[list(wanted).index("moments")].matrix for shares in measured.shares
-            )
-            factors = [leverage.of_effects for leverage in self.leverages]
-            found["moments"] = np.tensordot(factors, list(of_moments), 1)
-        self.treatment, self.weakest = found.get("treatment"), found.get("weakest")
-        self.moments, self.null = found.get("moments"), found.get("null")
-        self.coef = found.get("coef")
+        self.treatment, self.weakest, self.null = map(found.get, ("treatment", "weakest", "null"))
+        self.of_rows = effects.added_variance(found["average"]) if "average" in found else 0.0
+        self.moments: Floats | None = None
+        self.coef = self.levels = Sampling()
+        self.of_means = 0.0
+        if errors is None:
+            return
+
+        # Tests of the moments have no leverages, and effects can take half of the noise.
+        pairs = zip(self.leverages, shares["moments"], strict=True)
+        of_moments = [leverage.of_effects * share.matrix for leverage, share in pairs]
+        self.moments = np.sum(of_moments, axis=0)
+        self.coef = self._sampling(errors, shares["coef"], convention)
+        if level is not None:
+            self.levels = self._sampling(errors, shares["levels"], convention, level)
+        if "means" in shares:
+            self.of_means = _hidden_variance(system, shares["means"], of_moments)
+
+    def _sampling(
+        self,
+        errors: Errors,
+        shares: Sequence[Covariance],
+        convention: str,
+        level: Level | None = None,
+    ) -> Sampling:
+        noise, of_rows, of_level, influences = errors.coef, list(errors.of_rows), [], []
+        if level is not None:
+            noise, of_rows = (list(map(level.carry, own)) for own in (noise, of_rows))
+            of_level = self.of_level
+        for number, (leverage, share) in enumerate(zip(self.leverages, shares, strict=True)):
+            if convention == "classical":
+                influences.append(conventions.classical(leverage, leverage.own(noise + of_level)))
+                continue
+            directions = level.fits[number].directions if level and level.fits else None
+            scores = leverage.own(noise + of_rows)
+            found = leverage.influence(scores, share, leverage.own(of_level), directions)
+            if convention == "corrected":
+                found = conventions.corrected(leverage, found, share.matrix)
+            influences.append(found)
+        parts = [share.matrix for share in shares]
+        if convention != "robust":
+            parts = [influence.covariance for influence in influences]
+        return Sampling(np.sum(parts, axis=0), shares, tuple(influences))
 
 
-def _influence(leverage: Leverage, share: Covariance, errors: Errors, convention: str) -> Influence:
-    def own(scores: Iterable[Score]) -> list[Score]:
-        return [s for s in scores if leverage.system.noise.parts[s.sample] is leverage.part]
+def _of_tests(
+    solution: Solution, strength: Strength, errors: Errors | None, asked: bool
+) -> dict[str, list[Score]]:
+    """Return the sums whose noise the diagnostics need."""
+    system, basis = solution.system, solution.basis
+    wanted, has_set = {}, anderson_rubin.applies(system, basis)
+    # A fit that asks for no inference is spared the pass, unless sums would plainly mislead.
+    if asked or has_set or not system.noise.plain:
+        wanted["treatment"] = strength.treatment_scores()
+        if strength.full_rank:
+            wanted["weakest"] = strength.weakest_scores()
+    if errors is not None:
+        wanted["moments"] = errors.moments
+    if has_set:
+        [of_fit] = system.scores(solution.coef) if errors is None else errors.moments
+        wanted["null"] = anderson_rubin.null_scores(system, basis, of_fit)
+    return wanted
 
-    if convention == "classical":
-        return conventions.classical(leverage, own(errors.coef))
-    robust = leverage.influence(own([*errors.coef, *errors.of_rows]), share)
-    return (
-        robust if convention == "robust" else conventions.corrected(leverage, robust, share.matrix)
-    )
+
+def _mean_scores(system: System, moments: Sequence[Score]) -> list[Score]:
+    """Return the noise in the residuals' means, on the scale of the moments."""
+    masses = system.grams.map(mass)
+    return [
+        Score(sample, residual, np.array([[masses.outcome**0.5 / masses[sample]]]))
+        for sample, residual, *_ in moments
+    ]
+
+
+def _hidden_variance(
+    system: System, of_means: Sequence[Covariance], of_moments: Sequence[Floats]
+) -> float:
+    """Give the outcome's mean a typical moment's noise, where its clusters can show none."""
+    found = 0.0
+    for own, moments in zip(of_means, of_moments, strict=True):
+        typical = float(moments.diagonal().mean())
+        found += typical if own.ways.size and own.ways.max() < _FITTED * typical else 0.0
+    return found / mass(system.grams.outcome)
 
 
 def _first_stage_hat(strength: Strength) -> Hat:

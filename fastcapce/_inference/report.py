@@ -44,6 +44,9 @@ class Diagnostics:
 
     Attributes
     ----------
+    effective_f : float
+        Montiel Olea and Pflueger's F of the instruments for the treatment, which allows for the
+        real noise. It is the one to read: below 10, the fit warns.
     first_stage_f : float
         The homoskedastic F of the instruments for the treatment: the largest over the instruments
         as given, all their functions, and those with their interactions.
@@ -91,6 +94,7 @@ class Diagnostics:
     warnings: tuple[str, ...] = ()
     undefined: tuple[tuple[str, str], ...] = ()
     n_singletons: tuple[int, ...] = ()
+    effective_f: float | None = None
 
     def _with(self, **statistics: Any) -> "Diagnostics":
         """Fill in some statistics. One that is `Undefined` stays None, and its reason is kept."""

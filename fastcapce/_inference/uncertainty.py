@@ -82,7 +82,7 @@ class Uncertainty:
                 variances = variances + influence.shortfall(gradients)
         if doubts is not None:
             seen &= np.isfinite(doubts)
-            variances = variances + np.where(seen, doubts, 0.0)
+            variances = np.maximum(variances + np.where(seen, doubts, 0.0), 0.0)
         return Spread(np.sqrt(variances), seen / np.clip(inverse, TINY, 1.0))
 
     def joint_degrees_of_freedom(self, gradients: Floats) -> float:
@@ -90,9 +90,11 @@ class Uncertainty:
         found = (influence.joint_degrees_of_freedom(gradients) for influence in self.influences)
         return min(found, default=np.inf)
 
-    def p_values(self, gradients: Floats, doubts: Floats | None = None) -> Floats:
-        """Test each answer against zero. NaN marks one that has no degrees of freedom."""
-        estimates, (errors, df) = abs(self.coef @ gradients), self.spread(gradients, doubts)
+    def p_values(
+        self, gradients: Floats, doubts: Floats | None = None, null: float = 0.0
+    ) -> Floats:
+        """Test each answer against a `null`. NaN marks one that has no degrees of freedom."""
+        estimates, (errors, df) = abs(self.coef @ gradients - null), self.spread(gradients, doubts)
         with np.errstate(divide="ignore"):
             t = np.divide(estimates, errors, out=np.zeros_like(errors), where=estimates != 0)
         return np.where(df > 0, 2 * stdtr(np.maximum(df, 1), -t), np.nan)
@@ -114,8 +116,8 @@ class Uncertainty:
             if critical is None:
                 offsets = np.quantile(self.draws @ gradients, [tail, 1 - tail], axis=0) - estimates
                 if doubts is not None:
-                    more = quantiles * np.sqrt(np.where(df > 0, doubts, 0.0))
-                    offsets += _SIDES * (np.hypot(offsets, more) - abs(offsets))
+                    squares = offsets**2 + quantiles**2 * np.where(df > 0, doubts, 0.0)
+                    offsets += _SIDES * (np.sqrt(np.maximum(squares, 0.0)) - abs(offsets))
             else:
                 offsets = _SIDES * (critical * errors)
             offsets *= np.maximum(quantiles / _t_quantiles(np.array(_ENOUGH_TO_RESAMPLE), tail), 1)

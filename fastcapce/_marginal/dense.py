@@ -45,12 +45,13 @@ def solve_dense(problem: KernelProblem, rank: Rank, seed: int) -> Solution:
     [kernel], [instrument_kernel] = problem.kernels, problem.instrument_kernels
     rows, columns = sample.noise.parts.map(Part.every_row), instrument_columns(sample)
     sections = Sections.at(kernel, sample, sample.arguments, rows.treatment.data)
+    center = sample.columns[OUTCOME].center * sample.conditional
     formulas = DenseProblem(
         kernel,
         instrument_kernel,
         sections.points,
         rows.map(lambda chunk: Sections.at(instrument_kernel, sample, columns, chunk.data).points),
-        rows.outcome.data[OUTCOME] - sample.columns[OUTCOME].center * sample.conditional,
+        rows.outcome.data[OUTCOME] - center,
         problem.z0,
         problem.penalties,
     )
@@ -67,7 +68,8 @@ def solve_dense(problem: KernelProblem, rank: Rank, seed: int) -> Solution:
     names = tuple(f"row{i + 1}" for i in range(sections.size))
     basis = Basis(Features(tuple(members(sections, range(sections.size)))), names, problem.curved)
     coef = formulas.solve(rows.map(lambda chunk: chunk.weights.ravel()), "dense fit")
-    return Solution(basis, coef, system, None, refit, None, None, problem.settings("dense"))
+    settings, intercept = problem.settings("dense"), center if problem.z0 is None else None
+    return Solution(basis, coef, system, None, refit, None, settings=settings, intercept=intercept)
 
 
 def _stand_in(sample: Sample) -> System:

@@ -107,7 +107,10 @@ class TwoStage:
                 sound &= (gains.mT * again.design).sum(axis=(1, 2)) > effective_df - LOST_DIRECTION
             return np.where(sound[:, None], (gains @ again.target).squeeze(-1), np.nan)
 
-        return Solution(basis, coef, system, errors, refit, effective_df, None, settings)
+        intercept = self.layout.outcome_center if self.reference is None else None
+        return Solution(
+            basis, coef, system, errors, refit, effective_df, settings=settings, intercept=intercept
+        )
 
     def at_reference(self, coef: Floats) -> Floats:
         """Evaluate at z₀, with the controls at their means, some coefficients on the regressors."""

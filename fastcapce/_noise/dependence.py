@@ -107,11 +107,15 @@ class Independent:
 
     def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
         """Return HC0's sums."""
-        unordered = sorted({(min(pair), max(pair)) for pair in pairs})
+        unordered = sorted({(max(pair), min(pair)) for pair in pairs})
         sums = source.run(ProductsByRow(scores, unordered))
         units = Units.of_rows(scores, sums.influential) if sums.influential else None
-        products = sums.products[:, None]
-        return Meat(lambda i, j: products[unordered.index((min(i, j), max(i, j)))], units)
+
+        def products(i: int, j: int) -> Floats:
+            height, width = map(scores.forms.width_of, (i, j))
+            return sums.products[unordered.index((max(i, j), min(i, j))), None, :height, :width]
+
+        return Meat(products, units)
 
     def covariance(self, terms: Floats) -> Covariance:
         """Return the one term."""
@@ -169,7 +173,7 @@ class Clusters:
 
     def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
         """Return CR0's sums."""
-        cells = len(scores.forms.residuals) * self.count * scores.forms.width
+        cells = scores.forms.n_wide * self.count * scores.forms.width
         _checks.memory("the clustered covariance", 8 * cells, "Use a smaller model.")
         totals, influences = source.run(TotalsByCluster(scores, self.count)).tables()
         codes = np.flatnonzero(influences > INFLUENTIAL)

@@ -13,6 +13,7 @@ from fastcapce._noise.dependence import Dependence, Independent, Meat
 from fastcapce._noise.two_way import TwoWay
 from fastcapce._passes.cells import Cell
 from fastcapce._passes.describing import SquaredWeights, TotalWeight
+from fastcapce._passes.grams import Means
 from fastcapce._passes.levels import ClustersByLevel, Effect, SumsByClusterAndLevel
 from fastcapce._passes.reading import Chunk, Precision, Reader, read_weights
 from fastcapce._passes.scores import Scores
@@ -100,6 +101,10 @@ class Part:
     def typical_weight(self) -> float:
         """Σ weight² / Σ weight: the weight of the row under a random unit of mass."""
         return self._mass * self.source.run(SquaredWeights(self._mass)) if self.weighted else 1.0
+
+    def means(self, features: Features) -> Floats:
+        """Return some features' means over every row."""
+        return self.source.run(Means(features, self._mass))
 
     def variance(self, values: Floats) -> float:
         """Return the robust or clustered variance of a sum of `values`, one for each pilot row."""

@@ -33,6 +33,23 @@ class Grams(Pass[Floats]):
 
 
 @dataclass(frozen=True, eq=False)
+class Means(Pass[Floats]):
+    """The `features`' weighted means, shape (k,), given the `mass` of all the rows."""
+
+    features: Features
+    mass: float
+
+    def __call__(self, rows: Rows) -> Floats:
+        """Return one chunk's share in them."""
+        data, weights, _ = Reader(self.features.grouping)(rows)
+        return self.features.sums(data, weights / self.mass).ravel()
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Cut as the features ask."""
+        return self.features.chunks(n_rows)
+
+
+@dataclass(frozen=True, eq=False)
 class GramsTimesForms(Pass[Floats]):
     """The first `count` rows of `Grams` times some `forms`, shape (forms, m, count).
 

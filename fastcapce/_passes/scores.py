@@ -81,27 +81,28 @@ class ProductsByRow(Pass[RowProducts]):
 
 
 class ClusterTables(NamedTuple):
-    """Each cluster's total of each score, shape (forms, clusters, width), and its influence."""
+    """Each residual's totals, shape (clusters, width), and the clusters' influences."""
 
-    totals: Floats
+    totals: list[Floats]
     influences: Floats
 
 
 @dataclass
 class ClusterTotals:
-    """The sums by cluster of the `scores`, and of the `influences`."""
+    """The sums by cluster of the `wide` scores; and of the influences and the `narrow` ones."""
 
-    scores: Totals
-    influences: Totals
+    wide: Totals
+    narrow: Totals
 
     def __iadd__(self, other: Self) -> Self:
-        self.scores += other.scores
-        self.influences += other.influences
+        self.wide += other.wide
+        self.narrow += other.narrow
         return self
 
     def tables(self) -> ClusterTables:
         """Return the sums."""
-        return ClusterTables(self.scores.table(), self.influences.table().ravel())
+        [narrow] = self.narrow.table()
+        return ClusterTables([*self.wide.table(), *narrow.T[1:, :, None]], narrow[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +123,10 @@ class TotalsByCluster(Pass[ClusterTotals]):
         sides = sides if len(sides) else scores.features.evaluate(chunk.data)
         influences = scores.influences(rows, chunk, np.einsum("ij,ij->j", watched, watched))
         codes = np.asarray(rows.clusters)[chunk.order]
+        narrow = np.concatenate([influences[None], residuals[forms.n_wide :] * sides[:1]])
         return ClusterTotals(
-            Totals(self.n_clusters, sides, residuals * weights, codes),
-            Totals(self.n_clusters, influences[None], chunk.weights, codes),
+            Totals(self.n_clusters, sides, residuals[: forms.n_wide] * weights, codes),
+            Totals(self.n_clusters, narrow, chunk.weights, codes),
         )
 
     def cut(self, n_rows: int) -> list[slice]:

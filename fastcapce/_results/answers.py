@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 from fastcapce import _checks
 from fastcapce._inference.report import Diagnostics
 from fastcapce._keywords import suggests_keywords
-from fastcapce._results import summary
+from fastcapce._results.asking import Asking, AverageEffect
 from fastcapce._results.fitted import Fitted
+from fastcapce._results.overview import summarise, term_table
 from fastcapce._results.sketch import FirstStageCurve, Support
+from fastcapce._results.summary import Summary
 from fastcapce._threads import threads
 from fastcapce._types import Floats
 
@@ -38,6 +40,10 @@ class Results:
             raise NotFittedError(f"this {type(self).__name__} is not fitted. Call fit first.")
         return self._state
 
+    @property
+    def _ask(self) -> Asking:
+        return Asking(self._fitted)
+
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
 
@@ -55,7 +61,7 @@ class Results:
         ndarray, shape (m,)
         """
         with threads(self.n_threads):
-            return self._fitted.values(self._fitted.slope_at(treatment, covariates))
+            return self._ask.slope(treatment, covariates).values()
 
     @suggests_keywords
     def marginal_effect_interval(
@@ -78,8 +84,7 @@ class Results:
             instruments do not move the treatment. The fit warns of both.
         """
         with threads(self.n_threads):
-            question = self._fitted.slope_at(treatment, covariates)
-            return self._fitted.bounds(question, _checks.fraction("alpha", alpha), uniform)
+            return self._ask.slope(treatment, covariates).bounds(alpha, uniform)
 
     @suggests_keywords
     def effect(self, covariates: Any = None, *, t0: Any, t1: Any) -> Floats:
@@ -95,7 +100,7 @@ class Results:
         ndarray, shape (m,)
         """
         with threads(self.n_threads):
-            return self._fitted.values(self._fitted.change_between(t0, t1, covariates))
+            return self._ask.change(t0, t1, covariates).values()
 
     @suggests_keywords
     def effect_interval(
@@ -109,36 +114,112 @@ class Results:
     ) -> tuple[Floats, Floats]:
         """Bound `effect`, as `marginal_effect_interval` bounds the CAPCE."""
         with threads(self.n_threads):
-            question = self._fitted.change_between(t0, t1, covariates)
-            return self._fitted.bounds(question, _checks.fraction("alpha", alpha), uniform)
+            return self._ask.change(t0, t1, covariates).bounds(alpha, uniform)
 
     @suggests_keywords
-    def marginal_ate(self, treatment: Any, covariates: Any = None) -> float:
-        """Estimate the mean CAPCE over the given rows: a population's or a subgroup's effect."""
+    def predict(self, treatment: Any, covariates: Any = None) -> Floats:
+        """Estimate the outcome's level, E[Y_x | covariates], if the treatment were set to x.
+
+        The controls and any absorbed effects stand at their means.
+
+        Parameters
+        ----------
+        treatment, covariates
+            As for `marginal_effect`.
+
+        Returns
+        -------
+        ndarray, shape (m,)
+
+        Raises
+        ------
+        ValueError
+            If the fit does not identify a level, as the marginal equation with covariates does not.
+        """
         with threads(self.n_threads):
-            mean = self._fitted.average(self._fitted.slope_at(treatment, covariates))
-            return float((self._fitted.coef @ mean).item())
+            return self._ask.level(treatment, covariates).values()
+
+    @suggests_keywords
+    def predict_interval(
+        self, treatment: Any, covariates: Any = None, *, alpha: float = 0.05, uniform: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Bound `predict`, as `marginal_effect_interval` does. It is of the mean, not of a row."""
+        with threads(self.n_threads):
+            return self._ask.level(treatment, covariates).bounds(alpha, uniform)
+
+    @suggests_keywords
+    def dose_response(
+        self, treatment: Any, covariates: Any = None, *, reference: Any = None, weights: Any = None
+    ) -> Floats:
+        """Estimate the mean outcome of some rows, if all were given each treatment in turn.
+
+        Parameters
+        ----------
+        treatment : float or array_like, shape (m,)
+        covariates : table or array_like, shape (n, d), optional
+            The rows to average over.
+        reference : float, optional
+            A treatment whose mean outcome is taken off. Every fit can then answer.
+        weights : str or array_like, shape (n,), optional
+            The rows' weights, or their name in `covariates`.
+
+        Returns
+        -------
+        ndarray, shape (m,)
+        """
+        with threads(self.n_threads):
+            return self._ask.response(treatment, covariates, reference, weights).values()
+
+    @suggests_keywords
+    def dose_response_interval(
+        self,
+        treatment: Any,
+        covariates: Any = None,
+        *,
+        reference: Any = None,
+        weights: Any = None,
+        alpha: float = 0.05,
+        uniform: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """Bound `dose_response`, taking the given rows as fixed."""
+        with threads(self.n_threads):
+            question = self._ask.response(treatment, covariates, reference, weights)
+            return question.bounds(alpha, uniform)
+
+    @suggests_keywords
+    def marginal_ate(self, treatment: Any, covariates: Any = None, *, weights: Any = None) -> float:
+        """Estimate the mean CAPCE over the given rows: a population's or a subgroup's effect.
+
+        `weights` are an array, or a column's name in `covariates`.
+        """
+        with threads(self.n_threads):
+            return self._ask.mean(self._ask.slope(treatment, covariates, weights)).values().item()
 
     @suggests_keywords
     def marginal_ate_interval(
-        self, treatment: Any, covariates: Any = None, *, alpha: float = 0.05
+        self, treatment: Any, covariates: Any = None, *, weights: Any = None, alpha: float = 0.05
     ) -> tuple[float, float]:
         """Bound `marginal_ate`, taking the given rows as fixed."""
         with threads(self.n_threads):
-            question = self._fitted.slope_at(treatment, covariates)
-            return self._fitted.average_bounds(question, _checks.fraction("alpha", alpha))
-
-    def first_stage(self, instrument: str | None = None) -> FirstStageCurve:
-        """Trace the treatment's mean over an instrument, by default the first, all else equal."""
-        return self._fitted.sketch.first_stage(instrument)
+            question = self._ask.mean(self._ask.slope(treatment, covariates, weights))
+            lower, upper = question.bounds(alpha)
+        return lower.item(), upper.item()
 
     @suggests_keywords
-    def summary(self, alpha: float = 0.05) -> summary.Summary:
-        """Return the estimates and diagnostics as text, which a notebook shows as HTML."""
+    def first_stage(
+        self, instrument: str | None = None, *, binned: bool = False
+    ) -> FirstStageCurve:
+        """Trace the treatment's mean over an instrument, by default the first, all else equal.
+
+        If `binned`, it is the data's own mean in up to 20 bins, and not the fit's.
+        """
+        return self._fitted.sketch.first_stage(instrument, binned)
+
+    @suggests_keywords
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Say what the effect is, and whether to trust it. A notebook shows the text as HTML."""
         with threads(self.n_threads):
-            return summary.summarise(
-                type(self).__name__, self._fitted, _checks.fraction("alpha", alpha)
-            )
+            return summarise(type(self).__name__, self._fitted, _checks.fraction("alpha", alpha))
 
     @suggests_keywords
     def tidy(self, alpha: float = 0.05) -> "pandas.DataFrame":
@@ -150,7 +231,17 @@ class Results:
         """
         import pandas
 
-        return pandas.DataFrame(summary.term_table(self._fitted, _checks.fraction("alpha", alpha)))
+        return pandas.DataFrame(term_table(self._fitted, _checks.fraction("alpha", alpha)))
+
+    @property
+    def average_effect_(self) -> AverageEffect:
+        """The population's mean CAPCE: `estimate`, `std_error`, and 95% `lower` and `upper` bounds.
+
+        Its error counts which rows were drawn. If the treatment has two values, it is the mean
+        effect of moving between them, per unit. Without inference, all but the first are None.
+        """
+        with threads(self.n_threads):
+            return self._ask.average_effect(0.05)
 
     @property
     def coef_(self) -> Floats:

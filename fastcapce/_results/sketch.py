@@ -1,7 +1,7 @@
 """A sketch of the data: enough to check queries, label plots and show the first stage."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from fastcapce import _checks
 from fastcapce._features.products import Features
 from fastcapce._first_stage.stage import CONSTANT
 from fastcapce._inference.percentiles import GREATEST, LEAST, MEDIAN, PERCENTS
+from fastcapce._results.bins import binned_residuals
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
 from fastcapce._systems.layout import X, mass
 from fastcapce._systems.system import System
@@ -17,6 +18,11 @@ from fastcapce._types import Floats
 from fastcapce.kernels._linalg import whitener
 
 _MAIN, _X = slice(-1), -1  # The places in a sketch's sums.
+
+
+def older(lacking: str) -> str:
+    """Say that a model lacks something, because an earlier release fitted it."""
+    return f"this model is from a release before 0.5.0, which kept no {lacking}. Fit it again"
 
 
 class FirstStageCurve(NamedTuple):
@@ -43,6 +49,8 @@ class Support:
         Each covariate's median, or its most common category.
     correlations : dict of float
         Each numeric covariate's correlation with the treatment.
+    categories : dict of tuple of str
+        Each categorical covariate's levels.
     """
 
     outcome: str
@@ -52,6 +60,10 @@ class Support:
     percentiles: dict[str, Floats]
     typical: dict[str, float | str]
     correlations: dict[str, float]
+    categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"categories": {}} | state)  # Pickles from before 0.5.0 have none.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +79,8 @@ class Sketch:
     means: Floats  # Of those, and of the centred treatment.
     partialled: Floats  # Their Gram matrix, given the nuisance.
     dof: int
+    bins: tuple[Floats, ...] = ()  # Of each instrument, as from `binned_residuals`.
+    controls: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, system: System) -> "Sketch":
@@ -88,6 +102,8 @@ class Sketch:
             gram[CONSTANT, layout.n_nuisance :].take(index) / mass(gram),
             regression.partialled.take(index, 0).take(index, 1),
             system.noise.parts.treatment.residual_df(regression.n_nuisance + count),
+            binned_residuals(system),
+            sample.control_names,
         )
 
     @property
@@ -115,26 +131,36 @@ class Sketch:
         instruments = tuple(self.columns[j].name for j in self.instruments)
         percentiles.update(zip(instruments, self.percentiles[start:].copy(), strict=True))
         outcome = self.columns[OUTCOME].name
-        return Support(
-            outcome, treatment, tuple(covariates), instruments, percentiles, typical, correlations
-        )
+        categories = {own.name: own.levels for own in self.variables if own.levels is not None}
+        names = outcome, treatment, tuple(covariates), instruments
+        return Support(*names, percentiles, typical, correlations, categories)
 
-    def first_stage(self, instrument: str | None) -> FirstStageCurve:
+    def first_stage(self, instrument: str | None, binned: bool) -> FirstStageCurve:
         """Trace the first stage over one instrument's values, with the others at their medians."""
         names = [self.columns[j].name for j in self.instruments]
         name = names[0] if instrument is None else instrument
         if name not in names:
             raise ValueError(_checks.unknown("instrument", name, names))
-        percentiles = self.percentiles[self.n_queried :]
-        values = np.unique(percentiles[names.index(name), LEAST + 1 : GREATEST])
-        values = values if len(values) > 1 else np.unique(percentiles[names.index(name)])
+        number = names.index(name)
+        if not binned:
+            percentiles = self.percentiles[self.n_queried + number]
+            values = np.unique(percentiles[LEAST + 1 : GREATEST])
+            return self._fit_at(number, values if len(values) > 1 else np.unique(percentiles))
+        if not self.bins:
+            raise ValueError(f"{older('binned data')}.")
+        values, residuals, errors = self.bins[number].copy()
+        curve = self._fit_at(number, values)
+        return curve._replace(treatment=curve.treatment + residuals, std_error=errors)
+
+    def _fit_at(self, number: int, values: Floats) -> FirstStageCurve:
+        column, percentiles = self.instruments[number], self.percentiles[self.n_queried :]
         data = np.zeros((len(self.columns), len(values)))
         data[list(self.instruments)] = percentiles[:, MEDIAN, None]
-        data[self.instruments[names.index(name)]] = values
+        data[column] = values
         whiten = whitener(self.partialled[_MAIN, _MAIN])
         coef = whiten @ self.partialled[_MAIN, _X]
         points = whiten @ (self.main.evaluate(data) - self.means[_MAIN, None])
         variance = max(self.partialled[_X, _X] - coef @ coef, 0.0) / self.dof
         level = self.columns[TREATMENT].center + self.means[_X]
         errors = np.sqrt(variance * (points * points).sum(axis=0))
-        return FirstStageCurve(name, values, level + coef @ points, errors)
+        return FirstStageCurve(self.columns[column].name, values, level + coef @ points, errors)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastcapce._rows.columns import TREATMENT
+from fastcapce._rows.columns import QUERIED_COVARIATES, TREATMENT
 from fastcapce._rows.grouping import Grouping
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._grouping import group_rows
@@ -61,6 +61,10 @@ class Rows:
         """Stand each column that the sample lacks at its entry in `values`."""
         pairs = zip(self.columns, values, strict=True)
         return replace(self, columns=tuple(v if isinstance(c, float) else c for c, v in pairs))
+
+    def at_treatment(self, value: float) -> "Rows":
+        """Give every row the same treatment."""
+        return replace(self, columns=(value, *self.columns[QUERIED_COVARIATES]))
 
     def sorted_by(self, grouping: Grouping) -> "Rows":
         """Sort the rows once, for the several passes that would each have to."""

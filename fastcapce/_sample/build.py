@@ -76,7 +76,8 @@ def build_sample(coded: Coded) -> Sample:
     kept = select(covariance, variation.treatment.covariance, columns, labels, given)
     if effects and not variation.outcome.covariance[outcome, outcome]:
         raise ValueError(f"{labels[outcome]} {ABSORBED}, so there is no effect to estimate.")
-    columns = columns[:width]
+    in_use, columns = {names[j] for j in kept.controls}, columns[:width]
+    named = (v.name for v in variables if v.role == "control" and in_use & set(v.column_names))
     return Sample(
         noise=noise,
         columns=columns,
@@ -91,6 +92,7 @@ def build_sample(coded: Coded) -> Sample:
         n_dropped=coded.n_dropped,
         n_singletons=coded.n_singletons,
         groups=coded.groups,
+        control_names=tuple(named),
     )
 
 

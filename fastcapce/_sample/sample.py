@@ -47,6 +47,7 @@ class Sample:
     n_dropped: tuple[int, ...]
     n_singletons: tuple[int, ...]
     groups: tuple[Groups, ...]  # Of each sample.
+    control_names: tuple[str, ...]  # As the user gave them, without those wholly dropped.
 
     @property
     def outcome(self) -> int:

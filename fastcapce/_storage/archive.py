@@ -11,7 +11,7 @@ from fastcapce._results.fitted import Fitted
 from fastcapce._storage.records import Decoder, Encoder
 from fastcapce._version import __version__
 
-FORMAT, VERSION = "fastcapce-model", 3
+FORMAT, VERSION = "fastcapce-model", 4
 _DOCUMENT = "model.json"
 
 _Class = TypeVar("_Class", bound=type)

@@ -12,9 +12,12 @@ from fastcapce._features import families
 from fastcapce._features.families import QUADRATIC, Polynomials, Splines
 from fastcapce._features.products import Features
 from fastcapce._inference.influence import Influence
+from fastcapce._inference.levels import Levels
 from fastcapce._inference.percentiles import PERCENTS
+from fastcapce._inference.uncertainty import Uncertainty
 from fastcapce._results.fitted import Fitted
 from fastcapce._rkhs.sections import Sections
+from fastcapce._types import Floats
 
 _HIGHEST_INDEX = 2 * _checks.MAX_DEGREE  # Ample room for an antiderivative of the highest degree.
 
@@ -30,7 +33,7 @@ def check_fitted(fitted: Any) -> None:
     """Require the parts of a model to fit each other."""
     if not isinstance(fitted, Fitted):
         raise ValueError("it holds no fitted model")
-    basis, sketch, uncertainty = fitted.basis, fitted.sketch, fitted.uncertainty
+    basis, sketch = fitted.basis, fitted.sketch
     k, queried, main = len(basis.features), sketch.n_queried, len(sketch.main) + 1
     _check_features(basis.features, queried)
     _check_features(basis.features.derivative, queried)
@@ -57,17 +60,35 @@ def check_fitted(fitted: Any) -> None:
         r = len(null.slope)
         shapes += [r > 0, null.at_estimate.shape == null.slope.shape == (r,)]
         shapes += [null.covariance.shape == (2 * r, 2 * r) and null.covariance[0, 0] > 0]
-    if uncertainty is not None:
-        covariance, draws = uncertainty.covariance, uncertainty.draws
-        shapes += [
-            uncertainty.seed >= 0 and np.array_equal(uncertainty.coef, fitted.coef),
+    if isinstance(levels := fitted.levels, Levels):
+        _check_features(levels.features, queried)
+        count = len(levels.features)
+        shapes += [levels.coef.shape == (k + count,), np.array_equal(levels.coef[:k], fitted.coef)]
+        shapes += [levels.unseen.shape[1:] == (count,), 0 <= levels.variance < np.inf]
+        shapes += [(levels.uncertainty is None) == (fitted.uncertainty is None)]
+        shapes += [_bounds(levels.uncertainty, levels.coef)]
+    if (average := fitted.average) is not None:
+        shapes += [average.gradient.shape == (k, 1), abs(average.variance) < np.inf]
+        shapes += [average.doubt >= 0]
+    shapes += [len(sketch.bins) in (0, len(sketch.instruments))]
+    shapes += [bins.ndim == 2 and len(bins) == 3 for bins in sketch.bins]
+    _require(all(shapes) and _bounds(fitted.uncertainty, fitted.coef), "the arrays' shapes")
+
+
+def _bounds(uncertainty: Uncertainty | None, coef: Floats) -> bool:
+    if uncertainty is None:
+        return True
+    covariance, draws, k = uncertainty.covariance, uncertainty.draws, len(coef)
+    return all(
+        [
+            uncertainty.seed >= 0 and np.array_equal(uncertainty.coef, coef),
             (covariance is not None and covariance.shape == (k, k))
             if draws is None
             else (len(draws) > 1 and draws.shape[1:] == (k,)),
             uncertainty.bias is None or uncertainty.bias.shape == (k, k),
             *(_fits(influence, k) for influence in uncertainty.influences),
         ]
-    _require(all(shapes), "the arrays' shapes")
+    )
 
 
 def _fits(influence: Influence, k: int) -> bool:

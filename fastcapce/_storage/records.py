@@ -3,7 +3,7 @@
 In JSON, a tuple, list, dict, array, record or attachment is an object with one key that names its
 kind. Records are stored once each, by the names in `RECORDS`, and may refer only to earlier ones.
 Those names and their fields are the format: changing one needs a new version and a migration.
-Versions 2 and 3 only added records, and fields whose defaults give older models their old answers.
+Versions 2 to 4 only added records, and fields whose defaults give older models their old answers.
 An attachment is an object of the user's, such as a function, which only a pickle can carry.
 """
 
@@ -17,8 +17,11 @@ from fastcapce._features.basis import Basis
 from fastcapce._features.families import Polynomials, Splines
 from fastcapce._features.products import Feature, Features
 from fastcapce._inference.anderson_rubin import NullMoments
+from fastcapce._inference.average import Average
 from fastcapce._inference.caveats import Borrowed, Caveats
+from fastcapce._inference.comparison import Comparison
 from fastcapce._inference.influence import Influence
+from fastcapce._inference.levels import Levels
 from fastcapce._inference.report import ChiSquaredTest, Diagnostics
 from fastcapce._inference.uncertainty import Uncertainty
 from fastcapce._passes.cells import Cell
@@ -32,6 +35,7 @@ from fastcapce._tables.variables import Variable
 from fastcapce._terms.user_functions import CheckedFunction, Term, UserFunction
 
 RECORDS: dict[str, type] = {
+    "average": Average,
     "basis": Basis,
     "borrowed": Borrowed,
     "caveats": Caveats,
@@ -39,6 +43,7 @@ RECORDS: dict[str, type] = {
     "checked function": CheckedFunction,
     "chi-squared test": ChiSquaredTest,
     "column": Column,
+    "comparison": Comparison,
     "diagnostics": Diagnostics,
     "feature": Feature,
     "features": Features,
@@ -46,6 +51,7 @@ RECORDS: dict[str, type] = {
     "gaussian kernel": GaussianKernel,
     "groups": Groups,
     "influence": Influence,
+    "levels": Levels,
     "null moments": NullMoments,
     "polynomial kernel": PolynomialKernel,
     "polynomials": Polynomials,

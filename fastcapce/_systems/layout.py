@@ -30,6 +30,7 @@ class Blocks(NamedTuple):
     """Where each group of features stands."""
 
     controls: slice
+    covariates: slice  # The rest of the nuisance, after the constant and the controls.
     instruments: slice
     main: slice  # The instruments that depend on z alone.
     regressors: slice
@@ -69,14 +70,20 @@ class Layout:
     @cached_property
     def at(self) -> Blocks:
         """Where each group of features stands."""
-        b, q = self.n_nuisance, self.n_regressors
+        c, b, q = CONSTANT + 1 + len(self.sample.controls), self.n_nuisance, self.n_regressors
         return Blocks(
-            controls=slice(CONSTANT + 1, CONSTANT + 1 + len(self.sample.controls)),
+            controls=slice(CONSTANT + 1, c),
+            covariates=slice(c, b),
             instruments=slice(b, q),
             main=slice(b, b + self.stage.n_main),
             regressors=slice(q),
             terms=slice(q, q + len(self.terms)),
         )
+
+    @property
+    def outcome_center(self) -> float:
+        """What is taken from y."""
+        return self.sample.columns[OUTCOME].center * self.centered
 
     @property
     def grouping(self) -> Grouping | None:
@@ -86,9 +93,8 @@ class Layout:
     @cached_property
     def features(self) -> Features:
         """All of them."""
-        x, y = self.sample.columns[TREATMENT], self.sample.columns[OUTCOME]
-        treatment = members(Polynomials(TREATMENT, x.center), [LINEAR])
-        outcome = members(Polynomials(self.sample.outcome, y.center * self.centered), [LINEAR])
+        treatment = members(Polynomials(TREATMENT, self.sample.columns[TREATMENT].center), [LINEAR])
+        outcome = members(Polynomials(self.sample.outcome, self.outcome_center), [LINEAR])
         regressors = (*self.stage.nuisance, *self.stage.excluded)
         return Features((*regressors, *self.terms, *treatment, *outcome))
 

@@ -11,7 +11,7 @@ from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._passes.grams import Grams, GramsTimesForms
 from fastcapce._passes.reading import Reader
-from fastcapce._systems.scores import Score
+from fastcapce._systems.scores import Score, joined
 from fastcapce._systems.system import System
 from fastcapce._types import Flags, Floats, Integers
 from fastcapce.kernels._linalg import whitener
@@ -37,18 +37,26 @@ def sum_resamples(system: System, resampled: Noise) -> Resamples:
 
 
 def shifts(system: System, resampled: Noise, scores: Sequence[Score]) -> Floats:
-    """Return how far each resample moves a sum of scores, shape (m, k); NaN if it is unsound."""
-    read, count = Reader(system.layout.grouping, system.precision), system.layout.n_regressors
-    moved, stacks = [], []
+    """Return how far each resample moves a sum of scores, shape (m, k)."""
+    read, moved = Reader(system.layout.grouping, system.precision), []
     for part, gram in zip(resampled.parts, system.grams, strict=True):
-        own = [score for score in scores if resampled.parts[score.sample] is part]
-        features, forms = system.features(part), np.array([score.residual for score in own])
-        sums = part.source.run(GramsTimesForms(features, forms, count, read))
-        for (_, residual, effect, _), found in zip(map(Score.on_features, own), sums, strict=True):
+        own = joined(score for score in scores if resampled.parts[score.sample] is part)
+        count = max(score.effect.shape[1] for score in own)
+        forms = np.array([score.residual for score in own])
+        sums = part.source.run(GramsTimesForms(system.features(part), forms, count, read))
+        for (_, residual, effect, _), found in zip(joined(own, count), sums, strict=True):
             moved.append((found - gram[:count] @ residual) @ effect.T)
+    return np.asarray(np.sum(moved, axis=0))
+
+
+def sound_resamples(system: System, resampled: Noise) -> Flags:
+    """Flag the resamples that vary in z as the data do, without summing all the features."""
+    stacks = []
+    for part in resampled.parts:
+        features = system.features(part)
         main = Features(tuple(features.items[i] for i in _main(system)))
         stacks.append(part.source.run(Grams(main, Reader(None, system.precision))))
-    return np.where(_sound(system, stacks)[:, None], np.sum(moved, axis=0), np.nan)
+    return _sound(system, stacks)
 
 
 def _main(system: System) -> Integers:

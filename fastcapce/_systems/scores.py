@@ -1,11 +1,12 @@
 """The errors of estimates, as sums over the rows; and the covariances of those sums."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from fastcapce._features.products import Feature, Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.dependence import Covariance
 from fastcapce._noise.noise import Noise
@@ -15,18 +16,20 @@ from fastcapce._passes.scores import Scores
 from fastcapce._passes.units import Units
 from fastcapce._systems.layout import Layout, require_finite
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import padded
 from fastcapce.kernels._program import ScoreForms
 
 # A pass works with the sides, and not with the features behind them, if they are this few, or if
 # there are so many features for each. Otherwise forming them costs more than it saves.
 _FEW_SIDES, _FEATURES_PER_SIDE = 8, 3
+_CONSTANT = np.ones((1, 1))  # As a side.
 
 
 class Score(NamedTuple):
     """One sample's share in an estimate's error: `effect @ Σ weight × residual × sides`."""
 
     sample: int
-    residual: Floats  # A linear form in the layout's features.
+    residual: Floats  # A linear form in the layout's features, and then in any extra ones.
     effect: Floats
     sides: Floats | None = None  # Forms in the leading features; if None, those features.
 
@@ -35,6 +38,18 @@ class Score(NamedTuple):
         if self.sides is None:
             return self
         return Score(self.sample, self.residual, self.effect @ self.sides)
+
+
+def joined(scores: Iterable[Score], width: int = 0) -> list[Score]:
+    """Add up one sample's scores that share a residual, as effects on `width` features or more."""
+    found: dict[int, Score] = {}
+    for score in map(Score.on_features, scores):
+        earlier = found.get(id(score.residual))
+        effects = [score.effect] if earlier is None else [earlier.effect, score.effect]
+        size = max(width, *(effect.shape[1] for effect in effects))
+        first, *others = (_padded(effect, size) for effect in effects)
+        found[id(score.residual)] = score._replace(effect=sum(others, first))
+    return list(found.values())
 
 
 class Examined(NamedTuple):
@@ -72,6 +87,7 @@ def measure(
     precision: Precision | None,
     errors: Sequence[Sequence[Score]],
     watched: Sequence[Floats] = (),
+    extra: Sequence[Feature] = (),
 ) -> Measured:
     """Measure sums of scores under the `noise`, and each sample's leverages in `watched` forms."""
     read, shares, examined = Reader(layout.grouping, precision), [], []
@@ -79,7 +95,9 @@ def measure(
         owned = [[s for s in error if noise.parts[s.sample] is part] for error in errors]
         results = [np.zeros((1, *(len(first.effect),) * 2)) for first, *_ in errors]
         forms = watched[number] if number < len(watched) else None
-        examined.append(_add(layout, part, read, owned, forms, results) if any(owned) else None)
+        examined.append(
+            _add(layout, part, read, owned, forms, extra, results) if any(owned) else None
+        )
         terms = (require_finite((result + result.mT) / 2) for result in results)
         shares.append(list(map(part.dependence.covariance, terms)))
     return Measured(BySample(shares), BySample(examined))
@@ -91,25 +109,33 @@ def _add(
     read: Reader,
     errors: Sequence[Sequence[Score]],
     watched: Floats | None,
+    extra: Sequence[Feature],
     results: list[Floats],
 ) -> Examined | None:
     """Add the terms of one sample's covariances to the `results`, in one pass."""
-    sides = _shared_sides(errors, layout.n_regressors)
-    if sides is None:
-        errors = [[score.on_features() for score in error] for error in errors]
+    sides, errors = _on_shared_sides(errors, layout.n_regressors)
     # Scores often share a residual, and the pass computes each only once.
-    residuals = {id(score.residual): score.residual for error in errors for score in error}
+    every = sorted(itertools.chain(*errors), key=lambda score: score.effect.shape[1] == 1)
+    residuals = {id(score.residual): score.residual for score in every}
+    wide = {id(score.residual) for score in every if score.effect.shape[1] > 1}
     numbers = {key: number for number, key in enumerate(residuals)}
     cells = [
         (place, a.effect, b.effect, (numbers[id(a.residual)], numbers[id(b.residual)]))
         for place, error in enumerate(errors)
         for a, b in itertools.product(error, repeat=2)
     ]
-    wide = any(a.shape[1] > layout.n_regressors for _, a, *_ in cells)
-    inputs, size = layout.within(part, read.precision), len(layout.features)
-    features = inputs if wide else inputs.leading(layout.n_regressors)
-    stacked = np.array(list(residuals.values()))
-    forms = ScoreForms(_padded(sides, size), stacked, _padded(watched, size), len(features))
+    inputs = features = layout.within(part, read.precision)
+    if sides or all(score.effect.shape[1] <= layout.n_regressors for score in every):
+        features = inputs.leading(layout.n_regressors)
+    if (size := max(map(len, residuals.values()))) > len(inputs):
+        inputs = Features((*inputs, *extra))
+    forms = ScoreForms(
+        stacked(sides, size),
+        stacked([residual[None] for residual in residuals.values()], size),
+        stacked([] if watched is None else [watched], size),
+        len(features),
+        len(residuals) - len(wide),
+    )
     scores = Scores(inputs, forms, features, read, part.typical_weight)
     meat = part.meat(scores, [pair for *_, pair in cells])
     with np.errstate(over="ignore", invalid="ignore"):
@@ -121,15 +147,30 @@ def _add(
     return Examined(meat.influential, {key: len(features) + n for key, n in numbers.items()})
 
 
-def _shared_sides(errors: Sequence[Sequence[Score]], n_features: int) -> Floats | None:
-    sides, *others = (score.sides for error in errors for score in error)
-    if sides is None or any(other is not sides for other in others):
-        return None
-    return sides if len(sides) <= max(_FEW_SIDES, n_features / _FEATURES_PER_SIDE) else None
+def _on_shared_sides(
+    errors: Sequence[Sequence[Score]], n_features: int
+) -> tuple[list[Floats], list[list[Score]]]:
+    """Return all the sides, and the scores as effects on those; or none, and on the features."""
+    every = list(itertools.chain(*errors))
+    bare = [score.effect.shape[1] for score in every if score.sides is None]
+    sides = {id(None): _CONSTANT} if bare else {}
+    sides |= {id(score.sides): score.sides for score in every if score.sides is not None}
+    *starts, count = itertools.accumulate(map(len, sides.values()), initial=0)
+    if max(bare, default=1) > 1 or count > max(_FEW_SIDES, n_features / _FEATURES_PER_SIDE):
+        return [], list(map(joined, errors))
+    places = dict(zip(sides, starts, strict=True))
+
+    def placed(score: Score) -> Score:
+        before = np.zeros((len(score.effect), places[id(score.sides)]))
+        return Score(score.sample, score.residual, np.concatenate([before, score.effect], axis=1))
+
+    return list(sides.values()), [joined(map(placed, error)) for error in errors]
 
 
-def _padded(forms: Floats | None, size: int) -> Floats:
-    result = np.zeros((0 if forms is None else len(forms), size))
-    if forms is not None:
-        result[:, : forms.shape[1]] = forms
-    return result
+def stacked(blocks: Sequence[Floats], size: int) -> Floats:
+    """Join some blocks of forms in the leading features, as forms in the first `size`."""
+    return np.concatenate([np.zeros((0, size)), *(_padded(forms, size) for forms in blocks)])
+
+
+def _padded(forms: Floats, size: int) -> Floats:
+    return forms if forms.shape[1] == size else padded(forms, columns=size - forms.shape[1])

@@ -61,6 +61,8 @@ class Solution:
         Covariates that still predict both the residuals and the instruments, at the finest fit.
     reweights : bool
         Whether `refit` only reweights the scores, and so needs no Gram matrix of all the features.
+    intercept : float, optional
+        If the terms model the outcome's mean, and not just the effect: what was taken from y.
     """
 
     basis: Basis
@@ -77,3 +79,4 @@ class Solution:
     own_form: bool = False
     unadjusted: tuple[str, ...] = ()
     reweights: bool = False
+    intercept: float | None = None

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastcapce._features.products import Features
+from fastcapce._features.products import Feature, Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._noise.part import Part
@@ -133,10 +133,13 @@ class System:
         )
 
     def measure(
-        self, errors: Sequence[Sequence[Score]], watched: Sequence[Floats] = ()
+        self,
+        errors: Sequence[Sequence[Score]],
+        watched: Sequence[Floats] = (),
+        extra: Sequence[Feature] = (),
     ) -> Measured:
         """Measure sums of scores, and find the units with leverage in the `watched` forms."""
-        return measure(self.layout, self.noise, self.precision, errors, watched)
+        return measure(self.layout, self.noise, self.precision, errors, watched, extra)
 
     def error_variances(self, coef: Floats) -> BySample[float]:
         """Return each sample's mean squared residual, scaled to the variance that it gives to c."""

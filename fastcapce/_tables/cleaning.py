@@ -51,7 +51,8 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
     count = _common_length(values)
     require_one_index(list(unread.columns.items()))
     ranges = _ranges(values)
-    unusable, n_dropped = _unusable_rows(values, ranges, unread.weights, drop)
+    weights, weights_name = next(iter(unread.weights.items()), (None, None))
+    unusable, n_dropped = _unusable_rows(values, ranges, weights, drop)
     first = _first_copies({label: values[label] for label in grouping})
     for label in set(grouping) - set(first.values()):
         del values[label]
@@ -77,10 +78,10 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
         values,
         ranges,
         left,
-        None if unread.weights is None else np.asarray(values[unread.weights]),
+        None if weights is None else np.asarray(values[weights]),
         *dependence_of({label: codes[label] for label in unread.clusters}),
         [codes[label][0] for label in unread.absorb],
-        Groups(absorbed, clusters),
+        Groups(absorbed, clusters, weights_name),
         n_dropped,
         n_singletons,
     )
@@ -118,7 +119,7 @@ def _unusable_rows(
             found = require_values(label, column, advice)
             gaps = found if gaps is None else gaps | found
     n_missing = 0 if gaps is None else int(gaps.sum())
-    if weights is not None and (zero := _zero_weights(weights, values[weights])) is not None:
+    if weights is not None and (zero := zero_weights(weights, values[weights])) is not None:
         gaps = zero if gaps is None else gaps | zero
     if gaps is not None and gaps.all():
         raise ValueError(
@@ -181,7 +182,8 @@ def _mapped(task: Callable[[_In], _Out], columns: list[_In], count: int) -> list
     return found
 
 
-def _zero_weights(label: str, weights: Values) -> Flags | None:
+def zero_weights(label: str, weights: Values) -> Flags | None:
+    """Refuse weights that are negative or are not numbers, and flag any that are zero."""
     if isinstance(weights, Labels):
         raise ValueError(f"{label} must be numeric, but holds text or categories.")
     if weights.min() > 0:

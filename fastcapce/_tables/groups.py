@@ -13,10 +13,14 @@ from fastcapce.kernels._levels import singletons
 
 
 class Groups(NamedTuple):
-    """The name and the number of groups of each `absorbed` effect, and the `ways` of clustering."""
+    """The name and the number of groups of each `absorbed` effect, and the `ways` of clustering.
+
+    Beside them stands the name of the sample's `weights`.
+    """
 
     absorbed: tuple[tuple[str, int], ...]
     ways: tuple[tuple[str, int], ...]
+    weights: str | None = None
 
 
 def singleton_rows(effects: Sequence[tuple[Codes, int]]) -> Flags:

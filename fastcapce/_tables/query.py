@@ -9,14 +9,16 @@ from numpy.typing import NDArray
 
 from fastcapce._rows.columns import TREATMENT, Column
 from fastcapce._rows.rows import Rows
-from fastcapce._tables.cleaning import require_values
+from fastcapce._tables.cleaning import require_values, zero_weights
 from fastcapce._tables.lookup import column_names, look_up, require_one_index, split_columns
-from fastcapce._tables.values import read_values
+from fastcapce._tables.values import Values, read_values
 from fastcapce._tables.variables import Variable
+from fastcapce._types import Floats
 from fastcapce._warnings import ExtrapolationWarning, warn
 
 # A point is far outside the data when it is past their range by this share of that range.
 _FAR = 0.5
+_WEIGHTS = Variable("weights", "")
 
 
 def read_query(
@@ -24,12 +26,18 @@ def read_query(
     columns: Sequence[Column],
     treatments: dict[str, Any],
     covariates: Any,
+    weights: Any = None,
 ) -> list[Rows]:
-    """Return one set of rows for each of `treatments`, all broadcast to one length."""
+    """Return one set of rows for each of `treatments`, all broadcast to one length.
+
+    Any `weights` are an array, or a column's name in `covariates`. They come back adding up to one.
+    """
     treatment, *others = variables
     given = [(label, treatment, _treatment(treatment, v)) for label, v in treatments.items()]
     for variable, column in zip(others, _covariates(others, covariates), strict=True):
         given.append((variable.label, variable, column))
+    if weights is not None:
+        given.append((_WEIGHTS.role, _WEIGHTS, _weights(weights, covariates)))
     coded: list[NDArray[Any]] = []
     count, longest = 1, ""
     for label, variable, column in given:
@@ -39,13 +47,33 @@ def read_query(
                 raise ValueError(f"{label} has {len(values)} rows, but {longest} has {count}.")
             count, longest = len(values), label
         require_values(label, values, "Remove them.")
-        coded += variable.encode(values)
+        coded += [_shares(values, count)] if variable is _WEIGHTS else variable.encode(values)
     require_one_index([(label, item) for label, _, item in given if np.shape(item) == (count,)])
+    shares = None if weights is None else coded.pop()
     fitted = [columns[TREATMENT]] * (len(treatments) - 1) + list(columns)
     for values, column in zip(coded, fitted, strict=False):
         _warn_if_far(values, column)
     full = [np.broadcast_to(values, count) for values in coded]
-    return [Rows((x, *full[len(treatments) :]), count) for x in full[: len(treatments)]]
+    return [Rows((x, *full[len(treatments) :]), count, shares) for x in full[: len(treatments)]]
+
+
+def _weights(value: Any, covariates: Any) -> Any:
+    if isinstance(value, str):
+        table = None if column_names(covariates) is None else covariates
+        return look_up(table, "covariates", "weights", value).column
+    if len(found := split_columns("weights", value)) != 1:
+        raise ValueError(f"weights must be one column, not {len(found)}.")
+    return found[0].column
+
+
+def _shares(weights: Values, count: int) -> Floats:
+    if not count:
+        return np.zeros(0)
+    zero = zero_weights("weights", weights)
+    if zero is not None and zero.all():
+        raise ValueError("weights are all zero, so there is no average.")
+    shares = np.broadcast_to(np.asarray(weights, np.float64), count) / np.max(np.asarray(weights))
+    return np.asarray(shares / shares.sum())
 
 
 def _treatment(variable: Variable, value: Any) -> Any:

@@ -32,10 +32,10 @@ class Roles:
 
 
 class Unread(NamedTuple):
-    """The unread columns of one sample by label: its weights' label, and its groups' names."""
+    """The unread columns of one sample by label, and the names of its weights and groups."""
 
     columns: dict[str, Any]
-    weights: str | None
+    weights: dict[str, str]
     clusters: dict[str, str]
     absorb: dict[str, str]
 
@@ -143,7 +143,7 @@ def _unread(roles: Roles, columns: dict[str, Any], sample: int | None) -> Unread
             label = f"{role} {name!r}" if name else f"{role} (column {number})" if number else role
             label += IN_OUTCOME_DATA * apart
             columns[label], names[role][label] = given.column, name or stem + number
-    return Unread(columns, next(iter(names["weights"]), None), names["clusters"], names["absorb"])
+    return Unread(columns, names["weights"], names["clusters"], names["absorb"])
 
 
 def _of_sample(role: str, value: Any, sample: int) -> Any:

@@ -385,6 +385,7 @@ def accumulate_scores(
     scales: Floats,
     forms: Floats,
     pairs: Integers,
+    n_wide: int,
     n_sides: int,
     n_watched: int,
     out: Floats,
@@ -393,6 +394,7 @@ def accumulate_scores(
     """Turn the zeros in `out[m]` into Gram matrices under the products of `pairs` of `forms`.
 
     They are those of the first `n_sides` forms, or if there are none, of the leading features.
+    Past `n_wide` pairs, each has only its first row and column.
     A row's leverage is its weight, times the sum of squares of the last `n_watched` forms.
     """
     size, width = len(products), out.shape[1]
@@ -419,7 +421,9 @@ def accumulate_scores(
         count = n_sides if n_sides else filled
         while count and sides[_NUMBER, count - 1] >= width:
             count -= 1
-        _add_grams(held, sides, count, both, 0, n, (width, width), left, lines, stacked)
+        for first, stop, n_rows in ((0, n_wide, width), (n_wide, len(pairs), min(width, 1))):
+            some, sums = both[first:stop], stacked[first * width :]
+            _add_grams(held, sides, count, some, 0, n, (n_rows, width), left, lines, sums)
     for m in range(len(pairs)):
         for j in range(width):
             for k in range(j):

@@ -20,11 +20,21 @@ class ScoreForms(NamedTuple):
     residuals: Floats
     watched: Floats  # The directions in which a row's leverage is measured.
     n_leading: int
+    n_narrow: int = 0  # The last so many residuals meet the first side alone.
 
     @property
     def width(self) -> int:
-        """The number of scores that each residual gives."""
+        """The number of scores that each of the other residuals gives."""
         return len(self.sides) or self.n_leading
+
+    @property
+    def n_wide(self) -> int:
+        """The number of those residuals."""
+        return len(self.residuals) - self.n_narrow
+
+    def width_of(self, residual: int) -> int:
+        """Return the number of scores that one residual gives."""
+        return self.width if residual < self.n_wide else 1
 
     def stacked(self) -> Floats:
         """Return all the forms, in order."""
@@ -65,13 +75,15 @@ class Program(NamedTuple):
     ) -> tuple[Floats, Floats]:
         """Return Σ weight² × residual × residual × sides × sidesᵀ for `pairs`, and the leverages.
 
-        The shapes are (pairs, width, width) and (rows,).
+        The shapes are (pairs, width, width) and (rows,). Narrow residuals' pairs are best last.
         """
         width, n_sides = forms.width, len(forms.sides)
         out, leverages = np.zeros((len(pairs), width, width)), np.zeros(data.shape[1])
         places = np.array(pairs, np.int64).reshape(-1, 2) + n_sides
-        layout = frozen(forms.stacked()), places, n_sides, len(forms.watched)
-        _fused.accumulate_scores(frozen(data), frozen(weights), *self, *layout, out, leverages)
+        n_wide = max((m for m, pair in enumerate(pairs, 1) if max(pair) < forms.n_wide), default=0)
+        layout = frozen(forms.stacked()), places, n_wide, n_sides, len(forms.watched)
+        arguments = frozen(data), frozen(weights), *self, *layout
+        _fused.accumulate_scores(*arguments, out, leverages)
         return out, leverages
 
     def combine(self, data: Floats, forms: Floats) -> Floats:

@@ -1,0 +1,167 @@
+"""From a user's query to a `Question` of a fitted effect."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcapce._features.products import Features
+from fastcapce._inference.levels import Levels
+from fastcapce._passes.reading import read_weights
+from fastcapce._results.averaging import constants, means, over_covariates
+from fastcapce._results.fitted import Fitted
+from fastcapce._results.questions import Doubts, Question
+from fastcapce._results.sketch import older
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._rows.rows import Rows
+from fastcapce._tables.query import read_query
+from fastcapce._threads import total
+from fastcapce._types import Floats
+from fastcapce._warnings import ExtrapolationWarning, warn
+
+_ONE_ROW = Rows((0.0,), 1)
+# The covariates' functions are of size one, and those that count as dependent differ by 10⁻⁵.
+_UNSEEN = 1e-3
+
+
+class AverageEffect(NamedTuple):
+    """The population's mean effect, with a 95% interval. Without inference, the rest is None."""
+
+    estimate: float
+    std_error: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+
+@dataclass(frozen=True)
+class Asking:
+    """The questions that can be put to a `fitted` effect."""
+
+    fitted: Fitted
+
+    def slope(self, treatment: Any, covariates: Any, weights: Any = None) -> Question:
+        """Ask for the CAPCE at each row."""
+        [rows] = self._read({"treatment": treatment}, covariates, weights)
+        return self._of(self.fitted.basis.features.derivative, self._doubts(rows), rows)
+
+    def change(self, t0: Any, t1: Any, covariates: Any, weights: Any = None) -> Question:
+        """Ask for the CAPCE's integral from t0 to t1."""
+        rows, less = self._read({"t1": t1, "t0": t0}, covariates, weights)
+        doubts = _over_steps(self._doubts(rows), rows, less)
+        return self._of(self.fitted.basis.features, doubts, rows, less)
+
+    def level(self, treatment: Any, covariates: Any) -> Question:
+        """Ask for the outcome's level at each row."""
+        levels, [rows] = self._levels(), self._read({"treatment": treatment}, covariates)
+        features = Features((*self.fitted.basis.features, *levels.features))
+        return self._of_levels(features, levels.features, self._doubts(rows), rows)
+
+    def response(self, treatment: Any, covariates: Any, reference: Any, weights: Any) -> Question:
+        """Ask for the mean level over some rows at each treatment, or less that at a reference."""
+        sketch, features = self.fitted.sketch, self.fitted.basis.features
+        levels = self._levels() if reference is None else None
+        given = {"treatment": treatment} | ({} if levels else {"reference": reference})
+        rows, *less = read_query(sketch.variables[:1], sketch.columns, given, None)
+        [others] = self._read({"treatment": sketch.columns[TREATMENT].center}, covariates, weights)
+        doubts, features = _always(self._doubt_of_mean(others)), over_covariates(features, others)
+        if levels is None:
+            return self._of(features, _over_steps(doubts, rows, *less), rows, *less)
+        of_covariates = constants(means(levels.features, others))
+        return self._of_levels(Features((*features, *of_covariates)), of_covariates, doubts, rows)
+
+    def mean(self, question: Question) -> Question:
+        """Ask for the mean of some slopes, or of some changes, over their rows."""
+        rows, less = question.rows, question.less
+        gradient, doubt = means(question.features, rows), self._doubt_of_mean(rows)
+        if less is not None:
+            gradient -= means(question.features, less)
+        if less is not None and doubt:
+            steps = abs(rows.column(TREATMENT) * 1.0 - less.column(TREATMENT))
+            step = float(np.average(steps, weights=rows.weights))
+            doubt = doubt * step * step if step else 0.0
+        return self._of(constants(gradient), _always(doubt), _ONE_ROW)
+
+    def average_effect(self, alpha: float) -> AverageEffect:
+        """Return the population's mean effect."""
+        if (average := self.fitted.average) is None:
+            raise ValueError(f"{older('average effect')}, or use marginal_ate on its rows.")
+        gradient, variance, doubt = average
+        question = self._of(constants(gradient.ravel()), _always(variance + doubt), _ONE_ROW)
+        if (uncertainty := self.fitted.uncertainty) is None:
+            return AverageEffect(question.values().item())
+        error = math.sqrt(max(uncertainty.errors(gradient).item() ** 2 + variance, 0.0))
+        lower, upper = question.bounds(alpha)
+        return AverageEffect(question.values().item(), error, lower.item(), upper.item())
+
+    def _of(
+        self, features: Features, doubts: Doubts, rows: Rows, less: Rows | None = None
+    ) -> Question:
+        uncertainty = self.fitted.uncertainty or self.fitted.why_unmeasured
+        return Question(features, self.fitted.coef, uncertainty, doubts, rows, less)
+
+    def _of_levels(
+        self, features: Features, of_covariates: Features, of_slopes: Doubts, rows: Rows
+    ) -> Question:
+        levels, center = self._levels(), self.fitted.sketch.columns[TREATMENT].center
+        of_steps = _over_steps(of_slopes, rows, rows.at_treatment(center))
+
+        def unseen(span: slice) -> Floats:
+            gaps = of_covariates.combine(rows.read(span), levels.unseen)
+            return np.where((abs(gaps) > _UNSEEN).any(axis=0), math.inf, 0.0)
+
+        def doubts(span: slice) -> Floats:
+            own = of_steps(span)
+            return unseen(span) + levels.variance + (0.0 if own is None else own)
+
+        chunks = of_covariates.chunks(rows.count, stored=len(levels.unseen))
+        if len(levels.unseen) and any(unseen(span).any() for span in chunks):
+            warn(
+                "the data cannot show the outcome's level at some of these covariates, as no rows "
+                "are like them. The answer there is arbitrary, and its interval is unbounded.",
+                ExtrapolationWarning,
+            )
+        uncertainty = levels.uncertainty or self.fitted.why_unmeasured
+        return Question(features, levels.coef, uncertainty, doubts, rows)
+
+    def _levels(self) -> Levels:
+        if isinstance(levels := self.fitted.levels, Levels):
+            return levels
+        cause = older("level") if levels is None else f"this fit has no level, because {levels}"
+        raise ValueError(f"{cause}; or ask for effect, or for dose_response with a reference.")
+
+    def _doubts(self, rows: Rows) -> Doubts:
+        """Return what the caveats add to the variance of the slope at each row."""
+        if (caveats := self.fitted.caveats) is None:
+            return _always(0.0)
+        return lambda span: caveats.of_rows(rows.read(span))
+
+    def _doubt_of_mean(self, rows: Rows) -> float:
+        if (caveats := self.fitted.caveats) is None or not rows.count:
+            return 0.0
+
+        def count(span: slice) -> Floats:
+            return caveats.count(rows.read(span), read_weights(rows.take(span)))
+
+        counts = total(count, self.fitted.basis.features.chunks(rows.count))
+        return caveats.of_mean(counts / (rows.count if rows.weights is None else 1.0))
+
+    def _read(self, treatments: dict[str, Any], covariates: Any, weights: Any = None) -> list[Rows]:
+        sketch = self.fitted.sketch
+        return read_query(sketch.variables, sketch.columns, treatments, covariates, weights)
+
+
+def _always(doubt: float) -> Doubts:
+    return lambda span: np.full(span.stop - span.start, doubt) if doubt else None
+
+
+def _over_steps(of_slopes: Doubts, rows: Rows, less: Rows) -> Doubts:
+    """Carry the doubts of slopes to the changes between two rows' treatments."""
+
+    def doubts(span: slice) -> Floats | None:
+        if (found := of_slopes(span)) is None:
+            return None
+        steps = rows.read(span)[TREATMENT] - less.read(span)[TREATMENT]
+        return np.asarray(np.where(steps == 0, 0.0, found) * steps * steps)
+
+    return doubts

@@ -1,0 +1,167 @@
+"""What a summary holds: the average effect, how it varies, whether to trust it, and the data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastcapce._results import verdicts
+from fastcapce._results.asking import Asking
+from fastcapce._results.fitted import Fitted
+from fastcapce._results.sketch import Support, older
+from fastcapce._results.summary import Summary, Table
+from fastcapce._types import Floats
+
+# A low, a typical and a high value, all well within the data.
+_LOW, _TYPICAL, _HIGH = 10, 50, 90
+_SHOWN_COVARIATES = 4  # Those along which the effect moves most. More would crowd out the rest.
+_SHOWN_ENTRIES = 4  # Of the models' weights: as many as fit on a line or two.
+_SHOWN_NAMES = 12  # Of a role's columns.
+
+
+def summarise(estimator: str, fitted: Fitted, alpha: float) -> Summary:
+    """Put the answers first, and the means by which they were found last."""
+    support, report = fitted.sketch.support(), fitted.diagnostics
+    named = fitted.basis.directions is not None
+    return Summary._of(
+        [
+            _average(f"{estimator}: average effect", fitted, support, alpha),
+            verdicts.on_variation(fitted, support, alpha),
+            _coefficients(fitted, alpha) if named else _some_effects(fitted, support, alpha),
+            verdicts.on_trust(report, support, alpha),
+            *(f"Warning: {message}" for message in report.warnings),
+            Table.of_facts("Data and method", _data(fitted, support) | _method(fitted)),
+        ]
+    )
+
+
+def term_table(fitted: Fitted, alpha: float) -> dict[str, Any]:
+    """Return the columns of `tidy`."""
+    report, uncertainty = fitted.basis.report, fitted.uncertainty
+    columns = {"term": list(fitted.basis.names), "estimate": fitted.in_terms(fitted.coef)}
+    if uncertainty is None:
+        return columns
+    gradients = np.eye(len(fitted.coef)) if report is None else report.T
+    estimate, error = fitted.coef @ gradients, uncertainty.errors(gradients)
+    with np.errstate(divide="ignore"):
+        statistic = np.divide(estimate, error, out=np.zeros_like(error), where=estimate != 0)
+    p_value, (low, high) = uncertainty.p_values(gradients), uncertainty.interval(gradients, alpha)
+    return columns | {
+        "estimate": estimate,
+        "std_error": error,
+        "statistic": np.where(np.isnan(p_value), np.nan, statistic),
+        "p_value": p_value,
+        "conf_low": low,
+        "conf_high": high,
+    }
+
+
+def _average(lead: str, fitted: Fitted, support: Support, alpha: float) -> Table | str:
+    title = f"{lead} of one more unit of {support.treatment} on {support.outcome}"
+    if fitted.average is None or fitted.comparison is None:
+        return f"{title}: {older('such average')}."
+    own = [_number(v) for v in Asking(fitted).average_effect(alpha) if v is not None]
+    least_squares, two_stage = fitted.comparison
+    others = {"Linear two-stage least squares": two_stage, "Least squares": least_squares}
+    blank = [""] * (len(own) - 1)
+    rows = [[name, _number(value), *blank] for name, value in others.items() if value is not None]
+    header = ["", "estimate", "std. error", *_ends(alpha)][: len(own) + 1]
+    return Table(title, header, [["This fit", *own], *rows])
+
+
+def _coefficients(fitted: Fitted, alpha: float) -> Table:
+    columns = term_table(fitted, alpha)
+    header = ["term", "estimate", "std. error", "t", "p", *_ends(alpha)][: len(columns)]
+    cells = [columns.pop("term")]
+    for name, values in columns.items():
+        cells.append([f"{value:.3f}" if name == "p_value" else _number(value) for value in values])
+    return Table("Coefficients", header, list(zip(*cells, strict=True)))
+
+
+def _some_effects(fitted: Fitted, support: Support, alpha: float) -> Table:
+    """Show the effect along the treatment, and at the extremes of the covariates that matter."""
+    treatments = support.percentiles[support.treatment]
+
+    def rows(name: str, values: Sequence[Any], x: Any, w: Mapping[str, Any]) -> list[list[Any]]:
+        question = Asking(fitted).slope(x, {**support.typical, **w})
+        columns = [question.values()]
+        if fitted.uncertainty is not None:
+            columns += [question.tests()[0], *question.bounds(alpha)]
+        labels = (f"{name} = {_number(value)}" for value in values)
+        return [list(row) for row in zip(labels, *columns, strict=True)]
+
+    def extremes() -> Iterator[list[list[Any]]]:
+        for name in support.covariates:
+            values = support.categories.get(name) or _spread(support.percentiles[name], _LOW, _HIGH)
+            found = rows(name, values, treatments[_TYPICAL], {name: np.array(values)})
+            least, *others = sorted(found, key=_estimate)
+            yield [row for row in found if row is least or row in others[-1:]]
+
+    points = _spread(treatments, _LOW, _TYPICAL, _HIGH)
+    shown = rows(support.treatment, points, points, {})
+    by_gap = sorted(extremes(), key=lambda pair: -abs(_estimate(pair[0]) - _estimate(pair[-1])))
+    shown += [row for pair in by_gap[:_SHOWN_COVARIATES] for row in pair]
+    header = ["", "estimate", "std. error", *_ends(alpha)][: len(shown[0])]
+    title = "The effect at some values" + ", with all else typical" * bool(support.covariates)
+    return Table(title, header, [list(map(_number, row)) for row in shown])
+
+
+def _estimate(row: Sequence[Any]) -> float:
+    return float(row[1])
+
+
+def _spread(percentiles: Floats, *places: int) -> list[float]:
+    """Return the distinct values at some percentiles, or the two ends if those are all one."""
+    values = np.unique(percentiles[list(places)])
+    return list(values if len(values) > 1 else np.unique(percentiles[[0, -1]]))
+
+
+def _data(fitted: Fitted, support: Support) -> dict[str, str | None]:
+    report, weights = fitted.report, [own.weights for own in fitted.groups]
+    return {
+        "Rows": _counts(fitted.n_obs),
+        "Dropped as missing": _counts(report.n_dropped),
+        "Dropped as singletons": _counts(report.n_singletons),
+        "Instruments": _names(support.instruments),
+        "Covariates": _names(support.covariates),
+        "Controls": _names(fitted.sketch.controls),
+        "Absorbed effects": _groups([own.absorbed for own in fitted.groups], " levels"),
+        "Weights": " and ".join(name or "none" for name in weights) if any(weights) else None,
+        "Clusters": _groups([own.ways for own in fitted.groups], ""),
+    }
+
+
+def _method(fitted: Fitted) -> dict[str, str | None]:
+    settings: dict[str, Any] = fitted.settings
+    likeliest = list(settings.get("models", {}).items())[:_SHOWN_ENTRIES]
+    marginal = "marginal, as in the paper: the first stage leaves out any covariates"
+    return {
+        "Equation": marginal if settings["equation"] == "marginal" else None,
+        "Likeliest forms": "; ".join(f"{name} ({weight:.0%})" for name, weight in likeliest),
+        "Uneven noise": "quieter rows count for more" * bool(settings.get("efficient_weights")),
+        "Standard errors": settings.get("covariance"),
+        "Failed resamples": _counts([fitted.report.bootstrap_failures or 0]),
+        "More": "see diagnostics_ and settings_",
+    }
+
+
+def _ends(alpha: float) -> list[str]:
+    return [f"{100 * tail:.6g}%" for tail in (alpha / 2, 1 - alpha / 2)]
+
+
+def _names(names: Sequence[str]) -> str:
+    more = len(names) - _SHOWN_NAMES
+    return ", ".join(names[:_SHOWN_NAMES]) + f" and {more} more" * (more > 0)
+
+
+def _counts(counts: Sequence[int]) -> str | None:
+    return " and ".join(f"{count:,}" for count in counts) if any(counts) else None
+
+
+def _groups(samples: Sequence[Sequence[tuple[str, int]]], unit: str) -> str | None:
+    listed = (", ".join(f"{name} ({count:,}{unit})" for name, count in own) for own in samples)
+    return " and ".join(text or "none" for text in listed) if any(samples) else None
+
+
+def _number(value: object) -> str:
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
