@@ -4,6 +4,9 @@ The target is the conditional average partial causal effect (CAPCE) of Kawakami,
 (UAI 2024): E[∂Y_x/∂x | W = w].
 """
 
+import importlib
+from types import ModuleType
+
 from fastcapce import _old_names
 from fastcapce._estimators.base import Estimator, load
 from fastcapce._estimators.baselines import NTSLS, PTSLS, KernelIV
@@ -44,3 +47,10 @@ __all__ = [
 ]
 
 _old_names.install()
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import a public module when it is first used."""
+    if name not in ("econml", "kernels", "plots", "simulation"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")

@@ -6,15 +6,20 @@ from typing import Any, Self
 import numpy as np
 
 from fastcapce import Estimator, NotFittedError, _checks
+from fastcapce._parameters import Parameters
+from fastcapce._results.econml_results import InferenceResults, PopulationSummary
+from fastcapce._results.questions import Question
+from fastcapce._tables.lookup import find_columns
 from fastcapce._types import Floats
 
 __all__ = ["EconMLAdapter", "as_econml"]
 
 
-class EconMLAdapter:
+class EconMLAdapter(Parameters):
     """An estimator under EconML's names: T the treatment, X the covariates, W the controls.
 
-    As there, results gain an axis of length one for each of Y and T that was fitted as a column.
+    As with its `SieveTSLS`, results gain an axis of length one if Y was fitted as a column, and
+    marginal effects gain another if T is asked as one.
 
     Attributes
     ----------
@@ -32,6 +37,9 @@ class EconMLAdapter:
     def __repr__(self) -> str:
         return f"as_econml({self.estimator!r})"
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return "estimator_" in vars(self)
+
     def fit(
         self,
         Y: Any,
@@ -43,18 +51,15 @@ class EconMLAdapter:
         sample_weight: Any = None,
         groups: Any = None,
         absorb: Any = None,
-        inference: str | None = "auto",
+        inference: Any = "auto",
     ) -> Self:
         """Fit a copy of the estimator.
 
         `groups` are clusters, in one column or two, and `absorb` the labels of fixed effects.
-        `inference` may be "bootstrap".
+        `inference` may be "bootstrap", or a `BootstrapInference`, of which the count is used.
         """
         vars(self).pop("estimator_", None)
-        _checks.choice("inference", inference, ("auto", "bootstrap", None))
-        model = copy.deepcopy(self.estimator)
-        if inference == "bootstrap":
-            model.set_params(inference=inference)
+        model = copy.deepcopy(self.estimator).set_params(**_bootstrap(inference))
         self.estimator_ = model.fit(
             outcome=Y,
             treatment=T,
@@ -67,53 +72,119 @@ class EconMLAdapter:
         )
         self._y_shape = np.shape(Y)[1:]
         self._slope_shape = self._y_shape + np.shape(T)[1:]
+        self._names = {"X": _names(X, "X"), "Y": _names(Y, "Y"), "T": _names(T, "T")}
         return self
+
+    def predict(self, T: Any, X: Any = None) -> Floats:
+        """Estimate the mean outcome at each row, with the controls at their means."""
+        return self._model.predict(T, X).reshape(-1, *self._y_shape)
 
     def effect(self, X: Any = None, T0: Any = 0, T1: Any = 1) -> Floats:
         """Estimate the effect of moving the treatment from T0 to T1, for each row of X."""
-        return self._model.effect(X, t0=T0, t1=T1).reshape(-1, *self._y_shape)
+        return self._changes(X, T0, T1).point_estimate
 
     def effect_interval(
         self, X: Any = None, *, T0: Any = 0, T1: Any = 1, alpha: float = 0.05
     ) -> tuple[Floats, Floats]:
         """Bound `effect`."""
-        lower, upper = self._model.effect_interval(X, t0=T0, t1=T1, alpha=alpha)
-        return lower.reshape(-1, *self._y_shape), upper.reshape(-1, *self._y_shape)
+        return self._changes(X, T0, T1).conf_int(alpha)
+
+    def effect_inference(self, X: Any = None, *, T0: Any = 0, T1: Any = 1) -> InferenceResults:
+        """Return `effect` with its errors, tests and bounds, and a `summary_frame` of them."""
+        return self._changes(*copy.deepcopy((X, T0, T1)))  # The results read them later.
 
     def ate(self, X: Any = None, *, T0: Any = 0, T1: Any = 1) -> Any:
         """Average `effect` over the rows."""
-        return self.effect(X, T0, T1).mean(axis=0)
+        return self._changes(X, T0, T1).population_summary().mean_point
+
+    def ate_interval(
+        self, X: Any = None, *, T0: Any = 0, T1: Any = 1, alpha: float = 0.05
+    ) -> tuple[Any, Any]:
+        """Bound `ate`, taking the rows as fixed."""
+        return self._changes(X, T0, T1).population_summary(alpha).conf_int_mean()
+
+    def ate_inference(self, X: Any = None, *, T0: Any = 0, T1: Any = 1) -> PopulationSummary:
+        """Return `ate` with its error, test and bounds, and the spread of `effect`."""
+        return self.effect_inference(X, T0=T0, T1=T1).population_summary()
 
     def marginal_effect(self, T: Any, X: Any = None) -> Floats:
         """Estimate the CAPCE at each row."""
-        return self._model.marginal_effect(T, X).reshape(-1, *self._slope_shape)
+        return self._slopes(T, X).point_estimate
 
     def marginal_effect_interval(
         self, T: Any, X: Any = None, *, alpha: float = 0.05
     ) -> tuple[Floats, Floats]:
         """Bound `marginal_effect`."""
-        lower, upper = self._model.marginal_effect_interval(T, X, alpha=alpha)
-        return lower.reshape(-1, *self._slope_shape), upper.reshape(-1, *self._slope_shape)
+        return self._slopes(T, X).conf_int(alpha)
+
+    def marginal_effect_inference(self, T: Any, X: Any = None) -> InferenceResults:
+        """Do for `marginal_effect` what `effect_inference` does."""
+        return self._slopes(*copy.deepcopy((T, X)))
 
     def marginal_ate(self, T: Any, X: Any = None) -> Any:
         """Average `marginal_effect` over the rows."""
-        return self._shaped(self._model.marginal_ate(T, X))
+        return self._slopes(T, X).population_summary().mean_point
 
     def marginal_ate_interval(
         self, T: Any, X: Any = None, *, alpha: float = 0.05
     ) -> tuple[Any, Any]:
-        """Bound `marginal_ate`."""
-        lower, upper = self._model.marginal_ate_interval(T, X, alpha=alpha)
-        return self._shaped(lower), self._shaped(upper)
+        """Bound `marginal_ate`, taking the rows as fixed."""
+        return self._slopes(T, X).population_summary(alpha).conf_int_mean()
+
+    def marginal_ate_inference(self, T: Any, X: Any = None) -> PopulationSummary:
+        """Do for `marginal_ate` what `ate_inference` does."""
+        return self.marginal_effect_inference(T, X).population_summary()
+
+    def cate_feature_names(self, feature_names: Any = None) -> Any:
+        """Return the given names, or else those of X's columns in the fit."""
+        return self._named("X", feature_names)
+
+    def cate_output_names(self, output_names: Any = None) -> Any:
+        """Do likewise for Y."""
+        return self._named("Y", output_names)
+
+    def cate_treatment_names(self, treatment_names: Any = None) -> Any:
+        """Do likewise for T."""
+        return self._named("T", treatment_names)
 
     @property
     def _model(self) -> Estimator:
-        if "estimator_" not in vars(self):
+        if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"{self!r} is not fitted. Call fit first.")
         return self.estimator_
 
-    def _shaped(self, value: float) -> Any:
-        return np.full(self._slope_shape, value)[()]
+    def _changes(self, X: Any, T0: Any, T1: Any) -> InferenceResults:
+        return self._results(self._model._ask.change(T0, T1, X), self._y_shape)
+
+    def _slopes(self, T: Any, X: Any) -> InferenceResults:
+        question = self._model._ask.slope(T, X)
+        asked = self._y_shape + (1,) * (np.ndim(T) - 1)
+        return self._results(question, asked if np.ndim(T) else self._slope_shape)
+
+    def _results(self, question: Question, shape: tuple[int, ...]) -> InferenceResults:
+        return InferenceResults(self._model._ask, question, shape, self._model.n_threads)
+
+    def _named(self, letter: str, given: Any) -> Any:
+        if given is not None or not self.__sklearn_is_fitted__():
+            return given
+        if "_names" not in vars(self):
+            raise ValueError("this adapter is from a release before 0.5.0, which kept no names.")
+        return self._names[letter]
+
+
+def _bootstrap(inference: Any) -> dict[str, Any]:
+    """Return the estimator's arguments for EconML's `inference`."""
+    if any(kind.__name__ == "BootstrapInference" for kind in type(inference).__mro__):
+        return {"inference": "bootstrap", "n_bootstrap": inference._n_bootstrap_samples}
+    _checks.choice("inference", inference, ("auto", "bootstrap", None))
+    return {"inference": inference} if inference == "bootstrap" else {}
+
+
+def _names(value: Any, letter: str) -> list[str] | None:
+    if value is None:
+        return None
+    columns = find_columns(None, letter, letter, value)
+    return [given.name or f"{letter}{j}" for j, given in enumerate(columns)]
 
 
 def as_econml(estimator: Estimator) -> EconMLAdapter:

@@ -1,34 +1,45 @@
 """Plots of a fitted model. Each takes a matplotlib axes, or makes one, and returns it."""
 
+import contextlib
 import itertools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from fastcapce import Estimator, _checks
+from fastcapce import Estimator, _checks, _drawing
+from fastcapce._drawing import plain
 from fastcapce._types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_effect", "plot_first_stage", "plot_surface"]
+__all__ = ["plot_effect", "plot_first_stage", "plot_response", "plot_surface"]
 
 _POINTS = 121
 _FEW_VALUES = 12
+_FEW_POINTS = 5  # A covariate with more values gets a curve.
 _LONG_LABEL = 40
+_MEDIAN = 50
+_ABOVE_LEGEND = 28  # Points: the height of a legend's one line.
+_TREATMENT = object()  # Its key among the covariates' names, one of which may be its own name.
+
+_Answer: TypeAlias = tuple[Floats, _drawing.Bounds | None]
 
 
 def plot_effect(
     model: Estimator,
     covariates: Mapping[str, Any] | None = None,
     *,
+    along: str | None = None,
+    treatment: Any = None,
     alpha: float = 0.05,
     uniform: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot the effect against the treatment, with its band, over a strip that shows the data.
+    """Plot the effect against the treatment or a covariate, over a strip that shows the data.
 
     An unbounded band fills the whole height of the axes.
 
@@ -38,28 +49,91 @@ def plot_effect(
     covariates : dict, optional
         A value, or a list of values, for any of the covariates; each combination gets a curve.
         The others stand at their medians or most common categories.
+    along : str, optional
+        The covariate for the horizontal axis. One of a few values or categories gets points.
+    treatment : float or list of float, optional
+        With `along`, where the treatment stands; by default, at its median.
     alpha : float
     uniform : bool
         Whether each band is to hold along its whole curve at once.
     ax : matplotlib.axes.Axes, optional
     """
+    support, chosen = model.support_, _chosen(model, covariates)
+    held = dict[Any, Any](support.typical)
+    if along is None or (along == support.treatment and along not in support.covariates):
+        if treatment is not None:
+            raise ValueError("treatment is on the horizontal axis. Give it only with along.")
+        axis = _Axis(_TREATMENT, support.treatment, support.percentiles[support.treatment])
+    else:
+        _checks.choice("covariate", along, support.covariates)
+        if along in chosen:
+            raise ValueError(f"{along!r} is on the horizontal axis, so covariates cannot fix it.")
+        axis = _Axis.of(model, along)
+        held[_TREATMENT] = support.percentiles[support.treatment][_MEDIAN]
+        if treatment is not None or _bends(model):
+            chosen[_TREATMENT] = np.ravel(
+                held[_TREATMENT] if treatment is None else treatment
+            ).tolist()
+
+    def answer(point: dict[Any, Any]) -> _Answer:
+        x = point.pop(_TREATMENT)
+        bound = partial(model.marginal_effect_interval, alpha=alpha, uniform=uniform)
+        return model.marginal_effect(x, point), None if model.cov_ is None else bound(x, point)
+
+    ax = _draw(_drawing.axes(ax), model, axis, held, chosen, answer)
+    _drawing.zero_line(ax)
+    ax.set_ylabel(_effect_label(model))
+    return ax
+
+
+def plot_response(
+    model: Estimator,
+    covariates: Any = None,
+    *,
+    reference: float | None = None,
+    weights: Any = None,
+    alpha: float = 0.05,
+    uniform: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the outcome's level against the treatment, over a strip that shows the data.
+
+    Parameters
+    ----------
+    model : Estimator
+    covariates : dict or table, optional
+        A dict gives curves, as for `plot_effect`. A data frame gives one: the mean over its rows.
+    reference, weights
+        As for `dose_response`. A fit that has no level needs a reference.
+    alpha, uniform, ax
+        As for `plot_effect`.
+    """
     support = model.support_
-    chosen = {name: np.ravel(values).tolist() for name, values in _known(model, covariates).items()}
-    percentiles = support.percentiles[support.treatment]
-    x, ax = _grid(percentiles), _axes(ax)
-    for values in itertools.product(*chosen.values()):
-        named = dict(zip(chosen, values, strict=True))
-        point = {**support.typical, **named}
-        (line,) = ax.plot(x, model.marginal_effect(x, point), label=_spell(named))
-        if model.cov_ is not None:
-            band = model.marginal_effect_interval(x, point, alpha=alpha, uniform=uniform)
-            _band(ax, x, band, line.get_color())
-    if chosen:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
-    if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
-        ax.axhline(0, color="0.5", linewidth=0.8, zorder=0)
-    _strip(ax, percentiles)
-    ax.set(xlabel=_plain(support.treatment), ylabel=_effect_label(model))
+    is_table = hasattr(type(covariates), "columns")
+    if weights is not None and not is_table:
+        raise ValueError("weights are for the rows of a data frame, and covariates is not one.")
+    chosen, averaged = (
+        {} if is_table else _chosen(model, covariates),
+        is_table and support.covariates,
+    )
+    options: dict[str, Any] = {"reference": reference, "weights": weights if averaged else None}
+
+    def answer(point: dict[Any, Any]) -> _Answer:
+        x, rows = point.pop(_TREATMENT), covariates if averaged else point
+        values = model.dose_response(x, rows, **options)
+        if model.cov_ is None:
+            return values, None
+        return values, model.dose_response_interval(
+            x, rows, alpha=alpha, uniform=uniform, **options
+        )
+
+    axis = _Axis.of(model, support.treatment, most_points=2)._replace(key=_TREATMENT)
+    ax = _draw(_drawing.axes(ax), model, axis, support.typical, chosen, answer)
+    label = f"Mean {support.outcome}"
+    if reference is not None:
+        label += f", less that at {support.treatment} = {reference:g}"
+        _drawing.zero_line(ax)
+    ax.set_ylabel(plain(label))
     return ax
 
 
@@ -96,10 +170,10 @@ def plot_surface(
     a, b = map(_normal_scores, (x, w), percentiles)
     r = support.correlations[name]
     rare = a * a - 2 * r * a * b + b * b > chdtri(2, 0.01) * max(1 - r * r, 0.01)
-    ax = _axes(ax)
+    ax = _drawing.axes(ax)
     filled = ax.contourf(x, w, np.ma.masked_array(effect, rare), levels=14)
     ax.figure.colorbar(filled, ax=ax, label=_effect_label(model))
-    ax.set(xlabel=_plain(support.treatment), ylabel=_plain(name))
+    ax.set(xlabel=plain(support.treatment), ylabel=plain(name))
     return ax
 
 
@@ -110,7 +184,9 @@ def plot_first_stage(
     alpha: float = 0.05,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot the treatment's fitted mean against an instrument, with a homoskedastic band.
+    """Plot the treatment against an instrument: the fit with its band, and the data in bins.
+
+    Both are adjusted for the other columns. The band supposes errors of one size.
 
     Parameters
     ----------
@@ -121,29 +197,84 @@ def plot_first_stage(
     ax : matplotlib.axes.Axes, optional
     """
     name, z, mean, error = model.first_stage(instrument)
-    reach, ax = -ndtri(_checks.fraction("alpha", alpha) / 2) * error, _axes(ax)
-    if len(z) <= _FEW_VALUES:
-        ax.errorbar(z, mean, reach, marker="o", capsize=3)
-        ax.set_xticks(z)
-    else:
-        (line,) = ax.plot(z, mean)
-        ax.fill_between(
-            z, mean - reach, mean + reach, color=line.get_color(), alpha=0.18, linewidth=0
+    reach, ax = -ndtri(_checks.fraction("alpha", alpha) / 2) * error, _drawing.axes(ax)
+    few = len(z) <= _FEW_VALUES
+    (_drawing.points if few else _drawing.curve)(ax, z, mean, (mean - reach, mean + reach), "Fit")
+    with contextlib.suppress(ValueError):  # A model from an early release has no bins.
+        _, places, means, _ = model.first_stage(instrument, binned=True)
+        ax.plot(
+            places, means, "x" if few else "o", color="0.2", markersize=5, label="Data, in bins"
         )
-        _strip(ax, model.support_.percentiles[name])
-    title = f"First stage, F = {model.diagnostics_.first_stage_f:,.1f}"
-    ax.set(xlabel=_plain(name), ylabel=_plain(f"Mean {model.support_.treatment}"), title=title)
+    if few:
+        _drawing.ticks(ax, z, z.tolist())
+    else:
+        _drawing.strip(ax, model.support_.percentiles[name])
+    _drawing.legend(ax)
+    report = model.diagnostics_
+    f = report.first_stage_f if report.effective_f is None else report.effective_f
+    ax.set_title(f"First stage, F = {f:,.1f}", pad=_ABOVE_LEGEND)
+    ax.set(xlabel=plain(name), ylabel=plain(f"Mean {model.support_.treatment}"))
     return ax
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError("plots need matplotlib: install fastcapce with its plot extra.") from None
-    return pyplot.subplots(layout="constrained")[1]
+class _Axis(NamedTuple):
+    """A horizontal axis: a column's `percentiles` for a curve, or its few `values` for points."""
+
+    key: Any
+    name: str
+    percentiles: Floats
+    values: list[Any] | None = None
+
+    @classmethod
+    def of(cls, model: Estimator, name: str, most_points: int = _FEW_POINTS) -> "_Axis":
+        support = model.support_
+        if (levels := support.categories.get(name)) is not None:
+            return cls(name, name, np.arange(len(levels), dtype=np.float64), list(levels))
+        distinct = np.unique(percentiles := support.percentiles[name])
+        if len(distinct) <= most_points:
+            return cls(name, name, distinct, distinct.tolist())
+        return cls(name, name, percentiles)
+
+
+def _draw(
+    ax: "Axes",
+    model: Estimator,
+    axis: _Axis,
+    held: Mapping[Any, Any],
+    chosen: Mapping[Any, list[Any]],
+    answer: Callable[[dict[Any, Any]], _Answer],
+) -> "Axes":
+    """Draw an `answer` along an axis for each combination of the `chosen` values."""
+    names = [model.support_.treatment if key is _TREATMENT else key for key in chosen]
+    combinations = list(itertools.product(*chosen.values()))
+    for number, values in enumerate(combinations):
+        named = dict(zip(chosen, values, strict=True))
+        label = _drawing.spell(dict(zip(names, values, strict=True)))
+        if axis.values is None:
+            x = _grid(axis.percentiles)
+            _drawing.curve(ax, x, *answer({**held, **named, axis.key: x}), label)
+        else:
+            x = _drawing.dodged(axis.percentiles, number, len(combinations))
+            _drawing.points(ax, x, *answer({**held, **named, axis.key: axis.values}), label)
+    if axis.values is None:
+        _drawing.strip(ax, axis.percentiles)
+    else:
+        _drawing.ticks(ax, axis.percentiles, axis.values)
+    _drawing.legend(ax)
+    ax.set_xlabel(plain(axis.name))
+    return ax
+
+
+def _bends(model: Estimator) -> bool:
+    """Tell whether the effect varies with the treatment, whose value a label must then give."""
+    support = model.support_
+    return bool(
+        np.ptp(model.marginal_effect(support.percentiles[support.treatment], support.typical))
+    )
+
+
+def _chosen(model: Estimator, covariates: Mapping[str, Any] | None) -> dict[Any, list[Any]]:
+    return {name: np.ravel(values).tolist() for name, values in _known(model, covariates).items()}
 
 
 def _known(model: Estimator, covariates: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -169,34 +300,6 @@ def _normal_scores(values: Floats, percentiles: Floats) -> Floats:
     return np.asarray(np.interp(values, distinct, ndtri(middle)))
 
 
-def _band(ax: "Axes", x: Floats, bounds: tuple[Floats, Floats], color: Any) -> None:
-    style: dict[str, Any] = {"color": color, "alpha": 0.18, "linewidth": 0}
-    ax.fill_between(x, *bounds, **style)
-    if (unbounded := np.isinf(bounds).any(axis=0)).any():
-        ax.fill_between(x, 0, 1, where=unbounded, transform=ax.get_xaxis_transform(), **style)
-
-
-def _strip(ax: "Axes", percentiles: Floats) -> None:
-    """Mark each percentile along the bottom; tied ones stack into a taller mark."""
-    values, counts = np.unique(percentiles[1:-1], return_counts=True)
-    heights = 0.025 + 0.075 * (counts - 1) / max(counts.max() - 1, 10)
-    low, high = ax.get_ylim()
-    ax.set_ylim(low - heights.max() * (high - low), high)
-    ax.vlines(values, 0, heights, transform=ax.get_xaxis_transform(), color="0.35", linewidth=1)
-
-
 def _effect_label(model: Estimator) -> str:
     parts = f"Effect on {model.support_.outcome}", f"per unit of {model.support_.treatment}"
-    return _plain((" " if sum(map(len, parts)) < _LONG_LABEL else "\n").join(parts))
-
-
-def _spell(values: Mapping[str, Any]) -> str:
-    shown = (
-        f"{name} = {v:g}" if isinstance(v, float) else f"{name} = {v}" for name, v in values.items()
-    )
-    return _plain(", ".join(shown))
-
-
-def _plain(text: str) -> str:
-    """Keep matplotlib from reading a name's dollar signs as maths, or hiding it for a first _."""
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    return plain((" " if sum(map(len, parts)) < _LONG_LABEL else "\n").join(parts))

@@ -13,8 +13,8 @@ PACKAGE = ROOT / "fastcapce"
 ROOMS = re.findall(
     r"^\| `(\w+)/` \|", (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8"), re.M
 )[::-1]
-USERS = ["simulation", "plots", "econml", "_command"]
-ABOVE_ALL = ["__init__", "__main__", "_old_names"]
+USERS = ["simulation", "plots", "_drawing", "_command"]
+ABOVE_ALL = ["__init__", "__main__", "_old_names", "econml"]
 
 
 def module_of(path):

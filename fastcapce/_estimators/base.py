@@ -12,12 +12,12 @@ import numpy as np
 from fastcapce import _checks
 from fastcapce._conditional.growth import Plan, solve_growing
 from fastcapce._conditional.scouting import quiet_covariates
-from fastcapce._estimators.parameters import Parameters
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
 from fastcapce._first_stage.resolution import Resolution
 from fastcapce._inference.assess import assess
 from fastcapce._inference.conventions import COVARIANCES
 from fastcapce._keywords import suggests_keywords
+from fastcapce._parameters import Parameters
 from fastcapce._results.answers import Results
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.sketch import Sketch

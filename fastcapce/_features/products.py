@@ -108,6 +108,11 @@ class Features:
         knots = {j: inner for j, inner in knots.items() if len(inner) + 1 > _GROUPED_SPANS}
         return Grouping.along(knots, counts) if knots and len(self) > _GROUPED_FEATURES else None
 
+    @property
+    def computed(self) -> bool:
+        """Whether Python evaluates some of them."""
+        return bool(self._compiled.computed)
+
     def leading(self, count: int) -> "Features":
         """Return the first so many, which are compiled only once."""
         if count not in self._leading:
@@ -130,7 +135,7 @@ class Features:
 
     def sums(self, data: Floats, weights: Floats) -> Floats:
         """Return Σ `weights[m]` × features, shape (m, k)."""
-        if self._compiled.computed:
+        if self.computed:
             return weights @ self.evaluate(data).T
         # Most splines are zero in a block, which the first row of a Gram matrix can make use of.
         return self._after_constant.gram(data, weights, (1, len(self) + 1))[:, 0, 1:]
@@ -140,10 +145,17 @@ class Features:
         return self._compiled.program.gram(self._extended(data), weights, skip)
 
     def score_grams(
-        self, data: Floats, weights: Floats, forms: ScoreForms, pairs: Sequence[tuple[int, int]]
+        self,
+        data: Floats,
+        weights: Floats,
+        forms: ScoreForms,
+        pairs: Sequence[tuple[int, int]],
+        given: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """Return the products of scores, and the rows' leverages; see `Program.score_grams`."""
-        return self._compiled.program.score_grams(self._extended(data), weights, forms, pairs)
+        return self._compiled.program.score_grams(
+            self._extended(data), weights, forms, pairs, given
+        )
 
     def chunks(self, n_rows: int, *, stored: int = 0) -> list[slice]:
         """Cut rows into chunks, for a caller that keeps `stored` more numbers for each row."""
@@ -160,8 +172,12 @@ class Features:
         return {}
 
     @cached_property
-    def _after_constant(self) -> "Features":
-        return Features((ONE, *self))
+    def _after_constant(self) -> Program:
+        program = self._compiled.program
+        products = np.concatenate(
+            [np.zeros((1, program.products.shape[1]), np.int64), program.products]
+        )
+        return program._replace(products=products, scales=np.append(1.0, program.scales))
 
     def _extended(self, data: Floats) -> Floats:
         _, computed, n_columns = self._compiled

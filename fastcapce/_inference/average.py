@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._features.products import Derived, Feature, Features, members
+from fastcapce._features.products import Derived, Features, members
 from fastcapce._noise.by_sample import TREATMENT_SAMPLE
-from fastcapce._passes.reading import Precision
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._systems.layout import require_finite
-from fastcapce._systems.scores import Score
+from fastcapce._systems.scores import Given, Score
 from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
 
@@ -40,7 +40,7 @@ class RowEffects:
 
     def __init__(self, solution: Solution) -> None:
         system, slopes = solution.system, solution.basis.features.derivative
-        self._system, self._part = system, system.noise.parts.treatment
+        self._part = system.noise.parts.treatment
         ends = system.layout.sample.profiles[TREATMENT].levels
         if ends is not None and len(ends) == 2 and any(f.uses_treatment for f in slopes):
             family = _Chords(solution.basis.features, ends.min(), ends.max())
@@ -48,21 +48,14 @@ class RowEffects:
         self.vary = any(feature.atoms for feature in slopes)
         means = self._part.means(slopes) if self.vary else np.array([f.scale for f in slopes])
         self.gradient = require_finite(means)[:, None]
-        self._deviation = _Deviation(
-            slopes, solution.coef, float(solution.coef @ means), system.precision
-        )
-
-    @property
-    def feature(self) -> list[Feature]:
-        """The extra feature that `scores` need."""
-        return members(self._deviation, [0])
+        deviation = partial(_deviations, slopes, solution.coef, float(solution.coef @ means))
+        self.deviations = Given(np.zeros(len(system.layout.features)), deviation)
 
     def scores(self, of_coef: Sequence[Score]) -> list[Score]:
         """Return the average's error in two parts, given that of the coefficients."""
-        parts, size = np.eye(2)[..., None], len(self._system.layout.features)
+        parts = np.eye(2)[..., None]
         through = parts[_OF_COEF] @ self.gradient.T
-        residual = np.eye(1, size + 1, size).ravel()
-        of_rows = Score(TREATMENT_SAMPLE, residual, parts[_OF_ROWS] / self._part.mass())
+        of_rows = Score(TREATMENT_SAMPLE, self.deviations.form, parts[_OF_ROWS] / self._part.mass())
         return [of_rows, *(score._replace(effect=through @ score.effect) for score in of_coef)]
 
     def added_variance(self, covariance: Floats) -> float:
@@ -88,21 +81,5 @@ class _Chords(Derived):
         return rise / (self.high - self.low)
 
 
-@dataclass(frozen=True, eq=False)
-class _Deviation(Derived):
-    """A row's effect less the `mean`, and over the `precision` by which a pass will weight it."""
-
-    features: Features
-    coef: Floats
-    mean: float
-    precision: Precision | None
-
-    @property
-    def size(self) -> int:
-        """The number of members."""
-        return 1
-
-    def evaluate(self, data: Floats) -> Floats:
-        """Evaluate on `data` (columns, rows), giving (1, rows)."""
-        values = self.features.combine(data, self.coef[None]) - self.mean
-        return values if self.precision is None else values / self.precision(data)
+def _deviations(slopes: Features, coef: Floats, mean: float, data: Floats) -> Floats:
+    return slopes.values(data, coef) - mean

@@ -86,7 +86,7 @@ class Measurement:
         found: dict[str, Floats] = {}
         shares: dict[str, Sequence[Covariance]] = {}
         if wanted:
-            measured = system.measure(list(wanted.values()), watched, effects.feature)
+            measured = system.measure(list(wanted.values()), watched, effects.deviations)
             found = dict(zip(wanted, measured.covariances(), strict=True))
             shares = dict(zip(wanted, zip(*measured.shares, strict=True), strict=True))
             self.leverages = [

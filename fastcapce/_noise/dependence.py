@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -178,7 +178,7 @@ class Clusters:
         totals, influences = source.run(TotalsByCluster(scores, self.count)).tables()
         codes = np.flatnonzero(influences > INFLUENTIAL)
         units = source.run(RowsOfClusters(scores, codes)).units() if len(codes) else None
-        return Meat(lambda i, j: (totals[i].T @ totals[j])[None], units)
+        return Meat(cache(lambda i, j: (totals[i].T @ totals[j])[None]), units)
 
     def covariance(self, terms: Floats) -> Covariance:
         """Return the one term."""

@@ -10,6 +10,8 @@ from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._types import Floats
 
+_WORTH_SORTING = 4096  # Rows. With fewer, planning the order takes longer than a sum saves.
+
 
 @dataclass(frozen=True, eq=False)
 class Grams(Pass[Floats]):
@@ -41,7 +43,9 @@ class Means(Pass[Floats]):
 
     def __call__(self, rows: Rows) -> Floats:
         """Return one chunk's share in them."""
-        data, weights, _ = Reader(self.features.grouping)(rows)
+        data, weights, _ = Reader(self.features.grouping if rows.count > _WORTH_SORTING else None)(
+            rows
+        )
         return self.features.sums(data, weights / self.mass).ravel()
 
     def cut(self, n_rows: int) -> list[slice]:

@@ -1,6 +1,6 @@
 """Passes over the scores, weight × residual × side, from which every covariance is made."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -27,6 +27,17 @@ class Scores(NamedTuple):
     features: Features
     read: Reader
     typical_weight: float = 1.0  # Σ weight² / Σ weight.
+    # Takes data to the last residual, in place of its form. Its score has the user's weight alone.
+    given: Callable[[Floats], Floats] | None = None
+
+    def given_values(self, rows: Rows, chunk: Chunk) -> Floats | None:
+        """Return that residual, over the precision that is in the chunk's weights."""
+        if self.given is None:
+            return None
+        values = self.given(chunk.data)
+        if self.read.precision is not None:
+            values *= read_weights(rows, chunk.order) / chunk.weights.ravel()
+        return values
 
     def influences(self, rows: Rows, chunk: Chunk, leverages: Floats) -> Floats:
         """Raise the leverages of heavy rows, whose variances grow as their weights squared."""
@@ -67,7 +78,7 @@ class ProductsByRow(Pass[RowProducts]):
         scores, chunk = self.scores, self.scores.read(rows)
         [weights] = chunk.weights
         products, leverages = scores.inputs.score_grams(
-            chunk.data, weights, scores.forms, self.pairs
+            chunk.data, weights, scores.forms, self.pairs, scores.given_values(rows, chunk)
         )
         found = np.flatnonzero(scores.influences(rows, chunk, leverages) > INFLUENTIAL)
         if not len(found):
@@ -89,7 +100,7 @@ class ClusterTables(NamedTuple):
 
 @dataclass
 class ClusterTotals:
-    """The sums by cluster of the `wide` scores; and of the influences and the `narrow` ones."""
+    """The sums by cluster of the `wide` scores; and of the influences and the `narrow` scores."""
 
     wide: Totals
     narrow: Totals
@@ -101,8 +112,8 @@ class ClusterTotals:
 
     def tables(self) -> ClusterTables:
         """Return the sums."""
-        [narrow] = self.narrow.table()
-        return ClusterTables([*self.wide.table(), *narrow.T[1:, :, None]], narrow[:, 0])
+        influences, *narrow = self.narrow.table()
+        return ClusterTables([*self.wide.table(), *narrow], influences.ravel())
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +134,12 @@ class TotalsByCluster(Pass[ClusterTotals]):
         sides = sides if len(sides) else scores.features.evaluate(chunk.data)
         influences = scores.influences(rows, chunk, np.einsum("ij,ij->j", watched, watched))
         codes = np.asarray(rows.clusters)[chunk.order]
+        if (given := scores.given_values(rows, chunk)) is not None:
+            residuals[-1] = given
         narrow = np.concatenate([influences[None], residuals[forms.n_wide :] * sides[:1]])
         return ClusterTotals(
             Totals(self.n_clusters, sides, residuals[: forms.n_wide] * weights, codes),
-            Totals(self.n_clusters, narrow, chunk.weights, codes),
+            Totals(self.n_clusters, chunk.weights, narrow, codes),
         )
 
     def cut(self, n_rows: int) -> list[slice]:

@@ -17,29 +17,37 @@ def binned_residuals(system: System) -> tuple[Floats, ...]:
 
     They are of the pilot rows, and of x's fit on the nuisance and the functions of z alone.
     """
-    layout, regression = system.layout, system.regressions.treatment
-    part, stop = system.noise.parts.treatment, layout.at.main.stop
-    form, basis = np.zeros(len(regression.partialled)), regression.leading(layout.stage.n_main)
-    form[: len(regression.among_instruments)] = (
+    layout, part = system.layout, system.noise.parts.treatment
+    form, data, weights = _residual(system), part.pilot.read(), part.pilot_weights()
+    features, weights = system.features(part), weights / weights.mean()
+    if features.computed:  # A kernel's landmarks would cost more than all the rest.
+        used = np.flatnonzero(form)
+        features, form = Features(tuple(features.items[j] for j in used)), form[used]
+    chunks = features.chunks(len(weights))
+    residuals = np.concatenate([features.values(data[:, span], form) for span in chunks])
+    spans = min(max(len(weights) // _ROWS_PER_BIN, 2), _MOST_BINS)
+    weighted = weights * residuals
+
+    def binned(column: int) -> Floats:
+        edges = np.array(layout.sample.profiles[column].cells(spans)[1:-1])
+        codes = count_below(edges, data[column])
+        counts = np.bincount(codes)
+        masses, values, sums = (
+            np.bincount(codes, own) for own in (weights, weights * data[column], weighted)
+        )
+        masses[counts == 0] = 1.0
+        squares = np.bincount(codes, (weighted - weights * (sums / masses)[codes]) ** 2)
+        return np.asarray(([values, sums, np.sqrt(squares)] / masses)[:, counts >= _FEWEST_ROWS])
+
+    return tuple(map(binned, layout.sample.instruments))
+
+
+def _residual(system: System) -> Floats:
+    regression = system.regressions.treatment
+    basis = regression.leading(system.layout.stage.n_main)
+    form = np.zeros(len(regression.partialled))
+    form[: regression.whiten.shape[1]] = (
         -(basis @ regression.explained[:, X]) @ basis @ regression.whiten
     )
     form[X] = 1.0
-    form = np.concatenate([-regression.on_nuisance @ form, form])[np.r_[:stop, X]]
-    items, data = system.features(part).items, part.pilot.read()
-    features = Features((*items[:stop], items[X]))
-    chunks = features.chunks(part.pilot.count)
-    residuals = np.concatenate([features.values(data[:, span], form) for span in chunks])
-    weights = part.pilot_weights()
-    weights /= weights.mean()
-
-    def binned(column: int) -> Floats:
-        spans = min(max(len(weights) // _ROWS_PER_BIN, 2), _MOST_BINS)
-        edges = np.array(layout.sample.profiles[column].cells(spans)[1:-1])
-        codes = count_below(edges, data[column])
-        masses = np.bincount(codes, weights)
-        shares = weights / masses[codes]
-        values, means = (np.bincount(codes, shares * own) for own in (data[column], residuals))
-        errors = np.sqrt(np.bincount(codes, (shares * (residuals - means[codes])) ** 2))
-        return np.array([values, means, errors])[:, np.bincount(codes) >= _FEWEST_ROWS]
-
-    return tuple(map(binned, layout.sample.instruments))
+    return np.concatenate([-regression.on_nuisance @ form, form])

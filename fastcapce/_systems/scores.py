@@ -1,12 +1,11 @@
 """The errors of estimates, as sums over the rows; and the covariances of those sums."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._features.products import Feature, Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.dependence import Covariance
 from fastcapce._noise.noise import Noise
@@ -16,7 +15,6 @@ from fastcapce._passes.scores import Scores
 from fastcapce._passes.units import Units
 from fastcapce._systems.layout import Layout, require_finite
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import padded
 from fastcapce.kernels._program import ScoreForms
 
 # A pass works with the sides, and not with the features behind them, if they are this few, or if
@@ -29,7 +27,7 @@ class Score(NamedTuple):
     """One sample's share in an estimate's error: `effect @ Σ weight × residual × sides`."""
 
     sample: int
-    residual: Floats  # A linear form in the layout's features, and then in any extra ones.
+    residual: Floats  # A linear form in the layout's features.
     effect: Floats
     sides: Floats | None = None  # Forms in the leading features; if None, those features.
 
@@ -40,15 +38,28 @@ class Score(NamedTuple):
         return Score(self.sample, self.residual, self.effect @ self.sides)
 
 
+class Given(NamedTuple):
+    """A residual that is no form, but a function of the data, and that efficient weights spare.
+
+    Its scores name it by a `form` of zeros, and meet the constant alone.
+    """
+
+    form: Floats
+    values: Callable[[Floats], Floats]
+
+
 def joined(scores: Iterable[Score], width: int = 0) -> list[Score]:
     """Add up one sample's scores that share a residual, as effects on `width` features or more."""
     found: dict[int, Score] = {}
     for score in map(Score.on_features, scores):
-        earlier = found.get(id(score.residual))
-        effects = [score.effect] if earlier is None else [earlier.effect, score.effect]
-        size = max(width, *(effect.shape[1] for effect in effects))
-        first, *others = (_padded(effect, size) for effect in effects)
-        found[id(score.residual)] = score._replace(effect=sum(others, first))
+        earlier, own = found.get(id(score.residual)), score.effect
+        if earlier is not None or own.shape[1] < width:
+            other = own[:, :0] if earlier is None else earlier.effect
+            effect = np.zeros((len(own), max(width, own.shape[1], other.shape[1])))
+            effect[:, : other.shape[1]] = other
+            effect[:, : own.shape[1]] += own
+            score = Score(score.sample, score.residual, effect)
+        found[id(score.residual)] = score
     return list(found.values())
 
 
@@ -87,7 +98,7 @@ def measure(
     precision: Precision | None,
     errors: Sequence[Sequence[Score]],
     watched: Sequence[Floats] = (),
-    extra: Sequence[Feature] = (),
+    given: Given | None = None,
 ) -> Measured:
     """Measure sums of scores under the `noise`, and each sample's leverages in `watched` forms."""
     read, shares, examined = Reader(layout.grouping, precision), [], []
@@ -95,8 +106,10 @@ def measure(
         owned = [[s for s in error if noise.parts[s.sample] is part] for error in errors]
         results = [np.zeros((1, *(len(first.effect),) * 2)) for first, *_ in errors]
         forms = watched[number] if number < len(watched) else None
+        used = given and any(s.residual is given.form for s in itertools.chain(*owned))
+        own = given if used else None
         examined.append(
-            _add(layout, part, read, owned, forms, extra, results) if any(owned) else None
+            _add(layout, part, read, owned, forms, own, results) if any(owned) else None
         )
         terms = (require_finite((result + result.mT) / 2) for result in results)
         shares.append(list(map(part.dependence.covariance, terms)))
@@ -109,14 +122,16 @@ def _add(
     read: Reader,
     errors: Sequence[Sequence[Score]],
     watched: Floats | None,
-    extra: Sequence[Feature],
+    given: Given | None,
     results: list[Floats],
 ) -> Examined | None:
     """Add the terms of one sample's covariances to the `results`, in one pass."""
-    sides, errors = _on_shared_sides(errors, layout.n_regressors)
+    sides, errors = _on_shared_sides(errors, layout.n_regressors, given is not None)
     # Scores often share a residual, and the pass computes each only once.
     every = sorted(itertools.chain(*errors), key=lambda score: score.effect.shape[1] == 1)
     residuals = {id(score.residual): score.residual for score in every}
+    if given is not None:
+        residuals[id(given.form)] = residuals.pop(id(given.form))  # A pass wants it last.
     wide = {id(score.residual) for score in every if score.effect.shape[1] > 1}
     numbers = {key: number for number, key in enumerate(residuals)}
     cells = [
@@ -127,16 +142,15 @@ def _add(
     inputs = features = layout.within(part, read.precision)
     if sides or all(score.effect.shape[1] <= layout.n_regressors for score in every):
         features = inputs.leading(layout.n_regressors)
-    if (size := max(map(len, residuals.values()))) > len(inputs):
-        inputs = Features((*inputs, *extra))
+    size = len(inputs)
     forms = ScoreForms(
         stacked(sides, size),
-        stacked([residual[None] for residual in residuals.values()], size),
+        np.array(list(residuals.values())),
         stacked([] if watched is None else [watched], size),
         len(features),
         len(residuals) - len(wide),
     )
-    scores = Scores(inputs, forms, features, read, part.typical_weight)
+    scores = Scores(inputs, forms, features, read, part.typical_weight, given and given.values)
     meat = part.meat(scores, [pair for *_, pair in cells])
     with np.errstate(over="ignore", invalid="ignore"):
         for place, a, b, pair in cells:
@@ -148,13 +162,14 @@ def _add(
 
 
 def _on_shared_sides(
-    errors: Sequence[Sequence[Score]], n_features: int
+    errors: Sequence[Sequence[Score]], n_features: int, any_given: bool
 ) -> tuple[list[Floats], list[list[Score]]]:
     """Return all the sides, and the scores as effects on those; or none, and on the features."""
     every = list(itertools.chain(*errors))
     bare = [score.effect.shape[1] for score in every if score.sides is None]
-    sides = {id(None): _CONSTANT} if bare else {}
-    sides |= {id(score.sides): score.sides for score in every if score.sides is not None}
+    # A residual that meets the first side alone is cheap, and a given one must.
+    sides = {id(None): _CONSTANT} if any_given else {}
+    sides |= {id(s.sides): _CONSTANT if s.sides is None else s.sides for s in every}
     *starts, count = itertools.accumulate(map(len, sides.values()), initial=0)
     if max(bare, default=1) > 1 or count > max(_FEW_SIDES, n_features / _FEATURES_PER_SIDE):
         return [], list(map(joined, errors))
@@ -169,8 +184,8 @@ def _on_shared_sides(
 
 def stacked(blocks: Sequence[Floats], size: int) -> Floats:
     """Join some blocks of forms in the leading features, as forms in the first `size`."""
-    return np.concatenate([np.zeros((0, size)), *(_padded(forms, size) for forms in blocks)])
-
-
-def _padded(forms: Floats, size: int) -> Floats:
-    return forms if forms.shape[1] == size else padded(forms, columns=size - forms.shape[1])
+    result, start = np.zeros((sum(map(len, blocks)), size)), 0
+    for forms in blocks:
+        result[start : start + len(forms), : forms.shape[1]] = forms
+        start += len(forms)
+    return result

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastcapce._features.products import Feature, Features
+from fastcapce._features.products import Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._noise.part import Part
@@ -14,7 +14,7 @@ from fastcapce._sample.screening import exogenous
 from fastcapce._systems.hat import Hat
 from fastcapce._systems.layout import TERMS, Layout, X, Y, combination, mass
 from fastcapce._systems.regression import Regression
-from fastcapce._systems.scores import Measured, Score, measure
+from fastcapce._systems.scores import Given, Measured, Score, measure
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._linalg import ROUNDING, whitener
 
@@ -136,10 +136,10 @@ class System:
         self,
         errors: Sequence[Sequence[Score]],
         watched: Sequence[Floats] = (),
-        extra: Sequence[Feature] = (),
+        given: Given | None = None,
     ) -> Measured:
         """Measure sums of scores, and find the units with leverage in the `watched` forms."""
-        return measure(self.layout, self.noise, self.precision, errors, watched, extra)
+        return measure(self.layout, self.noise, self.precision, errors, watched, given)
 
     def error_variances(self, coef: Floats) -> BySample[float]:
         """Return each sample's mean squared residual, scaled to the variance that it gives to c."""

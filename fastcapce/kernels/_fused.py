@@ -222,6 +222,13 @@ def _add_products(
 
     At an edge, a tile repeats its last row or feature, and drops those sums.
     """
+    if filled == 1:
+        for b in range(first, stop):
+            row, dot = np.uint64(listed[_ROW, b]), 0.0
+            for i in range(n):
+                dot += left[0, i] * table[row, i]
+            out[np.uint64(lines[0]), np.uint64(listed[_NUMBER, b])] += dot
+        return
     a1, a2, a3 = min(1, filled - 1), min(2, filled - 1), filled - 1
     for b in range(first, stop, _ACROSS):
         b0, b1 = np.uint64(listed[_ROW, b]), np.uint64(listed[_ROW, min(b + 1, stop - 1)])
@@ -384,6 +391,7 @@ def accumulate_scores(
     products: Integers,
     scales: Floats,
     forms: Floats,
+    given: Floats,
     pairs: Integers,
     n_wide: int,
     n_sides: int,
@@ -394,8 +402,9 @@ def accumulate_scores(
     """Turn the zeros in `out[m]` into Gram matrices under the products of `pairs` of `forms`.
 
     They are those of the first `n_sides` forms, or if there are none, of the leading features.
-    Past `n_wide` pairs, each has only its first row and column.
-    A row's leverage is its weight, times the sum of squares of the last `n_watched` forms.
+    Past `n_wide` pairs, each has only its first row and column. A row's leverage is its weight,
+    times the sum of squares of the last `n_watched` forms. Any `given` values replace those of the
+    form before them.
     """
     size, width = len(products), out.shape[1]
     (table, live), listed = _workspace(families, size), np.empty((2, size), np.int64)
@@ -410,7 +419,9 @@ def accumulate_scores(
         _fill_atoms(data, start, n, families, parameters, table, live)
         filled, _ = _fill_features(0, n, products, scales, table, live, listed)
         _add_forms(forms, table, listed, filled, n, values, fresh=True)
-        weight, leverage = weights[start:], leverages[start:]
+        weight, leverage, own = weights[start:], leverages[start:], given[start:]
+        for i in range(min(n, len(own))):
+            values[len(forms) - n_watched - 1, i] = own[i]
         for m in range(len(forms) - n_watched, len(forms)):
             for i in range(n):
                 leverage[i] += weight[i] * values[m, i] * values[m, i]

@@ -71,17 +71,24 @@ class Program(NamedTuple):
         return out
 
     def score_grams(
-        self, data: Floats, weights: Floats, forms: ScoreForms, pairs: Sequence[tuple[int, int]]
+        self,
+        data: Floats,
+        weights: Floats,
+        forms: ScoreForms,
+        pairs: Sequence[tuple[int, int]],
+        given: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """Return Σ weight² × residual × residual × sides × sidesᵀ for `pairs`, and the leverages.
 
         The shapes are (pairs, width, width) and (rows,). Narrow residuals' pairs are best last.
+        Any `given` values stand for the last residual's.
         """
         width, n_sides = forms.width, len(forms.sides)
         out, leverages = np.zeros((len(pairs), width, width)), np.zeros(data.shape[1])
         places = np.array(pairs, np.int64).reshape(-1, 2) + n_sides
         n_wide = max((m for m, pair in enumerate(pairs, 1) if max(pair) < forms.n_wide), default=0)
-        layout = frozen(forms.stacked()), places, n_wide, n_sides, len(forms.watched)
+        own = frozen(np.zeros(0) if given is None else given)
+        layout = frozen(forms.stacked()), own, places, n_wide, n_sides, len(forms.watched)
         arguments = frozen(data), frozen(weights), *self, *layout
         _fused.accumulate_scores(*arguments, out, leverages)
         return out, leverages

@@ -66,7 +66,7 @@ def test_statistics_with_a_singular_covariance_are_none_with_a_reason():
     names = {"kleibergen_paap_f", "overidentification", "anderson_rubin"}
     assert all(getattr(report, name) is None for name in names)
     assert {name for name, why in report.undefined if reason in why} == names
-    assert str(model.summary()).count(reason) == 3
+    assert " ".join(model.summary().split()).count(reason) == 2
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -1,0 +1,129 @@
+"""What a summary says, against linearmodels and known truths."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels import IV2SLS
+
+from fastcapce import ParametricCAPCE, SieveCAPCE, load
+from tests.helpers import (
+    FIXTURES,
+    W,
+    X,
+    base_data,
+    both_equations,
+    every_estimator,
+    fit,
+    fit_and_listen,
+    two_stage,
+    unidentified,
+)
+from tests.panels import by_pyfixest, panel, textbook
+
+
+def words(model):
+    return " ".join(model.summary().split())
+
+
+def row(model, label):
+    """Return the numbers on the summary's line that starts with a label, or None if it has none."""
+    found = re.search(rf"^  {label}  +(.*)$", model.summary(), re.M)
+    return found and [float(cell) for cell in found.group(1).split()]
+
+
+@every_estimator
+@both_equations
+@unidentified
+@pytest.mark.parametrize(("n", "covariates"), [(900, ["w"]), (20_000, ["w"]), (20_000, [])])
+def test_it_opens_with_the_average_beside_the_linear_estimates(cls, equation, n, covariates):
+    rng = np.random.default_rng(1)
+    d = pd.DataFrame(base_data(n)).assign(v=rng.normal(size=n), weight=rng.uniform(1, 3, n))
+    d = d.assign(x=d.x + d.v**3, g=rng.choice(list("abcdefg"), n))
+    roles = {"instrument": ["z", "v"], "controls": "g", "weights": "weight"}
+    model = fit(cls(equation=equation), d, covariates=covariates, **roles)
+    assert "average effect of one more unit of x on y" in model.summary().splitlines()[0]
+    assert row(model, "This fit") == pytest.approx(model.average_effect_, rel=1e-4)
+    for label, x in [("Least squares", "x"), ("Linear two-stage least squares", "[x ~ z + v]")]:
+        formula = " + ".join(["y ~ 1 + g", *covariates, x])
+        expected = IV2SLS.from_formula(formula, d, weights=d["weight"]).fit().params["x"]
+        assert row(model, label) == pytest.approx([expected], rel=1e-4)
+
+
+@pytest.mark.parametrize("n", [3000, 20_000])
+@pytest.mark.parametrize("role", ["controls", "covariates"])
+def test_the_linear_estimates_absorb_the_effects_and_the_design_is_named(n, role):
+    d = panel(n)
+    roles = {"absorb": ["unit", "year"], "clusters": ["state"], "weights": "weight"}
+    model = textbook(d, terms=["1"], **roles, **{role: ["c"]})
+    _, expected = by_pyfixest(d, **roles, controls=["c"])
+    found = row(model, "Linear two-stage least squares")
+    assert found == pytest.approx([expected["Estimate"]], rel=1e-4)
+    for fact in (f"{role.capitalize()} c ", "Weights weight", "Clusters state (25)"):
+        assert fact in words(model)
+
+
+def test_two_samples_have_no_least_squares():
+    model = fit(two_stage(), covariates=None, outcome_data=base_data(seed=1))
+    assert row(model, "Least squares") is None
+    assert row(model, "Linear two-stage least squares") == pytest.approx(model.coef_, rel=1e-4)
+
+
+def test_its_one_f_statistic_is_the_clustered_one_that_other_tools_print():
+    d = panel()
+    model = textbook(d, controls="c", clusters="state")
+    first = IV2SLS.from_formula("x ~ 1 + c + z", d)
+    t = first.fit(cov_type="clustered", clusters=d["state"], debiased=True).tstats["z"]
+    assert model.diagnostics_.effective_f == pytest.approx(t * t)
+    assert f"First-stage F {t * t:,.1f}, which is strong" in words(model)
+    assert (len(re.findall(r"\bF\b", words(model))), words(model).count("Instruments")) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("model", "in_x", "in_w"),
+    [
+        (SieveCAPCE(), "Yes (p < 0.001)", "The data do not show that it does"),
+        (ParametricCAPCE(["1", "x"]), "Yes (p < 0.001)", "This model takes it to be the same"),
+        (ParametricCAPCE(inference=None), "Not tested", "Not tested"),
+    ],
+    ids=repr,
+)
+def test_it_says_whether_the_effect_varies(model, in_x, in_w):
+    d = base_data(3000)
+    text = words(fit(model, d, outcome=d["y"] - d["x"] * d["w"]))
+    assert f"With x {in_x}" in text
+    assert f"With w {in_w}" in text
+    assert "Overall No check failed" in text
+
+
+def test_it_says_when_not_to_trust_the_result():
+    d = base_data(3000)
+    weak = d | {"z": d["z"] + 30 * np.random.default_rng(1).normal(size=3000)}
+    fit_and_listen(model := two_stage(), weak)
+    assert re.search("Take care, and read the warning .* which is weak.* Warning:", words(model))
+    wrong = fit(ParametricCAPCE(["1"]), d)
+    assert "Overall Take care: the data contradict the model" in words(wrong)
+
+
+def test_it_shows_who_gains_most_and_least():
+    d = base_data(3000) | {"g": np.resize(list("abcde"), 3000)}
+    d["y"] = d["y"] + d["x"] * (2.0 * (d["g"] == "d") - 2.0 * (d["g"] == "b"))
+    model = fit(SieveCAPCE(), d, covariates=["w", "g"])
+    assert re.findall(r"^  g = (\w)", model.summary(), re.M) == ["b", "d"]
+    x, point = model.support_.percentiles["x"][50], model.support_.typical | {"g": "d"}
+    assert row(model, "g = d")[0] == pytest.approx(model.marginal_effect(x, point), rel=1e-4)
+
+
+def test_an_older_model_says_what_it_lacks():
+    model = load(FIXTURES / "models-v3" / "sieve.capce")
+    for ask in (
+        lambda: model.average_effect_,
+        lambda: model.predict(X, W),
+        lambda: model.first_stage(binned=True),
+    ):
+        with pytest.raises(ValueError, match=r"release before 0\.5\.0.* Fit it again"):
+            ask()
+    assert "Fit it again" in words(model)
+    expected = model.effect(W, t0=0, t1=1).mean()
+    assert model.dose_response(1, W, reference=0) == pytest.approx(expected)

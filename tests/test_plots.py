@@ -1,0 +1,161 @@
+"""Plots draw a model's own numbers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+from fastcapce import IdentificationWarning, ParametricCAPCE, SieveCAPCE, load
+from fastcapce.plots import plot_effect, plot_first_stage, plot_response, plot_surface
+from tests.helpers import FIXTURES, assert_close, base_data, every_estimator, fit, run_python
+
+
+@pytest.fixture
+def frame():
+    yield (
+        pd.DataFrame(base_data())
+        .set_axis(["pay $ in $", "dose", "offer", "_age"], axis=1)
+        .assign(site=["a", "b", "b", "c"] * 125)
+    )
+    pyplot.close("all")
+
+
+NAMED = {
+    "outcome": "pay $ in $",
+    "treatment": "dose",
+    "instrument": "offer",
+    "covariates": ["_age", "site"],
+}
+
+
+@every_estimator
+def test_the_effect_plot_draws_the_models_numbers(cls, frame):
+    model, given = cls().fit(frame, **NAMED), pyplot.subplots()[1]
+    ax = plot_effect(model, {"_age": [-1.0, 1.0]}, ax=given)
+    assert ax is given
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (
+        "dose",
+        r"Effect on pay \$ in \$ per unit of dose",
+    )
+    assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == [
+        "_age = -1",
+        "_age = 1",
+    ]
+    x, y = ax.lines[1].get_data()
+    assert_close(y, model.marginal_effect(x, {"_age": 1, "site": "b"}))
+    band = ax.collections[1].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx(
+        model.marginal_effect_interval(x, {"_age": 1, "site": "b"})[1].max()
+    )
+    ax.figure.canvas.draw()
+
+
+def test_an_unbounded_band_fills_the_plot():
+    d = base_data(2000)
+    moved = np.arange(2000) % 2
+    d |= {"g": moved, "x": d["x"] - d["z"] * (1 - moved), "y": d["w"]}
+    with pytest.warns(IdentificationWarning, match="barely moves"):
+        model = fit(SieveCAPCE(), d, covariates="g")
+    ax = plot_effect(model, {"g": 0})
+    ax.figure.canvas.draw()
+    shaded = ax.collections[1]
+    corners = shaded.get_transform().transform(shaded.get_paths()[0].vertices)
+    assert_close([corners[:, 1].min(), corners[:, 1].max()], ax.bbox.intervaly)
+
+
+def test_surface_and_first_stage_plots(frame):
+    model = SieveCAPCE(inference=None).fit(frame, **NAMED)
+    surface, first = plot_surface(model), plot_first_stage(model)
+    assert (surface.get_xlabel(), surface.get_ylabel().strip()) == ("dose", "_age")
+    assert (first.get_xlabel(), first.get_ylabel()) == ("offer", "Mean dose")
+    assert_close(first.lines[0].get_ydata(), model.first_stage().treatment)
+    assert len(plot_effect(model).collections) == 1  # The data's strip, and no band.
+    with pytest.raises(ValueError, match="Did you mean '_age'"):
+        plot_effect(model, {"age": 1})
+    with pytest.raises(ValueError, match="numeric covariate 'site'"):
+        plot_surface(model, "site")
+
+
+def test_the_effect_along_a_numeric_covariate(frame):
+    model = SieveCAPCE().fit(frame, **NAMED)
+    ax = plot_effect(model, {"site": "c"}, along="_age", treatment=[-1, 1.5], uniform=True)
+    w, y = ax.lines[1].get_data()
+    assert ax.get_xlabel().strip() == "_age"
+    assert ax.get_legend().get_texts()[1].get_text() == "site = c, dose = 1.5"
+    assert_close(y, model.marginal_effect(1.5, {"_age": w, "site": "c"}))
+    _, upper = model.marginal_effect_interval(1.5, {"_age": w, "site": "c"}, uniform=True)
+    assert ax.collections[1].get_paths()[0].vertices[:, 1].max() == pytest.approx(upper.max())
+
+
+def test_the_effect_along_a_category(frame):
+    model = ParametricCAPCE(["1", "_age", "site"]).fit(frame, **NAMED)
+    ax, point = plot_effect(model, along="site"), model.support_.typical | {"site": list("abc")}
+    assert [label.get_text() for label in ax.get_xticklabels()] == list("abc")
+    assert_close(ax.lines[0].get_ydata(), model.marginal_effect(0, point))
+    bars = np.array(ax.collections[0].get_segments())[..., 1].T
+    assert_close(bars, model.marginal_effect_interval(0, point))
+    assert ax.get_legend() is None
+
+
+@every_estimator
+def test_the_response_plot_draws_the_models_numbers(cls, frame):
+    model = cls().fit(frame, **NAMED)
+    x, y = plot_response(model, {"_age": [0, 1]}).lines[1].get_data()
+    assert_close(y, model.predict(x, {"_age": 1, "site": "b"}))
+    weights = np.arange(500.0)
+    ax = plot_response(model, frame, reference=0, weights=weights)
+    assert_close(
+        ax.lines[0].get_ydata(), model.dose_response(x, frame, reference=0, weights=weights)
+    )
+    assert ax.get_ylabel().endswith("less that at dose = 0")
+
+
+def test_the_first_stage_shows_a_bend_that_its_fit_misses():
+    d = base_data(10_000)
+    d["x"] = d["x"] + 2 * np.maximum(d["z"], 0)
+    model = fit(ParametricCAPCE(["1"], instrument_degree=1), d)
+    z, x = plot_first_stage(model).lines[1].get_data()
+    errors = model.first_stage(binned=True).std_error
+    assert len(z) == 20
+    assert (abs(x - z - 2 * np.maximum(z, 0)) < 4 * errors).all()
+    assert (errors < 0.1).all()
+    pyplot.close("all")
+
+
+def test_a_model_from_an_early_release_plots_its_first_stage_without_the_data():
+    model = load(FIXTURES / "models-v3" / "sieve.capce")
+    assert len(plot_first_stage(model).lines) == 1
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("plot", [plot_effect, plot_response])
+def test_no_legend_covers_a_curve_or_leaves_the_figure(plot, frame):
+    model = SieveCAPCE().fit(frame, **NAMED)
+    ax = plot(model, {"_age": [-1.25, 0.5, 1.75], "site": list("abc")})
+    ax.figure.canvas.draw()
+    box = ax.get_legend().get_window_extent()
+    assert box.y0 >= ax.bbox.y1
+    assert all(ax.figure.bbox.contains(*corner) for corner in box.get_points())
+
+
+@pytest.mark.parametrize(
+    ("plot", "options", "message"),
+    [
+        (plot_effect, {"along": "age"}, "Did you mean '_age'"),
+        (plot_effect, {"along": "site", "covariates": {"site": "a"}}, "cannot fix it"),
+        (plot_effect, {"treatment": 1}, "only with along"),
+        (plot_response, {"weights": [1, 2]}, "rows of a data frame"),
+    ],
+)
+def test_a_plots_bad_arguments_are_named(plot, options, message, frame):
+    with pytest.raises(ValueError, match=message):
+        plot(ParametricCAPCE().fit(frame, **NAMED), **options)
+
+
+def test_plots_are_at_hand_after_a_bare_import_which_loads_nothing_optional():
+    code = """
+        import sys, fastcapce
+        print(fastcapce.plots.plot_response.__name__, fastcapce.econml.as_econml.__name__)
+        print(hasattr(fastcapce, "plot"), {"matplotlib", "sklearn", "econml"} & set(sys.modules))
+    """
+    assert run_python(code).split() == ["plot_response", "as_econml", "False", "set()"]
