@@ -21,6 +21,8 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 DEV := $(VENV)/.has-dev
 
 demo: $(VENV)/.has-examples
+	@$(BIN)/python examples/spending.py
+	@printf '\n\n'
 	@$(BIN)/python examples/wage.py
 
 test: $(DEV)

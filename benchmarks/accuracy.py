@@ -3,7 +3,7 @@
 import joblib
 import numpy as np
 
-from benchmarks import peers
+from benchmarks import levels, peers
 from benchmarks.designs import clustered
 from benchmarks.noisy import KINDS, RandomDesign
 from benchmarks.published import KREMER, level_error
@@ -138,6 +138,7 @@ def main():
     )
     publish("accuracy.md", "parametric", parametric_coverage())
     publish("accuracy.md", "bands", by_setting(bands))
+    levels.main()
     publish("accuracy.md", "noise", in_real_noise())
     publish("accuracy.md", "published", against_published())
     publish("accuracy.md", "peers", against_peers())

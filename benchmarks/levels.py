@@ -11,8 +11,9 @@ import numpy as np
 
 from benchmarks.noisy import log_uniform
 from benchmarks.random_panels import CURVES
-from benchmarks.reporting import publish, quiet, table
+from benchmarks.reporting import publish, quiet, setting, table
 from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE
+from fastcapce.simulation._paper import SETTINGS
 
 SEEDS = range(10_000, 10_400)
 POPULATION, FRESH = 300_000, 200  # Rows: for the true average, and at which levels are scored.
@@ -133,20 +134,56 @@ def scores(kind, seed):
     return list(map(score, MODELS))
 
 
+def paper_truth(name, draw):
+    """Return E[Y_x | w] at each row of one of the paper's settings, in which E[h | w] = w / 2."""
+    (exponential, weight, interacts), x, w = SETTINGS[name], draw.treatment, draw.covariates
+    mean = np.exp(x + w) if exponential else 10 * x * x + w * x + x + w
+    return mean + weight * w / 2 * (w**5 + w**4 + w**3 + w**2 if interacts else 1)
+
+
+def paper_scores(name, cls, average, seed):
+    quiet()
+    model = cls(n_threads=1).fit(**setting(10_000, name, seed).roles())
+    fresh = setting(FRESH, name, seed + len(SEEDS))
+    bounds = model.predict_interval(fresh.treatment, fresh.covariates)
+    return holds(bounds, paper_truth(name, fresh)).mean(), holds(model.average_effect_[2:], average)
+
+
+def in_the_papers_settings(seeds):
+    def cell(cls, name):
+        if cls is ParametricCAPCE and SETTINGS[name][0]:  # Its default terms are wrong.
+            return ""
+        average = np.mean([setting(10**6, name, seed).truth.mean() for seed in range(10)])
+        runs = (joblib.delayed(paper_scores)(name, cls, average, seed) for seed in seeds)
+        return percentages(np.mean(joblib.Parallel(-1)(runs), axis=0))
+
+    rows = [[f"`{cls.__name__}()`", *(cell(cls, name) for name in SETTINGS)] for cls in MODELS]
+    return table(["", *SETTINGS], rows)
+
+
+def percentages(shares):
+    return ", ".join(f"{100 * share:.1f}" for share in shares)
+
+
 def holds(bounds, truth):
     lower, upper = bounds
     return np.logical_and(lower <= truth, truth <= upper)
 
 
-def main(seeds=SEEDS):
+def in_drawn_designs(seeds):
     rows = []
     for name, kind in KINDS.items():
         runs = joblib.Parallel(-1)(joblib.delayed(scores)(kind, seed) for seed in seeds)
         found = np.swapaxes(runs, 0, 1)
-        cells = [", ".join(f"{100 * v:.1f}" for v in own[:, :3].mean(axis=0)) for own in found]
+        cells = [percentages(own[:, :3].mean(axis=0)) for own in found]
         rows.append([name, *cells, f"{np.median(found[..., 3]):.0%}"])
     header = ["Design", *(f"`{cls.__name__}()`" for cls in MODELS), "Rows' share"]
-    publish("accuracy.md", "levels", table(header, rows))
+    return table(header, rows)
+
+
+def main():
+    publish("accuracy.md", "levels", in_drawn_designs(SEEDS))
+    publish("accuracy.md", "paper levels", in_the_papers_settings(SEEDS))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     paper.fit(data, **roles)
 
-print(f"Effect of a year of schooling (x) on monthly wages in dollars, for {paper.n_obs_} men\n")
+print(f"The paper's study: a year of schooling (x) and monthly wages, for {paper.n_obs_} men\n")
 print("The paper's estimator (marginal equation)")
 for iq in (80, 100, 120):
     intercept, slope = paper.coef_.reshape(2, 3) @ [1, iq, iq**2]

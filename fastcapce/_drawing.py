@@ -81,12 +81,13 @@ def zero_line(ax: "Axes") -> None:
         ax.axhline(0, color="0.5", linewidth=0.8, zorder=0)
 
 
-def legend(ax: "Axes") -> None:
+def legend(ax: "Axes", least_columns: int = 1) -> None:
     """Name the curves above the axes, where the names can hide none of them."""
     _, labels = ax.get_legend_handles_labels()
     if labels:
         width = _CHARACTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
-        columns = int(np.clip(width // (max(map(len, labels)) + _HANDLE_WIDTH), 1, _MOST_COLUMNS))
+        room = int(width // (max(map(len, labels)) + _HANDLE_WIDTH))
+        columns = min(max(room, least_columns), _MOST_COLUMNS)
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False)
 
 

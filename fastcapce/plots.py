@@ -209,7 +209,7 @@ def plot_first_stage(
         _drawing.ticks(ax, z, z.tolist())
     else:
         _drawing.strip(ax, model.support_.percentiles[name])
-    _drawing.legend(ax)
+    _drawing.legend(ax, least_columns=2)
     report = model.diagnostics_
     f = report.first_stage_f if report.effective_f is None else report.effective_f
     ax.set_title(f"First stage, F = {f:,.1f}", pad=_ABOVE_LEGEND)

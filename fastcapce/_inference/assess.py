@@ -8,8 +8,8 @@ import numpy as np
 
 from fastcapce._inference import problems
 from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.average import Average, RowEffects
-from fastcapce._inference.bootstrap import bootstrap
+from fastcapce._inference.average import Average, RowEffects, row_effects
+from fastcapce._inference.bootstrap import Draws, bootstrap
 from fastcapce._inference.caveats import Borrowed, Caveats
 from fastcapce._inference.comparison import Comparison, compare
 from fastcapce._inference.effective_f import WEAK_F, effective_f
@@ -37,7 +37,7 @@ class Assessment(NamedTuple):
     null_moments: NullMoments | None  # The Anderson–Rubin set is made from them on demand.
     caveats: Caveats | None
     levels: Levels | str
-    average: Average
+    average: Average | str
     comparison: Comparison
 
 
@@ -47,8 +47,9 @@ def assess(
     """Measure uncertainty as `inference` asks, and warn of weak or missing identification."""
     system, basis = solution.system, solution.basis
     strength = Strength(system, basis)
-    told, effects, asked = level_of(solution), RowEffects(solution), inference is not None
+    told, of_rows, asked = level_of(solution), row_effects(solution), inference is not None
     level = told if isinstance(told, Level) else None
+    effects = of_rows if isinstance(of_rows, RowEffects) else None
     measured = Measurement(solution, strength, level, effects, convention, asked=asked)
     rank = _rank(strength, measured)
     effective = _effective_f(strength, measured)
@@ -86,17 +87,10 @@ def assess(
     if inference == "bootstrap":
         draws = bootstrap(solution, level, measured, n_bootstrap, seed)
         report = replace(report, bootstrap_failures=draws.failures)
-    root = solution.bias_root
-    uncertainty = _uncertainty(solution.coef, measured.coef, root, draws and draws.coef, seed)
-    if isinstance(told, Level):
-        coef, root = np.r_[solution.coef, told.coef], None if root is None else told.follow(root)
-        of_levels = _uncertainty(coef, measured.levels, root, draws and draws.levels, seed)
-        levels: Levels | str = Levels(
-            told.features, coef, of_levels, told.unseen, measured.of_means
-        )
-    else:
-        levels = told
-    average = Average(effects.gradient, measured.of_rows, _doubt_of_average(system, caveats))
+    resampled = draws and draws.coef
+    uncertainty = _uncertainty(solution.coef, measured.coef, solution.bias_root, resampled, seed)
+    levels = told if isinstance(told, str) else _levels(told, solution, measured, draws, seed)
+    average = of_rows if isinstance(of_rows, str) else _average(of_rows, system, measured, caveats)
     kept = caveats if caveats.cells else None
     return Assessment(uncertainty, report, null, kept, levels, average, compare(system))
 
@@ -114,12 +108,23 @@ def _uncertainty(
     return Uncertainty(coef, total, None, seed, influences, bias)
 
 
-def _doubt_of_average(system: System, caveats: Caveats) -> float:
-    if not caveats.unmoved:  # What levels borrow from each other cancels in their own mix.
-        return 0.0
-    part = system.noise.parts.treatment
-    weights = part.pilot_weights()
-    return caveats.of_mean(caveats.count(part.pilot.read(), weights / weights.sum()))
+def _levels(
+    level: Level, solution: Solution, measured: Measurement, draws: Draws | None, seed: int
+) -> Levels:
+    coef = np.concatenate([solution.coef, level.coef])
+    root = None if solution.bias_root is None else level.follow(solution.bias_root)
+    uncertainty = _uncertainty(coef, measured.levels, root, draws and draws.levels, seed)
+    return Levels(level.features, coef, uncertainty, level.unseen, measured.of_means)
+
+
+def _average(
+    effects: RowEffects, system: System, measured: Measurement, caveats: Caveats
+) -> Average:
+    doubt, part = 0.0, system.noise.parts.treatment
+    if caveats.unmoved:  # What levels borrow from each other cancels in their own mix.
+        weights = part.pilot_weights()
+        doubt = caveats.of_mean(caveats.count(part.pilot.read(), weights / weights.sum()))
+    return Average(effects.gradient, measured.of_rows, doubt)
 
 
 def _rank(strength: Strength, measured: Measurement) -> int:

@@ -36,20 +36,13 @@ class Average(NamedTuple):
 
 
 class RowEffects:
-    """Each row's effect in the treatment's sample: the slope, or that between two treatments."""
+    """Each row's effect in the treatment's sample, as some `slopes` with these `means`."""
 
-    def __init__(self, solution: Solution) -> None:
-        system, slopes = solution.system, solution.basis.features.derivative
-        self._part = system.noise.parts.treatment
-        ends = system.layout.sample.profiles[TREATMENT].levels
-        if ends is not None and len(ends) == 2 and any(f.uses_treatment for f in slopes):
-            family = _Chords(solution.basis.features, ends.min(), ends.max())
-            slopes = Features(tuple(members(family, range(family.size))))
+    def __init__(self, solution: Solution, slopes: Features, means: Floats) -> None:
+        self._part, self.gradient = solution.system.noise.parts.treatment, means[:, None]
         self.vary = any(feature.atoms for feature in slopes)
-        means = self._part.means(slopes) if self.vary else np.array([f.scale for f in slopes])
-        self.gradient = require_finite(means)[:, None]
         deviation = partial(_deviations, slopes, solution.coef, float(solution.coef @ means))
-        self.deviations = Given(np.zeros(len(system.layout.features)), deviation)
+        self.deviations = Given(np.zeros(len(solution.system.layout.features)), deviation)
 
     def scores(self, of_coef: Sequence[Score]) -> list[Score]:
         """Return the average's error in two parts, given that of the coefficients."""
@@ -63,6 +56,22 @@ class RowEffects:
         units = self._part.n_units
         of_rows = covariance[_OF_ROWS, _OF_ROWS] * units / (units - 1)
         return float(of_rows + 2 * covariance[_OF_COEF, _OF_ROWS])
+
+
+def row_effects(solution: Solution) -> RowEffects | str:
+    """Return each row's slope, or that between a binary treatment's values; or why it has none."""
+    system, slopes = solution.system, solution.basis.features.derivative
+    ends = system.layout.sample.profiles[TREATMENT].levels
+    if ends is not None and len(ends) == 2 and any(feature.uses_treatment for feature in slopes):
+        family = _Chords(solution.basis.features, ends.min(), ends.max())
+        slopes = Features(tuple(members(family, range(family.size))))
+    if not any(feature.atoms for feature in slopes):
+        return RowEffects(solution, slopes, np.array([feature.scale for feature in slopes]))
+    try:
+        means = require_finite(system.noise.parts.treatment.means(slopes))
+    except ValueError as error:  # The fit needs only a term's integral, which may exist even so.
+        return str(error)
+    return RowEffects(solution, slopes, means)
 
 
 @dataclass(frozen=True, eq=False)

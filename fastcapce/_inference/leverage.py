@@ -121,7 +121,7 @@ class Leverage:
             watched = np.concatenate([watched, units.rows[..., CONSTANT, None]], axis=-1)
         if effects.shape[1] > watched.shape[-1] > 0:
             effects = _left_vectors(watched).mT @ effects
-        return Influence(corrected, n_others, others, effects, alone)
+        return Influence(corrected, n_others, (others + others.T) / 2, effects, alone)
 
     def _unsupported(self, watched: Floats) -> Flags:
         """Flag the directions that lie in one unit alone, and that some `watched` values share."""

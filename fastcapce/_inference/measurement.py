@@ -58,7 +58,7 @@ class Measurement:
         solution: Solution,
         strength: Strength,
         level: Level | None,
-        effects: RowEffects,
+        effects: RowEffects | None,
         convention: str,
         *,
         asked: bool,
@@ -79,24 +79,26 @@ class Measurement:
                 )
             if convention != "classical" and any(part.dependent for part in system.noise.parts):
                 wanted["means"] = _mean_scores(system, errors.moments)
-        if asked and effects.vary:
+        if asked and effects and effects.vary:
             wanted["average"] = effects.scores(wanted.get("coef", []))
 
         self.leverages: list[Leverage] = []
         found: dict[str, Floats] = {}
         shares: dict[str, Sequence[Covariance]] = {}
         if wanted:
-            measured = system.measure(list(wanted.values()), watched, effects.deviations)
+            given = effects.deviations if effects else None
+            measured = system.measure(list(wanted.values()), watched, given)
             found = dict(zip(wanted, measured.covariances(), strict=True))
             shares = dict(zip(wanted, zip(*measured.shares, strict=True), strict=True))
             self.leverages = [
                 Leverage(system, s, hat, measured.examined[s]) for s, hat in enumerate(hats)
             ]
         self.treatment, self.weakest, self.null = map(found.get, ("treatment", "weakest", "null"))
-        self.of_rows = effects.added_variance(found["average"]) if "average" in found else 0.0
+        self.of_rows = self.of_means = 0.0
+        if effects and "average" in found:
+            self.of_rows = effects.added_variance(found["average"])
         self.moments: Floats | None = None
         self.coef = self.levels = Sampling()
-        self.of_means = 0.0
         if errors is None:
             return
 

@@ -86,6 +86,8 @@ class Asking:
         """Return the population's mean effect."""
         if (average := self.fitted.average) is None:
             raise ValueError(f"{older('average effect')}, or use marginal_ate on its rows.")
+        if isinstance(average, str):
+            raise ValueError(f"this fit has no average effect: {average}")
         gradient, variance, doubt = average
         question = self._of(constants(gradient.ravel()), _always(variance + doubt), _ONE_ROW)
         if (uncertainty := self.fitted.uncertainty) is None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastcapce._features.products import Features
+from fastcapce._passes.reading import Reader
 from fastcapce._systems.layout import X
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
@@ -13,12 +14,13 @@ _FEWEST_ROWS = 3  # A smaller bin has no spread to show, and would give its rows
 
 
 def binned_residuals(system: System) -> tuple[Floats, ...]:
-    """Return each instrument's mean, the mean residual and its standard error, shape (3, bins).
+    """Return, for each instrument, an array of shape (4, bins).
 
-    They are of the pilot rows, and of x's fit on the nuisance and the functions of z alone.
+    It has the instrument's mean and spread, and the mean residual with its standard error. They are
+    of the pilot rows, and of x's fit on the nuisance and the functions of z alone.
     """
     layout, part = system.layout, system.noise.parts.treatment
-    form, data, weights = _residual(system), part.pilot.read(), part.pilot_weights()
+    form, (data, [weights], _) = _residual(system), Reader(None, system.precision)(part.pilot)
     features, weights = system.features(part), weights / weights.mean()
     if features.computed:  # A kernel's landmarks would cost more than all the rest.
         used = np.flatnonzero(form)
@@ -26,18 +28,15 @@ def binned_residuals(system: System) -> tuple[Floats, ...]:
     chunks = features.chunks(len(weights))
     residuals = np.concatenate([features.values(data[:, span], form) for span in chunks])
     spans = min(max(len(weights) // _ROWS_PER_BIN, 2), _MOST_BINS)
-    weighted = weights * residuals
 
     def binned(column: int) -> Floats:
         edges = np.array(layout.sample.profiles[column].cells(spans)[1:-1])
-        codes = count_below(edges, data[column])
-        counts = np.bincount(codes)
-        masses, values, sums = (
-            np.bincount(codes, own) for own in (weights, weights * data[column], weighted)
-        )
-        masses[counts == 0] = 1.0
-        squares = np.bincount(codes, (weighted - weights * (sums / masses)[codes]) ** 2)
-        return np.asarray(([values, sums, np.sqrt(squares)] / masses)[:, counts >= _FEWEST_ROWS])
+        codes = count_below(edges, values := data[column])
+        shares = weights / np.bincount(codes, weights)[codes]
+        centers, means = (np.bincount(codes, shares * own) for own in (values, residuals))
+        spreads = np.bincount(codes, shares * (values - centers[codes]) ** 2) ** 0.5
+        errors = np.bincount(codes, (shares * (residuals - means[codes])) ** 2) ** 0.5
+        return np.array([centers, spreads, means, errors])[:, np.bincount(codes) >= _FEWEST_ROWS]
 
     return tuple(map(binned, layout.sample.instruments))
 

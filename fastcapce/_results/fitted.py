@@ -21,7 +21,7 @@ from fastcapce._types import Floats
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A fitted effect. Text in place of the `levels` says why it has none."""
+    """A fitted effect. Text in place of the `levels` or the `average` says why it has none."""
 
     basis: Basis
     coef: Floats
@@ -34,7 +34,7 @@ class Fitted:
     caveats: Caveats | None = None
     groups: tuple[Groups, ...] = ()
     levels: Levels | str | None = None
-    average: Average | None = None
+    average: Average | str | None = None
     comparison: Comparison | None = None
 
     @property

@@ -60,7 +60,8 @@ def _average(lead: str, fitted: Fitted, support: Support, alpha: float) -> Table
     title = f"{lead} of one more unit of {support.treatment} on {support.outcome}"
     if fitted.average is None or fitted.comparison is None:
         return f"{title}: {older('such average')}."
-    own = [_number(v) for v in Asking(fitted).average_effect(alpha) if v is not None]
+    found = ["none"] if isinstance(fitted.average, str) else Asking(fitted).average_effect(alpha)
+    own = [_number(value) for value in found if value is not None]
     least_squares, two_stage = fitted.comparison
     others = {"Linear two-stage least squares": two_stage, "Least squares": least_squares}
     blank = [""] * (len(own) - 1)
@@ -99,6 +100,8 @@ def _some_effects(fitted: Fitted, support: Support, alpha: float) -> Table:
 
     points = _spread(treatments, _LOW, _TYPICAL, _HIGH)
     shown = rows(support.treatment, points, points, {})
+    if len(set(map(_estimate, shown))) == 1:
+        shown = [[f"any {support.treatment}", *shown[0][1:]]]
     by_gap = sorted(extremes(), key=lambda pair: -abs(_estimate(pair[0]) - _estimate(pair[-1])))
     shown += [row for pair in by_gap[:_SHOWN_COVARIATES] for row in pair]
     header = ["", "estimate", "std. error", *_ends(alpha)][: len(shown[0])]

@@ -148,9 +148,10 @@ class Sketch:
             return self._fit_at(number, values if len(values) > 1 else np.unique(percentiles))
         if not self.bins:
             raise ValueError(f"{older('binned data')}.")
-        values, residuals, errors = self.bins[number].copy()
-        curve = self._fit_at(number, values)
-        return curve._replace(treatment=curve.treatment + residuals, std_error=errors)
+        values, spreads, residuals, errors = self.bins[number].copy()
+        # The fit's mean in a bin is that at two points, exactly so if it is a parabola there.
+        left, right = (self._fit_at(number, values + side * spreads).treatment for side in (-1, 1))
+        return FirstStageCurve(name, values, (left + right) / 2 + residuals, errors)
 
     def _fit_at(self, number: int, values: Floats) -> FirstStageCurve:
         column, percentiles = self.instruments[number], self.percentiles[self.n_queried :]

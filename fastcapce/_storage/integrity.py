@@ -11,6 +11,7 @@ from fastcapce import _checks
 from fastcapce._features import families
 from fastcapce._features.families import QUADRATIC, Polynomials, Splines
 from fastcapce._features.products import Features
+from fastcapce._inference.average import Average
 from fastcapce._inference.influence import Influence
 from fastcapce._inference.levels import Levels
 from fastcapce._inference.percentiles import PERCENTS
@@ -67,11 +68,11 @@ def check_fitted(fitted: Any) -> None:
         shapes += [levels.unseen.shape[1:] == (count,), 0 <= levels.variance < np.inf]
         shapes += [(levels.uncertainty is None) == (fitted.uncertainty is None)]
         shapes += [_bounds(levels.uncertainty, levels.coef)]
-    if (average := fitted.average) is not None:
+    if isinstance(average := fitted.average, Average):
         shapes += [average.gradient.shape == (k, 1), abs(average.variance) < np.inf]
         shapes += [average.doubt >= 0]
     shapes += [len(sketch.bins) in (0, len(sketch.instruments))]
-    shapes += [bins.ndim == 2 and len(bins) == 3 for bins in sketch.bins]
+    shapes += [bins.ndim == 2 and len(bins) == 4 for bins in sketch.bins]
     _require(all(shapes) and _bounds(fitted.uncertainty, fitted.coef), "the arrays' shapes")
 
 

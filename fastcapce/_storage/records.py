@@ -4,9 +4,11 @@ In JSON, a tuple, list, dict, array, record or attachment is an object with one 
 kind. Records are stored once each, by the names in `RECORDS`, and may refer only to earlier ones.
 Those names and their fields are the format: changing one needs a new version and a migration.
 Versions 2 to 4 only added records, and fields whose defaults give older models their old answers.
+From version 4, a symmetric matrix is stored as its lower triangle, row by row.
 An attachment is an object of the user's, such as a function, which only a pickle can carry.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
@@ -99,6 +101,8 @@ class Encoder:
         if callable(value):
             return self._attach(value)
         if isinstance(value, np.ndarray) and value.dtype == np.float64:
+            if value.ndim == 2 and value.flags.c_contiguous and np.array_equal(value, value.T):
+                return {"symmetric": self.encode(value[np.tril_indices(len(value))])}
             self.arrays.append(value.astype("<f8").tobytes())
             # BLAS rounds by the order in memory, so a model needs it back to give the same bits.
             order = ["F"] if np.isfortran(value) else []
@@ -151,6 +155,12 @@ class Decoder:
             number, shape, *order = content
             array = np.frombuffer(self.read_array(number), "<f8").reshape(shape)
             return array.astype(np.float64, *order)
+        if kind == "symmetric":
+            triangle = self.decode(content)
+            matrix = np.empty((math.isqrt(2 * len(triangle)),) * 2)
+            lower = np.tril_indices(len(matrix))
+            matrix[lower] = matrix.T[lower] = triangle
+            return matrix
         if kind == "dict":
             return {key: self.decode(item) for key, item in content.items()}
         return {"tuple": tuple, "list": list}[kind](map(self.decode, content))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fastcapce import RKHSCAPCE, GaussianKernel, KernelIV, ParametricCAPCE, PolynomialKernel
+from fastcapce import RKHSCAPCE, GaussianKernel, KernelIV, ParametricCAPCE, PolynomialKernel, Term
 from tests.helpers import (
     W,
     X,
@@ -95,6 +95,18 @@ def test_a_binary_treatment_moves_from_zero_to_one(model):
     d["y"] = d["x"] * (2 + d["w"]) + np.random.default_rng(1).normal(size=400)
     expected = fit(model, d).effect(d["w"], t0=0, t1=1).mean()
     assert model.average_effect_.estimate == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_slope_that_is_infinite_in_some_row_leaves_a_fit_without_an_average():
+    d = base_data(2000)
+    d["x"] = d["x"] - d["x"].min()
+    d["y"] = 2 * np.sqrt(d["x"]) + d["w"] / 10
+    steep = Term(lambda x, w: x**-0.5, lambda x, w: 2 * np.sqrt(x), "steep")
+    model = fit(ParametricCAPCE([steep]), d)
+    assert model.coef_ == pytest.approx([1])
+    assert "This fit none" in " ".join(model.summary().split())
+    with pytest.raises(ValueError, match="no average effect: term 'steep' is not finite at the"):
+        _ = model.average_effect_
 
 
 def test_without_inference_it_has_only_an_estimate():

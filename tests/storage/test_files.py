@@ -21,6 +21,7 @@ from fastcapce import (
     load,
 )
 from fastcapce._storage.archive import VERSION
+from tests.fixtures.stored import later_answers
 from tests.helpers import (
     FIXTURES,
     W,
@@ -47,6 +48,8 @@ def assert_round_trip(model, path, *query):
     assert_close(answers(loaded, *query), answers(model, *query), 1e-13)
     np.testing.assert_equal(loaded.bootstrap_coef_, model.bootstrap_coef_)
     assert_close(loaded.first_stage().treatment, model.first_stage().treatment, 1e-13)
+    points = query[-1] if query else W
+    np.testing.assert_equal(later_answers(loaded, points), later_answers(model, points))
 
 
 @unidentified
