@@ -92,7 +92,8 @@ class DrawnDesign:
             clusters
         )
 
-    def __call__(self, n, rng):
+    def __call__(self, n, rng, *, exact=False):
+        """Draw a sample. An `exact` one has E[Y_x | w] for its outcome."""
         traits, pick = self.traits, np.random.default_rng([self.seed, 3])
         groups = rng.integers(0, traits["clusters"], n) if traits["clusters"] else None
 
@@ -129,7 +130,7 @@ class DrawnDesign:
             errors *= np.exp(pick.uniform(0.2, 0.6) * one_of(pick, [index, *w[:1]]).clip(-3, 3))
         y = level + x * varying + pick.normal() * common + _function(pick, w, n, products=0.3)
         return Draw(
-            outcome=y + log_uniform(pick, 0.3, 2) * errors,
+            outcome=y + log_uniform(pick, 0.3, 2) * errors * (not exact),
             treatment=x,
             instrument=z,
             covariates=np.column_stack(w) if w else None,

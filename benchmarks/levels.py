@@ -9,6 +9,7 @@ from typing import NamedTuple
 import joblib
 import numpy as np
 
+from benchmarks.drawn import DrawnDesign
 from benchmarks.noisy import log_uniform
 from benchmarks.random_panels import CURVES
 from benchmarks.reporting import publish, quiet, setting, table
@@ -17,6 +18,7 @@ from fastcapce.simulation._paper import SETTINGS
 
 SEEDS = range(10_000, 10_400)
 POPULATION, FRESH = 300_000, 200  # Rows: for the true average, and at which levels are scored.
+_BLIND_DRAWS = 50
 MODELS = ParametricCAPCE, SieveCAPCE, RKHSCAPCE
 
 
@@ -158,7 +160,30 @@ def in_the_papers_settings(seeds):
         return percentages(np.mean(joblib.Parallel(-1)(runs), axis=0))
 
     rows = [[f"`{cls.__name__}()`", *(cell(cls, name) for name in SETTINGS)] for cls in MODELS]
-    return table(["", *SETTINGS], rows)
+    rows = [[*row, blind] for row, blind in zip(rows, ["", *in_blind_designs(seeds)], strict=True)]
+    return table(["", *SETTINGS, "Blind designs"], rows)
+
+
+def blind_scores(seed):
+    quiet()
+    design, rng = DrawnDesign(seed), np.random.default_rng(seed)
+    sample, fresh = design(design.size, rng), design(FRESH, rng, exact=True)
+    # Each draw has the same number of clusters, so the population needs many draws.
+    average = np.mean([design(design.size, rng).truth.mean() for _ in range(_BLIND_DRAWS)])
+
+    def score(cls):
+        model = cls(n_threads=1).fit(**sample.roles())
+        bounds = model.predict_interval(fresh.treatment, fresh.covariates)
+        return holds(bounds, fresh.outcome).mean(), holds(model.average_effect_[2:], average)
+
+    return list(map(score, MODELS[1:]))
+
+
+def in_blind_designs(seeds):
+    """Return the sieve's cell and the kernel's."""
+    return map(
+        percentages, np.mean(joblib.Parallel(-1)(map(joblib.delayed(blind_scores), seeds)), 0)
+    )
 
 
 def percentages(shares):

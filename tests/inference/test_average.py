@@ -99,9 +99,15 @@ def test_a_binary_treatment_moves_from_zero_to_one(model):
 
 def test_a_slope_that_is_infinite_in_some_row_leaves_a_fit_without_an_average():
     d = base_data(2000)
-    d["x"] = d["x"] - d["x"].min()
-    d["y"] = 2 * np.sqrt(d["x"]) + d["w"] / 10
-    steep = Term(lambda x, w: x**-0.5, lambda x, w: 2 * np.sqrt(x), "steep")
+    d["x"] = d["x"] - np.sort(d["x"])[5]
+
+    def root(x, w):
+        return 2 * np.sign(x) * np.sqrt(abs(x))
+
+    d["y"], steep = (
+        root(d["x"], None) + d["w"] / 10,
+        Term(lambda x, w: abs(x) ** -0.5, root, "steep"),
+    )
     model = fit(ParametricCAPCE([steep]), d)
     assert model.coef_ == pytest.approx([1])
     assert "This fit none" in " ".join(model.summary().split())

@@ -74,7 +74,7 @@ def test_pickles_open_in_a_process_that_has_imported_nothing(folder):
 @every_release
 def test_other_pickled_objects_open(folder):
     old, new = pickle.loads((folder / "objects.pkl").read_bytes()), stored.other_objects()
-    assert {name: type(item) for name, item in old.items()} == {n: type(i) for n, i in new.items()}
+    assert [type(item) for item in old.values()] == [type(new[name]) for name in old]
     assert [old[name] for name in ("kernels", "term", "load")] == [
         new[name] for name in ("kernels", "term", "load")
     ]
@@ -85,7 +85,10 @@ def test_other_pickled_objects_open(folder):
         old["unfitted"][0].summary()
     assert_close(fit(old["unfitted"][-1]).coef_, fit(new["unfitted"][-1]).coef_, 0)
     assert_close(old["adapter"].marginal_effect(X, W), 2 * X + W, 0.2)
-    assert f"{old['diagnostics'].first_stage_f:.5g}" in old["summary"]._repr_html_()
+    report = old["diagnostics"]
+    shown = f"{report.effective_f:.1f}" if report.effective_f else f"{report.first_stage_f:.5g}"
+    assert shown in old["summary"]._repr_html_()
+    assert old["support"].categories == {}
     assert old["diagnostics"].overidentification.df > 0
     assert old["support"].percentiles["x"][0] == base_data(150)["x"].min()
     assert np.all(np.diff(old["first_stage"].values) > 0)
