@@ -17,6 +17,9 @@ from fastcapce._types import Flags, Floats, Integers
 from fastcapce.kernels._linalg import NEGLIGIBLE, whitener
 
 _FEWER, _MORE = 0, 1
+# If both kinds' effects are absorbed, a mean's V₁ + V₂ is rounding error. This share of V₁₂ keeps
+# its eigenvalue from swamping the others' digits.
+_LEAST_SHARE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,14 +84,15 @@ class TwoWay:
         lacks directions, negative ones are to be expected there, and zero adds the least bias.
         """
         fewer, more, cells = terms
-        whiten = whitener(both := fewer + more)
+        both = fewer + more
+        whiten = whitener(metric := both + _LEAST_SHARE * cells)
         values, vectors = np.linalg.eigh(whiten @ (both - cells) @ whiten.T)
         directions = (vectors.T @ whiten)[negative := values < -NEGLIGIBLE]
         change = -np.diag(values[negative])
         if len(whiten) < self.fewer.count:
-            shares, turn = np.linalg.eigh(directions @ fewer @ directions.T)
-            change += turn * np.maximum(shares, 1 - shares) @ turn.T
-        repair = both @ directions.T @ change @ directions @ both
+            gaps, turn = np.linalg.eigh(directions @ (fewer - more) @ directions.T)
+            change += (directions @ both @ directions.T + turn * abs(gaps) @ turn.T) / 2
+        repair = metric @ directions.T @ change @ directions @ metric
         ways = np.array([fewer, more])
         return Covariance(both - cells + repair, ways, both + cells, bool(negative.any()))
 

@@ -29,6 +29,7 @@ from tests.helpers import (
     holds,
     ignoring_identification,
     real_data,
+    repaired,
     two_stage,
 )
 from tests.panels import indicators, panel, textbook
@@ -105,6 +106,17 @@ def test_clusters_with_fitted_means_still_leave_the_level_its_noise(role, infere
     fit(model, d, covariates=None, clusters="unit", **{role: "unit"})
     lower, upper = model.predict_interval(d["x"].mean())
     assert (upper - lower).item() == pytest.approx(2 * 1.96 / 4000**0.5, rel=0.25)
+
+
+@repaired
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("model", [two_stage(), PTSLS(["1", "x"], instrument_degree=1)], ids=str)
+def test_two_ways_whose_means_are_both_fitted_leave_the_slope_its_own_noise(model, seed):
+    d, both = panel(units=60, years=30, seed=seed), ["unit", "year"]
+    fit(model, d, covariates=None, absorb=both, clusters=both)
+    far = d["x"].mean() + 12
+    of_effect = textbook(d, "robust", absorb=both, clusters=both).effect_interval(t0=0, t1=12)
+    assert np.ptp(model.predict_interval(far)) == pytest.approx(np.ptp(of_effect), rel=0.05)
 
 
 @every_capce

@@ -35,7 +35,7 @@ def assert_same(actual, expected):
             assert_same(actual[key], value)
     elif isinstance(expected, float):
         assert actual == pytest.approx(expected, rel=1e-7, abs=1e-12)
-    elif isinstance(expected, list) and expected and isinstance(expected[0], float):
+    elif isinstance(expected, list) and {type(item) for item in expected} == {float}:
         assert_close(actual, expected, 1e-9)
     elif isinstance(expected, list):
         for own, its in zip(actual, expected, strict=True):
