@@ -21,6 +21,7 @@ __all__ = ["plot_effect", "plot_first_stage", "plot_response", "plot_surface"]
 _POINTS = 121
 _FEW_VALUES = 12
 _FEW_POINTS = 5  # A covariate with more values gets a curve.
+_MOST_CURVES = 100  # A longer list is a column of data.
 _LONG_LABEL = 40
 _MEDIAN = 50
 _ABOVE_LEGEND = 28  # Points: the height of a legend's one line.
@@ -71,9 +72,8 @@ def plot_effect(
         axis = _Axis.of(model, along)
         held[_TREATMENT] = support.percentiles[support.treatment][_MEDIAN]
         if treatment is not None or _bends(model):
-            chosen[_TREATMENT] = np.ravel(
-                held[_TREATMENT] if treatment is None else treatment
-            ).tolist()
+            doses = held[_TREATMENT] if treatment is None else treatment
+            chosen[_TREATMENT] = np.ravel(doses).tolist()
 
     def answer(point: dict[Any, Any]) -> _Answer:
         x = point.pop(_TREATMENT)
@@ -112,20 +112,19 @@ def plot_response(
     is_table = hasattr(type(covariates), "columns")
     if weights is not None and not is_table:
         raise ValueError("weights are for the rows of a data frame, and covariates is not one.")
-    chosen, averaged = (
-        {} if is_table else _chosen(model, covariates),
-        is_table and support.covariates,
-    )
+    if isinstance(covariates, Mapping) and any(
+        np.size(v) > _MOST_CURVES for v in covariates.values()
+    ):
+        raise ValueError("a dict gives a curve for each value. To average rows, pass a data frame.")
+    chosen = {} if is_table else _chosen(model, covariates)
+    averaged = is_table and bool(support.covariates)
     options: dict[str, Any] = {"reference": reference, "weights": weights if averaged else None}
 
     def answer(point: dict[Any, Any]) -> _Answer:
         x, rows = point.pop(_TREATMENT), covariates if averaged else point
-        values = model.dose_response(x, rows, **options)
-        if model.cov_ is None:
-            return values, None
-        return values, model.dose_response_interval(
-            x, rows, alpha=alpha, uniform=uniform, **options
-        )
+        bound = partial(model.dose_response_interval, alpha=alpha, uniform=uniform)
+        bounds = None if model.cov_ is None else bound(x, rows, **options)
+        return model.dose_response(x, rows, **options), bounds
 
     axis = _Axis.of(model, support.treatment, most_points=2)._replace(key=_TREATMENT)
     ax = _draw(_drawing.axes(ax), model, axis, support.typical, chosen, answer)
@@ -202,9 +201,8 @@ def plot_first_stage(
     (_drawing.points if few else _drawing.curve)(ax, z, mean, (mean - reach, mean + reach), "Fit")
     with contextlib.suppress(ValueError):  # A model from an early release has no bins.
         _, places, means, _ = model.first_stage(instrument, binned=True)
-        ax.plot(
-            places, means, "x" if few else "o", color="0.2", markersize=5, label="Data, in bins"
-        )
+        marker = "x" if few else "o"
+        ax.plot(places, means, marker, color="0.2", markersize=5, label="Data, in bins")
     if few:
         _drawing.ticks(ax, z, z.tolist())
     else:
@@ -268,9 +266,8 @@ def _draw(
 def _bends(model: Estimator) -> bool:
     """Tell whether the effect varies with the treatment, whose value a label must then give."""
     support = model.support_
-    return bool(
-        np.ptp(model.marginal_effect(support.percentiles[support.treatment], support.typical))
-    )
+    slopes = model.marginal_effect(support.percentiles[support.treatment], support.typical)
+    return bool(np.ptp(slopes))
 
 
 def _chosen(model: Estimator, covariates: Mapping[str, Any] | None) -> dict[Any, list[Any]]:

@@ -144,6 +144,7 @@ def test_no_legend_covers_a_curve_or_leaves_the_figure(plot, frame):
         (plot_effect, {"along": "age"}, "Did you mean '_age'"),
         (plot_effect, {"along": "site", "covariates": {"site": "a"}}, "cannot fix it"),
         (plot_effect, {"treatment": 1}, "only with along"),
+        (plot_response, {"covariates": base_data()}, "pass a data frame"),
         (plot_response, {"weights": [1, 2]}, "rows of a data frame"),
     ],
 )

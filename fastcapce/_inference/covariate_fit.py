@@ -45,16 +45,14 @@ class CovariateFit:
         free = controls[left[controls, controls] > _DETERMINED * centered[controls, controls]]
         block = np.ix_(free, free)
         of_controls = whitener(left[block], squares[free])
-        self.confounded = len(of_controls) < len(free) and len(of_controls) < len(
-            whitener(centered[block], squares[free])
-        )
+        rank = len(of_controls)
+        self.confounded = rank < len(free) and rank < len(whitener(centered[block], squares[free]))
 
         # Orthonormal forms with a mean of zero: those in w, and then what the controls add.
-        self._forms = forms = np.zeros((len(shared) + len(of_controls), size))
-        forms[:, w] = np.concatenate(
-            [self._whiten, -of_controls @ shared[:, free].T @ self._whiten]
-        )
-        forms[len(shared) :, free] = of_controls
+        self._forms = forms = np.zeros((len(shared) + rank, size))
+        of_covariates, added = forms[: len(shared)], forms[len(shared) :]
+        of_covariates[:, w], added[:, free] = self._whiten, of_controls
+        added[:, w] = -of_controls @ shared[:, free].T @ self._whiten
         forms[:, CONSTANT] = -forms @ self.means
 
     def sides(self, controls: Floats) -> Floats:

@@ -74,9 +74,7 @@ class Measurement:
             self.of_level = level.own_scores(errors.moments)
             wanted["levels"] = [*map(level.carry, wanted["coef"]), *self.of_level]
             for number, fit in enumerate(level.fits):
-                watched[number] = stacked(
-                    [watched[number], fit.watched], system.layout.n_regressors
-                )
+                watched[number] = stacked([own := watched[number], fit.watched], own.shape[1])
             if convention != "classical" and any(part.dependent for part in system.noise.parts):
                 wanted["means"] = _mean_scores(system, errors.moments)
         if asked and effects and effects.vary:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastcapce._features.products import Features
 from fastcapce._passes.reading import Reader
-from fastcapce._systems.layout import X
+from fastcapce._systems.layout import X, combination
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
 from fastcapce.kernels._grouping import count_below
@@ -44,9 +44,6 @@ def binned_residuals(system: System) -> tuple[Floats, ...]:
 def _residual(system: System) -> Floats:
     regression = system.regressions.treatment
     basis = regression.leading(system.layout.stage.n_main)
-    form = np.zeros(len(regression.partialled))
-    form[: regression.whiten.shape[1]] = (
-        -(basis @ regression.explained[:, X]) @ basis @ regression.whiten
-    )
-    form[X] = 1.0
+    coef = basis @ regression.explained[:, X] @ basis @ regression.whiten
+    form = np.concatenate([-coef, combination(np.zeros(len(system.layout.terms)), x=1.0)])
     return np.concatenate([-regression.on_nuisance @ form, form])

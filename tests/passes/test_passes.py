@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from fastcapce._features.families import Polynomials
 from fastcapce._features.products import ONE, Features, members
 from fastcapce._passes import cells, describing
-from fastcapce._passes.grams import Grams, GramsTimesForms
+from fastcapce._passes.grams import Grams, GramsTimesForms, Means
 from fastcapce._passes.reading import Reader
 from fastcapce._passes.scores import INFLUENTIAL, ProductsByRow, Scores, TotalsByCluster
 from fastcapce._passes.totals import CrowdedTotals, SparseTotals
@@ -87,6 +87,26 @@ def test_totals_by_cluster(sides, cuts):
     assert_close(again.tables().influences, np.bincount(CLUSTERS, INFLUENCES))
     found += again
     assert_close(found.tables().totals, 2 * expected)
+
+
+@any_sides
+@any_cuts
+def test_a_given_residual_meets_the_first_side_under_the_users_weights(sides, cuts):
+    scores, (wide, _) = scores_of(sides)
+    scores = scores._replace(
+        forms=scores.forms._replace(n_narrow=1), given=lambda data: data[0] ** 3
+    )
+    every = WEIGHTS * A**3 * (sides @ VALUES if len(sides) else VALUES)
+    both, alone = run(ProductsByRow(scores, [(1, 0), (1, 1)]), cuts).products
+    assert_close([both[0], both[:, 0]], [wide @ every[0]] * 2)
+    assert_close(alone[0, 0], every[0] @ every[0])
+    _, narrow = run(TotalsByCluster(scores, 5), cuts).tables().totals
+    assert_close(narrow.ravel(), np.bincount(CLUSTERS, every[0]))
+
+
+@any_cuts
+def test_means(cuts):
+    assert_close(run(Means(FEATURES, WEIGHTS.sum()), cuts), np.average(VALUES, 1, WEIGHTS))
 
 
 @any_cuts
