@@ -76,8 +76,8 @@ def main_kernel():
         ours, blas = best_times(partial(program.gram, data, weights), lambda: square @ square)
     rate = n * k * (k + 1) / 2 / ours / 1e9
     # A kernel loaded from the cache has no assembly to show, so compile the inner loop again.
-    inner, table = numba.njit(**_jit._FLAGS)(_fused._add_products), np.ones((4, 8))
-    inner(table, np.arange(4), 4, table, np.tile(np.arange(4), (2, 1)), 0, 3, 8, np.zeros((4, 4)))
+    inner, ones = numba.njit(**_jit._FLAGS)(_fused._add_products), np.ones((4, 8))
+    inner(ones, np.arange(4), 4, ones, np.tile(np.arange(4), (2, 1)), 0, 3, 8, np.zeros((4, 4)))
     assembly = inner.inspect_asm(inner.signatures[0])
     lanes, count = next(
         (
@@ -106,7 +106,7 @@ def main_kernel():
         "performance.md",
         "peak",
         table(["One core", "10⁹ multiply-adds a second"], rows),
-        f"The inner loop's assembly has {count} fused multiply-adds on {64 * lanes}-bit vectors.",
+        f"The inner loops' assembly has {count} fused multiply-adds on {64 * lanes}-bit vectors.",
     )
 
 
