@@ -1,5 +1,6 @@
 """What a summary says, against linearmodels and known truths."""
 
+import functools
 import re
 
 import numpy as np
@@ -33,22 +34,27 @@ def row(model, label):
     return found and [float(cell) for cell in found.group(1).split()]
 
 
-@every_estimator
-@both_equations
-@unidentified
-@pytest.mark.parametrize(("n", "covariates"), [(900, ["w"]), (20_000, ["w"]), (20_000, [])])
-def test_it_opens_with_the_average_beside_the_linear_estimates(cls, equation, n, covariates):
+@functools.cache
+def with_linear_estimates(n, covariates):
     rng = np.random.default_rng(1)
     d = pd.DataFrame(base_data(n)).assign(v=rng.normal(size=n), weight=rng.uniform(1, 3, n))
     d = d.assign(x=d.x + d.v**3, g=rng.choice(list("abcdefg"), n))
+    formulas = (" + ".join(["y ~ 1 + g", *covariates, x]) for x in ("x", "[x ~ z + v]"))
+    return d, [IV2SLS.from_formula(f, d, weights=d["weight"]).fit().params["x"] for f in formulas]
+
+
+@every_estimator
+@both_equations
+@unidentified
+@pytest.mark.parametrize(("n", "covariates"), [(900, ("w",)), (20_000, ("w",)), (20_000, ())])
+def test_it_opens_with_the_average_beside_the_linear_estimates(cls, equation, n, covariates):
+    d, expected = with_linear_estimates(n, covariates)
     roles = {"instrument": ["z", "v"], "controls": "g", "weights": "weight"}
     model = fit(cls(equation=equation), d, covariates=covariates, **roles)
     assert "average effect of one more unit of x on y" in model.summary().splitlines()[0]
     assert row(model, "This fit") == pytest.approx(model.average_effect_, rel=1e-4)
-    for label, x in [("Least squares", "x"), ("Linear two-stage least squares", "[x ~ z + v]")]:
-        formula = " + ".join(["y ~ 1 + g", *covariates, x])
-        expected = IV2SLS.from_formula(formula, d, weights=d["weight"]).fit().params["x"]
-        assert row(model, label) == pytest.approx([expected], rel=1e-4)
+    found = row(model, "Least squares") + row(model, "Linear two-stage least squares")
+    assert found == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("n", [3000, 20_000])
