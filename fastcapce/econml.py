@@ -81,13 +81,14 @@ class EconMLAdapter(Parameters):
 
     def effect(self, X: Any = None, T0: Any = 0, T1: Any = 1) -> Floats:
         """Estimate the effect of moving the treatment from T0 to T1, for each row of X."""
-        return self._changes(X, T0, T1).point_estimate
+        return self._model.effect(X, t0=T0, t1=T1).reshape(-1, *self._y_shape)
 
     def effect_interval(
         self, X: Any = None, *, T0: Any = 0, T1: Any = 1, alpha: float = 0.05
     ) -> tuple[Floats, Floats]:
         """Bound `effect`."""
-        return self._changes(X, T0, T1).conf_int(alpha)
+        lower, upper = self._model.effect_interval(X, t0=T0, t1=T1, alpha=alpha)
+        return lower.reshape(-1, *self._y_shape), upper.reshape(-1, *self._y_shape)
 
     def effect_inference(self, X: Any = None, *, T0: Any = 0, T1: Any = 1) -> InferenceResults:
         """Return `effect` with its errors, tests and bounds, and a `summary_frame` of them."""
@@ -95,7 +96,7 @@ class EconMLAdapter(Parameters):
 
     def ate(self, X: Any = None, *, T0: Any = 0, T1: Any = 1) -> Any:
         """Average `effect` over the rows."""
-        return self._changes(X, T0, T1).population_summary().mean_point
+        return self.effect(X, T0, T1).mean(axis=0)
 
     def ate_interval(
         self, X: Any = None, *, T0: Any = 0, T1: Any = 1, alpha: float = 0.05
@@ -109,27 +110,29 @@ class EconMLAdapter(Parameters):
 
     def marginal_effect(self, T: Any, X: Any = None) -> Floats:
         """Estimate the CAPCE at each row."""
-        return self._slopes(T, X).point_estimate
+        return self._model.marginal_effect(T, X).reshape(-1, *self._shape_for(T))
 
     def marginal_effect_interval(
         self, T: Any, X: Any = None, *, alpha: float = 0.05
     ) -> tuple[Floats, Floats]:
         """Bound `marginal_effect`."""
-        return self._slopes(T, X).conf_int(alpha)
+        lower, upper = self._model.marginal_effect_interval(T, X, alpha=alpha)
+        return lower.reshape(-1, *self._shape_for(T)), upper.reshape(-1, *self._shape_for(T))
 
     def marginal_effect_inference(self, T: Any, X: Any = None) -> InferenceResults:
         """Do for `marginal_effect` what `effect_inference` does."""
-        return self._slopes(*copy.deepcopy((T, X)))
+        return self._results(self._model._ask.slope(*copy.deepcopy((T, X))), self._shape_for(T))
 
     def marginal_ate(self, T: Any, X: Any = None) -> Any:
         """Average `marginal_effect` over the rows."""
-        return self._slopes(T, X).population_summary().mean_point
+        return self._shaped(self._model.marginal_ate(T, X), T)
 
     def marginal_ate_interval(
         self, T: Any, X: Any = None, *, alpha: float = 0.05
     ) -> tuple[Any, Any]:
         """Bound `marginal_ate`, taking the rows as fixed."""
-        return self._slopes(T, X).population_summary(alpha).conf_int_mean()
+        lower, upper = self._model.marginal_ate_interval(T, X, alpha=alpha)
+        return self._shaped(lower, T), self._shaped(upper, T)
 
     def marginal_ate_inference(self, T: Any, X: Any = None) -> PopulationSummary:
         """Do for `marginal_ate` what `ate_inference` does."""
@@ -156,10 +159,12 @@ class EconMLAdapter(Parameters):
     def _changes(self, X: Any, T0: Any, T1: Any) -> InferenceResults:
         return self._results(self._model._ask.change(T0, T1, X), self._y_shape)
 
-    def _slopes(self, T: Any, X: Any) -> InferenceResults:
-        question = self._model._ask.slope(T, X)
-        asked = self._y_shape + (1,) * (np.ndim(T) - 1)
-        return self._results(question, asked if np.ndim(T) else self._slope_shape)
+    def _shape_for(self, T: Any) -> tuple[int, ...]:
+        """Return the shape of one marginal effect."""
+        return tuple(self._y_shape + (1,) * (np.ndim(T) - 1) if np.ndim(T) else self._slope_shape)
+
+    def _shaped(self, value: float, T: Any) -> Any:
+        return np.full(self._shape_for(T), value)[()]
 
     def _results(self, question: Question, shape: tuple[int, ...]) -> InferenceResults:
         return InferenceResults(self._model._ask, question, shape, self._model.n_threads)

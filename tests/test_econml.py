@@ -147,3 +147,16 @@ def test_the_adapters_answers_are_the_estimators_own():
     )
     lower, _ = model.effect_interval(W[1], t0=-1, t1=X[1])
     assert rows.pvalue(lower.item())[1] == pytest.approx(0.05)
+
+
+def test_the_adapter_honours_a_subclasss_own_answers():
+    class InPercent(ParametricCAPCE):
+        def marginal_effect(self, treatment, covariates=None):
+            return 100 * super().marginal_effect(treatment, covariates)
+
+    d = base_data()
+    own, plain = (
+        as_econml(cls()).fit(d["y"], d["x"], Z=d["z"]).marginal_effect(X)
+        for cls in (InPercent, ParametricCAPCE)
+    )
+    assert_close(own, 100 * plain)
