@@ -37,8 +37,8 @@ def warn(message: str, category: type[CAPCEWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], most: int = _MOST_LISTED) -> str:
     """Join the first few names for a message, and count the others."""
     every = list(names)
-    more = f" and {len(every) - _MOST_LISTED} more" * (len(every) > _MOST_LISTED)
-    return ", ".join(every[:_MOST_LISTED]) + more
+    more = f" and {len(every) - most} more" * (len(every) > most)
+    return ", ".join(every[:most]) + more

@@ -31,8 +31,8 @@ class Average(NamedTuple):
     """
 
     gradient: Floats
-    variance: float = 0.0
-    doubt: float = 0.0
+    variance: float
+    doubt: float
 
 
 class RowEffects:

@@ -95,9 +95,7 @@ class Uncertainty:
     ) -> Floats:
         """Test each answer against a `null`. NaN marks one that has no degrees of freedom."""
         estimates, (errors, df) = abs(self.coef @ gradients - null), self.spread(gradients, doubts)
-        with np.errstate(divide="ignore"):
-            t = np.divide(estimates, errors, out=np.zeros_like(errors), where=estimates != 0)
-        return np.where(df > 0, 2 * stdtr(np.maximum(df, 1), -t), np.nan)
+        return np.where(df > 0, 2 * stdtr(np.maximum(df, 1), -t_ratios(estimates, errors)), np.nan)
 
     def interval(
         self,
@@ -147,6 +145,12 @@ class Uncertainty:
     def _analytic_root(self) -> Floats:
         sampling = sum(influence.covariance for influence in self.influences)
         return covariance_root(np.asarray(sampling if self.bias is None else sampling + self.bias))
+
+
+def t_ratios(gaps: Floats, errors: Floats) -> Floats:
+    """Divide by standard errors. A gap of zero stays zero, even if its error is zero too."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.divide(gaps, errors, out=np.zeros_like(errors), where=gaps != 0))
 
 
 def _t_quantiles(df: Floats, tail: float) -> Floats:

@@ -45,9 +45,9 @@ class Asking:
         [rows] = self._read({"treatment": treatment}, covariates, weights)
         return self._of(self.fitted.basis.features.derivative, self._doubts(rows), rows)
 
-    def change(self, t0: Any, t1: Any, covariates: Any, weights: Any = None) -> Question:
+    def change(self, t0: Any, t1: Any, covariates: Any) -> Question:
         """Ask for the CAPCE's integral from t0 to t1."""
-        rows, less = self._read({"t1": t1, "t0": t0}, covariates, weights)
+        rows, less = self._read({"t1": t1, "t0": t0}, covariates)
         doubts = _over_steps(self._doubts(rows), rows, less)
         return self._of(self.fitted.basis.features, doubts, rows, less)
 
@@ -78,7 +78,7 @@ class Asking:
             gradient -= means(question.features, less)
         if less is not None and doubt:
             steps = abs(rows.column(TREATMENT) * 1.0 - less.column(TREATMENT))
-            step = float(np.average(steps, weights=rows.weights))
+            step = float(steps.mean())
             doubt = doubt * step * step if step else 0.0
         return self._of(constants(gradient), _always(doubt), _ONE_ROW)
 

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from fastcapce import _checks
+from fastcapce._inference.uncertainty import t_ratios
 from fastcapce._results.asking import Asking
 from fastcapce._results.questions import Question
 from fastcapce._results.summary import Summary, Table
@@ -40,7 +41,7 @@ class InferenceResults:
     def stderr(self) -> Floats:
         """Their standard errors."""
         with threads(self._n_threads):
-            return self._shaped(self._question.tests()[0])
+            return self._shaped(self._question.errors())
 
     @property
     def var(self) -> Floats:
@@ -55,14 +56,12 @@ class InferenceResults:
 
     def zstat(self, value: float = 0) -> Floats:
         """Return each estimate's distance from a `value`, in standard errors."""
-        gaps = self.point_estimate - _checks.number("value", value)
-        with np.errstate(divide="ignore"):
-            return np.divide(gaps, self.stderr, out=np.zeros_like(gaps), where=gaps != 0)
+        return t_ratios(self.point_estimate - _checks.number("value", value), self.stderr)
 
     def pvalue(self, value: float = 0) -> Floats:
         """Test each answer against a `value`. NaN marks one whose interval is unbounded."""
         with threads(self._n_threads):
-            return self._shaped(self._question.tests(_checks.number("value", value))[1])
+            return self._shaped(self._question.p_values(_checks.number("value", value)))
 
     def summary_frame(
         self,

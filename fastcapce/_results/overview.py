@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from fastcapce._inference.uncertainty import t_ratios
 from fastcapce._results import verdicts
 from fastcapce._results.asking import Asking
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.sketch import Support, older
 from fastcapce._results.summary import Summary, Table
 from fastcapce._types import Floats
+from fastcapce._warnings import listed
 
 # A low, a typical and a high value, all well within the data.
 _LOW, _TYPICAL, _HIGH = 10, 50, 90
@@ -43,13 +45,11 @@ def term_table(fitted: Fitted, alpha: float) -> dict[str, Any]:
         return columns
     gradients = np.eye(len(fitted.coef)) if report is None else report.T
     estimate, error = fitted.coef @ gradients, uncertainty.errors(gradients)
-    with np.errstate(divide="ignore"):
-        statistic = np.divide(estimate, error, out=np.zeros_like(error), where=estimate != 0)
     p_value, (low, high) = uncertainty.p_values(gradients), uncertainty.interval(gradients, alpha)
     return columns | {
         "estimate": estimate,
         "std_error": error,
-        "statistic": np.where(np.isnan(p_value), np.nan, statistic),
+        "statistic": np.where(np.isnan(p_value), np.nan, t_ratios(estimate, error)),
         "p_value": p_value,
         "conf_low": low,
         "conf_high": high,
@@ -87,7 +87,7 @@ def _some_effects(fitted: Fitted, support: Support, alpha: float) -> Table:
         question = Asking(fitted).slope(x, {**support.typical, **w})
         columns = [question.values()]
         if fitted.uncertainty is not None:
-            columns += [question.tests()[0], *question.bounds(alpha)]
+            columns += [question.errors(), *question.bounds(alpha)]
         labels = (f"{name} = {_number(value)}" for value in values)
         return [list(row) for row in zip(labels, *columns, strict=True)]
 
@@ -125,9 +125,9 @@ def _data(fitted: Fitted, support: Support) -> dict[str, str | None]:
         "Rows": _counts(fitted.n_obs),
         "Dropped as missing": _counts(report.n_dropped),
         "Dropped as singletons": _counts(report.n_singletons),
-        "Instruments": _names(support.instruments),
-        "Covariates": _names(support.covariates),
-        "Controls": _names(fitted.sketch.controls),
+        "Instruments": listed(support.instruments, _SHOWN_NAMES),
+        "Covariates": listed(support.covariates, _SHOWN_NAMES),
+        "Controls": listed(fitted.sketch.controls, _SHOWN_NAMES),
         "Absorbed effects": _groups([own.absorbed for own in fitted.groups], " levels"),
         "Weights": " and ".join(name or "none" for name in weights) if any(weights) else None,
         "Clusters": _groups([own.ways for own in fitted.groups], ""),
@@ -152,18 +152,13 @@ def _ends(alpha: float) -> list[str]:
     return [f"{100 * tail:.6g}%" for tail in (alpha / 2, 1 - alpha / 2)]
 
 
-def _names(names: Sequence[str]) -> str:
-    more = len(names) - _SHOWN_NAMES
-    return ", ".join(names[:_SHOWN_NAMES]) + f" and {more} more" * (more > 0)
-
-
 def _counts(counts: Sequence[int]) -> str | None:
     return " and ".join(f"{count:,}" for count in counts) if any(counts) else None
 
 
 def _groups(samples: Sequence[Sequence[tuple[str, int]]], unit: str) -> str | None:
-    listed = (", ".join(f"{name} ({count:,}{unit})" for name, count in own) for own in samples)
-    return " and ".join(text or "none" for text in listed) if any(samples) else None
+    texts = (", ".join(f"{name} ({count:,}{unit})" for name, count in own) for own in samples)
+    return " and ".join(text or "none" for text in texts) if any(samples) else None
 
 
 def _number(value: object) -> str:

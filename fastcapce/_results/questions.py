@@ -58,18 +58,19 @@ class Question:
         lower, upper = out
         return lower, upper
 
-    def tests(self, null: float = 0.0) -> tuple[Floats, Floats]:
-        """Return each answer's standard error, and its p-value against a `null` value."""
-        uncertainty, out = self._measured(), np.empty((2, self.rows.count))
+    def errors(self) -> Floats:
+        """Return each answer's standard error."""
+        return self._each(lambda span: self._measured().errors(self._gradients(span)))
 
-        def fill(span: slice) -> None:
-            gradients = self._gradients(span)
-            out[0, span] = uncertainty.errors(gradients)
-            out[1, span] = uncertainty.p_values(gradients, self.doubts(span), null)
+    def p_values(self, null: float) -> Floats:
+        """Test each answer against a `null` value."""
+        test = self._measured().p_values
+        return self._each(lambda span: test(self._gradients(span), self.doubts(span), null))
 
-        for_each(fill, self._chunks())
-        errors, p_values = out
-        return errors, p_values
+    def _each(self, task: Callable[[slice], Floats]) -> Floats:
+        pieces = [np.zeros(0)]
+        for_each(task, self._chunks(), pieces.append)
+        return np.concatenate(pieces)
 
     def _measured(self) -> Uncertainty:
         if isinstance(self.uncertainty, str):
