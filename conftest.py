@@ -6,11 +6,13 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
-    "seeded",
+    "usual",
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=3 if os.environ.get("NUMBA_DISABLE_JIT") == "1" else 40,
+    max_examples=40,
     suppress_health_check=[HealthCheck.too_slow],
 )
-settings.load_profile("seeded")
+settings.register_profile("few", settings.get_profile("usual"), max_examples=3)
+settings.register_profile("long", settings.get_profile("usual"), max_examples=800)
+settings.load_profile("few" if os.environ.get("NUMBA_DISABLE_JIT") == "1" else "usual")

@@ -3,12 +3,12 @@
 import difflib
 import math
 import numbers
-import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from fastcapce import _machine
 
 MAX_DEGREE = 30  # Past this, a polynomial's sums span more digits than a float has.
 MAX_TERMS = 5_000  # Each Gram matrix then takes 200 MB.
@@ -40,7 +40,7 @@ def choice(name: str, value: object, valid: tuple[str | None, ...]) -> None:
         raise ValueError(unknown(name, value, valid))
 
 
-def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
+def whole(name: str, value: Any, low: float, high: float = math.inf) -> int:
     """Return `value` as an int, requiring it to lie in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
@@ -72,6 +72,15 @@ def fraction(name: str, value: Any) -> float:
     return result
 
 
+def seed(name: str, value: Any) -> int:
+    """Return a whole number as it is, or else draw one: from a generator, or for None, afresh."""
+    if isinstance(value, np.random.RandomState):
+        return int(value.randint(2**63, dtype=np.int64))
+    if value is None or isinstance(value, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(value).integers(2**63))
+    return whole(name, value, 0)
+
+
 def term_count(what: str, count: int, advice: str) -> None:
     """Refuse a basis that is too large, before it is built."""
     if count > MAX_TERMS:
@@ -85,20 +94,9 @@ def memory(what: str, n_bytes: int, advice: str) -> None:
     """Refuse an allocation that would take too much of the machine's memory."""
     if n_bytes < _SMALL_BYTES:
         return
-    available = _MEMORY_SHARE * _total_memory()
+    available = _MEMORY_SHARE * _machine.memory()
     if n_bytes > available:
         raise ValueError(
             f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and at most "
             f"{available / 1e9:,.1f} GB can be used here. {advice}"
         )
-
-
-def _total_memory() -> int:
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf.
-        total = 16 * 2**30
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # Not in a container, or in one without a limit.
-        return total

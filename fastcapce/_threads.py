@@ -1,10 +1,11 @@
 """Threads: an ordered parallel loop, and a guard that keeps BLAS from competing with it."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent import futures
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, Generic, TypeVar, cast
@@ -12,10 +13,13 @@ from typing import Any, Generic, TypeVar, cast
 import scipy.linalg  # noqa: F401  # Loads SciPy's BLAS, so that the controller finds it.
 from threadpoolctl import ThreadpoolController
 
+from fastcapce import _checks, _machine
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _MOST_THREADS = 256  # More than any machine's cores. Only those that are used ever start.
+_LIMIT_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")  # Job schedulers and joblib set these.
 _WAITING_RESULTS = 3  # For each thread: enough that one slow item stalls no other.
 
 _limit: ContextVar[int | None] = ContextVar("fastcapce_threads", default=None)
@@ -25,10 +29,19 @@ class _Shared:
     """What all the fits of one process share. A forked child starts with a new one."""
 
     def __init__(self) -> None:
-        self.pool = ThreadPoolExecutor(max_workers=_MOST_THREADS, thread_name_prefix="fastcapce")
+        self.pool: futures.ThreadPoolExecutor | None = None
         self.lock = threading.Lock()
         self.holders = 0
         self.blas_counts: list[int] = []
+
+    def recruit(self, work: Callable[[], None], count: int) -> list[futures.Future[None]]:
+        """Start up to `count` helpers. There are none to be had once the main thread has ended."""
+        helpers = []
+        with self.lock, suppress(RuntimeError):
+            self.pool = self.pool or futures.ThreadPoolExecutor(_MOST_THREADS, "fastcapce")
+            for _ in range(count):
+                helpers.append(self.pool.submit(work))
+        return helpers
 
 
 _shared = _Shared()
@@ -50,6 +63,10 @@ def _blas() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+def _blas_counts() -> list[int]:
+    return [library.get_num_threads() for library in _blas()]
+
+
 def _set_blas(counts: Sequence[int]) -> None:
     for library, count in zip(_blas(), counts, strict=True):
         # From version 3.8, threadpoolctl lets the first thread that sets OpenBLAS's limit own it,
@@ -61,13 +78,25 @@ def _set_blas(counts: Sequence[int]) -> None:
 
 
 def thread_count() -> int:
-    """Return the innermost limit, or else the number of cores that the process may use."""
-    limit = _limit.get()
-    if limit is not None:
+    """Return the innermost count that was asked for, or else the least of the process's limits."""
+    if (limit := _limit.get()) is not None:
         return limit
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    # BLAS's own count shows a `threadpool_limits`, and the variables that only it reads.
+    with _shared.lock:
+        limits = list(_shared.blas_counts) if _shared.holders else _blas_counts()
+    for name in _LIMIT_VARIABLES:
+        with suppress(KeyError, ValueError):
+            limits.append(int(os.environ[name].partition(",")[0]))
+    return min([_machine.cores(), *(limit for limit in limits if limit and limit > 0)])
+
+
+def read_threads(count: Any) -> int | None:
+    """Check `n_threads`. As in scikit-learn, −1 is every core and −2 all but one."""
+    if count is None:
+        return None
+    if (count := _checks.whole("n_threads", count, -math.inf)) == 0:
+        raise ValueError("n_threads must be at least 1, or -1 for every core, not 0.")
+    return int(count if count > 0 else max(_machine.cores() + 1 + count, 1))
 
 
 @contextmanager
@@ -77,10 +106,10 @@ def threads(count: int | None) -> Iterator[None]:
     BLAS's setting belongs to the whole process, so overlapping fits share one change of it, and
     the last to leave puts the user's setting back.
     """
-    shared = _shared
+    count, shared = read_threads(count), _shared
     with shared.lock:
         if not shared.holders:
-            shared.blas_counts = [library.get_num_threads() for library in _blas()]
+            shared.blas_counts = _blas_counts()
             _set_blas([1] * len(shared.blas_counts))
         shared.holders += 1
     token = _limit.set(count or _limit.get())
@@ -167,7 +196,7 @@ def for_each(
             collect(task(item))
         return
     loop = _Loop(task, items, collect, window=_WAITING_RESULTS * count)
-    helpers = [_shared.pool.submit(loop.work) for _ in range(count - 1)]
+    helpers = _shared.recruit(loop.work, count - 1)
     loop.work()
     for helper in helpers:
         if not helper.cancel():

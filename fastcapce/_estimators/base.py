@@ -28,7 +28,7 @@ from fastcapce._storage.pickles import Pickled
 from fastcapce._systems.solution import Solution
 from fastcapce._tables.coding import read_tables
 from fastcapce._tables.roles import Roles
-from fastcapce._threads import threads
+from fastcapce._threads import read_threads, threads
 from fastcapce._types import Floats
 
 
@@ -59,10 +59,12 @@ class Estimator(Parameters, Results, Pickled):
         reghdfe print. "classical" supposes independent errors of one variance.
     n_bootstrap : int
     missing : {"raise", "drop"}
-    random_state : int or None
-        Seeds all randomness. None draws a fresh seed.
+    random_state : int, Generator, RandomState or None
+        Seeds all randomness. Each fit draws its seed from a generator, or for None, afresh, and
+        keeps it in ``settings_["random_state"]``.
     n_threads : int, optional
-        By default, every core that the process may use. Results do not depend on it.
+        By default, as many as the process's limits allow. -1 is every core, and -2 all but one.
+        Results do not depend on it.
     """
 
     _: KW_ONLY
@@ -75,7 +77,7 @@ class Estimator(Parameters, Results, Pickled):
     covariance: Literal["robust", "corrected", "classical"] = "robust"
     n_bootstrap: int = 1000
     missing: Literal["raise", "drop"] = "raise"
-    random_state: int | None = 0
+    random_state: int | np.random.Generator | np.random.RandomState | None = 0
     n_threads: int | None = None
 
     @suggests_keywords
@@ -145,6 +147,8 @@ class Estimator(Parameters, Results, Pickled):
             "equation": "conditional" if sample.conditional else "marginal",
             **solution.settings,
         }
+        if seed != self.random_state:
+            settings["random_state"] = seed
         if assessed.uncertainty is not None:
             settings["covariance"] = self._covariance_name(sample)
         self._state = Fitted(
@@ -164,7 +168,10 @@ class Estimator(Parameters, Results, Pickled):
             raise TypeError(
                 f"a {type(self).__name__} is not one of fastcapce's classes. Use pickle."
             )
-        files.write(archive.Contents(name, self.get_params(), self._fitted), Path(path))
+        parameters = self.get_params()
+        if not isinstance(self.random_state, int | np.integer | None):  # A generator is not data.
+            parameters["random_state"] = self._fitted.settings.get("random_state")
+        files.write(archive.Contents(name, parameters, self._fitted), Path(path))
 
     @abstractmethod
     def _solve(self, sample: Sample, seed: int) -> Solution:
@@ -206,11 +213,8 @@ class Estimator(Parameters, Results, Pickled):
         _checks.whole("n_bootstrap", self.n_bootstrap, 2 if self.inference == "bootstrap" else 0)
         if self.instrument_degree is not None:
             _checks.whole("instrument_degree", self.instrument_degree, 1, _checks.MAX_DEGREE)
-        if self.n_threads is not None:
-            _checks.whole("n_threads", self.n_threads, 1)
-        if self.random_state is None:
-            return int(np.random.default_rng().integers(2**63))
-        return _checks.whole("random_state", self.random_state, 0)
+        read_threads(self.n_threads)
+        return _checks.seed("random_state", self.random_state)
 
     def _fixed_penalty(self) -> float | None:
         """Return the penalty as a number, or None if it is to be chosen."""

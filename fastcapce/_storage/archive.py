@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from typing import IO, Any, NamedTuple, TypeVar
 
 from fastcapce._results.fitted import Fitted
+from fastcapce._storage.budget import require_proportionate
 from fastcapce._storage.records import Decoder, Encoder
 from fastcapce._version import __version__
 
-FORMAT, VERSION = "fastcapce-model", 4
+FORMAT, VERSION = "fastcapce-model", 5
 _DOCUMENT = "model.json"
 
 _Class = TypeVar("_Class", bound=type)
@@ -56,7 +57,7 @@ def pack(contents: Contents) -> tuple[bytes, list[Any]]:
         "records": encoder.records,
     }
     with zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document))
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
         for number, array in enumerate(encoder.arrays):
             archive.writestr(zipfile.ZipInfo(f"{number}.f8"), array)
     return file.getvalue(), encoder.attachments
@@ -65,13 +66,20 @@ def pack(contents: Contents) -> tuple[bytes, list[Any]]:
 def unpack(
     file: IO[bytes], attachments: Sequence[Any] = (), check: Callable[[Any], None] | None = None
 ) -> Contents:
-    """Read what `pack` wrote, and `check` each record before any other is built on it."""
+    """Read what `pack` wrote.
+
+    A file that is not trusted comes with a `check`, which each record must pass before any other
+    is built on it. It may also cost no more than its size warrants.
+    """
+    n_bytes = file.seek(0, io.SEEK_END)
     with zipfile.ZipFile(file) as archive:
         document = json.loads(_member(archive, _DOCUMENT))
         if document["format"] != FORMAT or document["version"] < 1:
             raise ValueError("it is in another format")
         if not document["version"] <= VERSION:
             raise _NewerFormatError(document["version"])
+        if check is not None:
+            require_proportionate(document, n_bytes)
         decoder = Decoder(lambda number: _member(archive, f"{number}.f8"), attachments)
         for name, content in document["records"]:
             record = decoder.add_record(name, content)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import IO
 
-from fastcapce._files import atomic_write
+from fastcapce._files import write_atomically
 from fastcapce._storage import archive
 from fastcapce._storage.integrity import check_fitted, check_record
 
@@ -17,8 +17,7 @@ def write(contents: archive.Contents, path: Path) -> None:
             f"a model with {what} cannot be saved, because the file holds data and no code. Use "
             "monomial terms, or pickle the model."
         )
-    with atomic_write(path) as file:
-        file.write(record)
+    write_atomically(path, record)
 
 
 def read(file: IO[bytes]) -> archive.Contents:

@@ -105,8 +105,14 @@ def _fits(influence: Influence, k: int) -> bool:
 
 def _check_features(features: Features, n_columns: int) -> None:
     highest: dict[families.Family, int] = {}
+    varying = [feature for feature in features if feature.atoms]  # Each control leaves a zero.
+    few_repeats = len(varying) <= 2 * len(set(varying))
+    _require(
+        few_repeats and len(features) - len(varying) <= _checks.MAX_TERMS, "a list of features"
+    )
     for feature in features:
         _require(np.isfinite(feature.scale), "a feature's scale")
+        _require(len(feature.atoms) <= _HIGHEST_INDEX, "a feature's factors")
         for family, index in feature.atoms:
             _require(index >= 0, "a feature's index")
             highest[family] = max(index, highest.get(family, 0))

@@ -4,7 +4,8 @@ In JSON, a tuple, list, dict, array, record or attachment is an object with one 
 kind. Records are stored once each, by the names in `RECORDS`, and may refer only to earlier ones.
 Those names and their fields are the format: changing one needs a new version and a migration.
 Versions 2 to 4 only added records, and fields whose defaults give older models their old answers.
-From version 4, a symmetric matrix is stored as its lower triangle, row by row.
+From version 4, a symmetric matrix is stored as its lower triangle, row by row. From version 5 the
+JSON is strict: a number that is not finite is a "float" of "inf", "-inf" or "nan".
 An attachment is an object of the user's, such as a function, which only a pickle can carry.
 """
 
@@ -94,6 +95,8 @@ class Encoder:
 
     def encode(self, value: Any) -> Any:
         """Return the JSON of one value."""
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(float(value))}
         if type(value) in _PLAIN:
             return value
         if type(value) in _NAMES:
@@ -147,6 +150,8 @@ class Decoder:
         if not isinstance(value, dict):
             return value
         [(kind, content)] = value.items()
+        if kind == "float":
+            return float(content)
         if kind == "record":
             return self.records[content]
         if kind == "attachment":
@@ -156,7 +161,7 @@ class Decoder:
             array = np.frombuffer(self.read_array(number), "<f8").reshape(shape)
             return array.astype(np.float64, *order)
         if kind == "symmetric":
-            triangle = self.decode(content)
+            triangle = self.decode(content).reshape(-1)
             matrix = np.empty((math.isqrt(2 * len(triangle)),) * 2)
             lower = np.tril_indices(len(matrix))
             matrix[lower] = matrix.T[lower] = triangle

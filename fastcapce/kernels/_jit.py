@@ -1,10 +1,12 @@
 """The decorators that compile kernels, and the one array form that kernels receive."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -19,12 +21,29 @@ _FLAGS: dict[str, Any] = {
 }
 
 
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """Numba's disk cache, except that a full disk or a damaged file only costs a compilation."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()  # An empty index lets the next save mend the cache.
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):  # It reads the index too.
+            super().save_overload(sig, data)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile `function` on its first call, with a disk cache wherever one can be written."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_FLAGS)(function))
-    except RuntimeError:  # Numba found no writable cache directory.
-        return cast(_Function, numba.njit(**_FLAGS)(function))
+    compiled = numba.njit(**_FLAGS)(function)
+    if compiled is not function:  # Otherwise the JIT is off.
+        with suppress(RuntimeError, OSError):  # Numba found no writable cache directory.
+            compiled._cache = _OptionalCache(function)  # As `cache=True` sets Numba's own.
+    return cast(_Function, compiled)
 
 
 def routine(function: _Function) -> _Function:

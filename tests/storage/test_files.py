@@ -1,15 +1,12 @@
-"""Saved models: round trips, the fixtures of each format version, and damaged files."""
+"""Saved models: round trips, and the fixtures of each format version."""
 
 import json
-import pickle
-import warnings
+import os
+import stat
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from fastcapce import (
     RKHSCAPCE,
@@ -116,105 +113,42 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
-def rewrite(source, target, change, **options):
-    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", **options) as new:
-        for name in old.namelist():
-            content = old.read(name)
-            if name == "model.json":
-                document = json.loads(content)
-                change(document)
-                content = json.dumps(document)
-            new.writestr(name, content)
-    return target
+def test_saving_keeps_a_files_mode_and_the_links_to_it(tmp_path):
+    model, path, link = fit(ParametricCAPCE()), tmp_path / "model", tmp_path / "latest"
+    link.symlink_to("model")
+    model.save(link)  # It leads nowhere yet.
+    for mode in (0o600, 0o666):
+        path.write_text("old")
+        path.chmod(mode)
+        model.save(link)
+        assert link.is_symlink()
+        assert stat.S_IMODE(path.stat().st_mode) == mode
+        np.testing.assert_array_equal(load(path).coef_, model.coef_)
 
 
-class Trap:
-    def __init__(self, path):
-        self.path = path
-
-    def __reduce__(self):
-        return Path.touch, (self.path,)
-
-
-def test_foreign_and_newer_files(tmp_path):
-    source, path = FIXTURES / "models-v1" / "sieve.capce", tmp_path / "model"
-    for content in (
-        b"",
-        b"a,b\n1,2\n",
-        pickle.dumps(Trap(tmp_path / "ran")),
-        source.read_bytes()[:-30],
-    ):
-        path.write_bytes(content)
-        with pytest.raises(ValueError, match="not a saved fastcapce model, or is damaged"):
-            load(path)
-    assert not (tmp_path / "ran").exists()
-    with pytest.raises(ValueError, match="version 99, which is newer"):
-        load(rewrite(source, path, lambda document: document.update(version=99)))
-    with pytest.raises(ValueError, match="compressed"):
-        load(rewrite(source, path, lambda document: None, compression=zipfile.ZIP_DEFLATED))
+def test_saving_to_a_pipe_leaves_it_a_pipe(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        fit(ParametricCAPCE(["1"]), covariates=None).save(pipe)
+        assert reader.read().startswith(b"PK")
+    assert pipe.is_fifo()
 
 
-names = st.sampled_from(["parametric.capce", "sieve.capce", "rkhs.capce", "dense.capce"])
+@every_estimator
+def test_the_document_is_strict_json(cls, tmp_path):
+    fit(cls()).save(tmp_path / "model")
+    with zipfile.ZipFile(tmp_path / "model") as archive:
+        assert json.loads(archive.read("model.json"), parse_constant=pytest.fail)["records"]
 
 
-@settings(max_examples=300)
-@given(name=names, place=st.floats(0, 1, exclude_max=True), flip=st.integers(1, 255))
-def test_a_changed_byte_is_refused_or_harmless(tmp_path_factory, name, place, flip):
-    source, path = FIXTURES / "models-v1" / name, tmp_path_factory.getbasetemp() / "flipped"
-    content = bytearray(source.read_bytes())
-    content[int(place * len(content))] ^= flip
-    path.write_bytes(content)
-    try:
-        model = load(path)
-    except ValueError:
-        return
-    np.testing.assert_array_equal(answers(model), answers(load(source)))
+@pytest.mark.parametrize("make", [np.random.default_rng, np.random.RandomState])
+def test_a_generator_seeds_a_fit_and_is_saved_as_that_seed(make, tmp_path):
+    def run(state):
+        return fit(ParametricCAPCE(inference="bootstrap", n_bootstrap=5, random_state=state))
 
-
-def slots(node):
-    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
-        yield node, key
-        if isinstance(value, dict | list):
-            yield from slots(value)
-
-
-@settings(max_examples=600)
-@given(
-    name=names,
-    seed=st.integers(0, 2**32),
-    value=st.sampled_from(
-        [
-            -1,
-            0,
-            1,
-            2,
-            7,
-            10**6,
-            10**30,
-            -0.5,
-            np.nan,
-            "",
-            "x",
-            None,
-            True,
-            [],
-            {"tuple": []},
-            {"record": 0},
-            {"array": [0, [-1]]},
-        ]
-    ),
-)
-def test_an_edited_document_gives_numbers_or_a_value_error(tmp_path_factory, name, seed, value):
-    def change(document):
-        found = list(slots(document))
-        node, key = found[np.random.default_rng(seed).integers(len(found))]
-        node[key] = value
-
-    path = rewrite(FIXTURES / "models-v1" / name, tmp_path_factory.getbasetemp() / "edited", change)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            result = answers(load(path))
-        except ValueError:
-            return
-    assert np.isfinite(result).all()
+    generator = make(1)
+    first, second = run(generator), run(generator)
+    first.save(tmp_path / "model")
+    for twin in (run(make(1)), fit(load(tmp_path / "model"))):
+        np.testing.assert_array_equal(twin.bootstrap_coef_, first.bootstrap_coef_)
+    assert not np.array_equal(second.bootstrap_coef_, first.bootstrap_coef_)

@@ -3,12 +3,13 @@
 import json
 import pickle
 import shutil
+from contextlib import nullcontext
 
 import joblib
 import numpy as np
 import pytest
 
-from fastcapce import NotFittedError, load
+from fastcapce import DataWarning, NotFittedError, __version__, load
 from fastcapce.simulation import read_store
 from tests.fixtures import stored
 from tests.helpers import FIXTURES, W, X, assert_close, base_data, fit, run_python
@@ -98,7 +99,9 @@ def test_other_pickled_objects_open(folder):
 def test_a_stored_study_resumes(folder, tmp_path):
     store = shutil.copytree(folder / "study", tmp_path / "study")
     before = read_store(store)
-    after = stored.study(2).run(n_jobs=1, store=store)
+    later = folder.name != f"release-{__version__}"
+    with pytest.warns(DataWarning, match="releases") if later else nullcontext():
+        after = stored.study(2).run(n_jobs=1, store=store)
     assert len(after) == 2 * len(before) > 0
     # A run that was fitted again would have another time.
     assert after[after["run"] == 0].reset_index(drop=True).equals(before)
