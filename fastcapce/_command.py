@@ -1,15 +1,20 @@
 """The `fastcapce` command."""
 
 import argparse
+import logging
+import math
 import sys
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NoReturn
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from enum import IntEnum
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from fastcapce import (
     NTSLS,
     PTSLS,
     RKHSCAPCE,
+    CAPCEWarning,
     Estimator,
     KernelIV,
     ParametricCAPCE,
@@ -18,13 +23,27 @@ from fastcapce import (
     _checks,
 )
 from fastcapce.simulation import Study, paper_design, paper_estimators, summarize
+from fastcapce.simulation._cluster import NoWorkersError
+
+if TYPE_CHECKING:
+    import pandas
 
 _CONNECTION_SECONDS = 10
 
 
+class _Status(IntEnum):
+    DONE = 0
+    EVERY_FIT_FAILED = 1
+    BAD_ARGUMENT = 2
+    NO_SCHEDULER = 3
+    NO_WORKERS = 4
+    CANNOT_WRITE = 5
+    INTERRUPTED = 130
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"fastcapce: error: {message}\n")
+        self.exit(_Status.BAD_ARGUMENT.value, f"fastcapce: error: {message}\n")
 
 
 def _estimators() -> dict[str, Estimator]:
@@ -63,48 +82,92 @@ def _parser() -> _Parser:
     engine = study.add_mutually_exclusive_group()
     engine.add_argument("--jobs", type=int, help="worker processes; None is one for each core")
     engine.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    add("--wait", type=float, default=30, metavar="SECONDS", help="for a worker or the scheduler")
     return parser
 
 
-def _client(address: str | None) -> AbstractContextManager[Any]:
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
     if address is None:
-        return nullcontext()
+        yield None
+        return
     try:
         from distributed import Client
     except ImportError:
         raise ValueError("--scheduler needs Dask: install fastcapce with its dask extra.") from None
     try:
-        client: AbstractContextManager[Any] = Client(address, timeout=_CONNECTION_SECONDS)
+        client = Client(address, timeout=_CONNECTION_SECONDS)
     except (OSError, ValueError) as error:
-        raise ValueError(f"cannot reach the scheduler {address}: {error}") from None
-    return client
+        kind = ConnectionError if isinstance(error, OSError) else ValueError
+        raise kind(f"cannot reach the scheduler {address}: {error}.") from None
+    try:
+        yield client
+    finally:
+        with suppress(OSError):
+            client.close(timeout=_CONNECTION_SECONDS)
+
+
+def _run(options: argparse.Namespace) -> "pandas.DataFrame":
+    known = _estimators()
+    for name in options.estimators:
+        _checks.choice("estimator", name, tuple(known))
+    study = Study(
+        {name: paper_design(name, two_samples=options.two_samples) for name in options.designs},
+        {name: known[name] for name in options.estimators},
+        options.sizes,
+        options.runs,
+        options.seed,
+    )
+    wait = None if options.wait == math.inf else options.wait
+    with _client(options.scheduler) as client:
+        return study.run(options.jobs, store=options.out, client=client, wait=wait)
+
+
+def _say(message: object, *_: object) -> None:
+    with suppress(OSError):  # The status must still tell, if the disk that takes this is full.
+        print("fastcapce:", *str(message).split(), file=sys.stderr)
+
+
+@contextmanager
+def _in_single_lines() -> Iterator[None]:
+    """Print each warning as a line, and none of the tracebacks that Dask logs as it reconnects."""
+    before = logging.root.manager.disable
+    logging.disable()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", CAPCEWarning)
+            warnings.showwarning = _say  # type: ignore[assignment]
+            yield
+    finally:
+        logging.disable(before)
+
+
+def _stopped(error: BaseException) -> tuple[_Status, str]:
+    if isinstance(error, KeyboardInterrupt):
+        return _Status.INTERRUPTED, "stopped."
+    if isinstance(error, NoWorkersError):
+        return _Status.NO_WORKERS, f"error: {error} Start some, or raise --wait."
+    if isinstance(error, ConnectionError) and error.errno is None:  # The study's own.
+        return _Status.NO_SCHEDULER, f"error: {error}"
+    where, cause = getattr(error, "filename", None), getattr(error, "strerror", None)
+    return _Status.CANNOT_WRITE, f"error: cannot write {where or 'the results'}: {cause or error}."
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    parser, known = _parser(), _estimators()
+    parser = _parser()
     options = parser.parse_args(arguments)
     try:
-        for name in options.estimators:
-            _checks.choice("estimator", name, tuple(known))
-        study = Study(
-            {name: paper_design(name, two_samples=options.two_samples) for name in options.designs},
-            {name: known[name] for name in options.estimators},
-            options.sizes,
-            options.runs,
-            options.seed,
-        )
-        with _client(options.scheduler) as client:
-            rows = study.run(options.jobs, store=options.out, client=client)
-    except (OSError, ValueError) as error:
+        with _in_single_lines():
+            rows = _run(options)
+        print(summarize(rows).to_string(index=False, float_format="{:.3g}".format), flush=True)
+    except ValueError as error:
         parser.error(" ".join(str(error).split()))
-    except KeyboardInterrupt:
-        print(
-            "fastcapce: stopped." + " Run it again to resume." * bool(options.out), file=sys.stderr
-        )
-        return 130
-    print(summarize(rows).to_string(index=False, float_format="{:.3g}".format))
+    except (OSError, KeyboardInterrupt) as error:
+        status, message = _stopped(error)
+        _say(message + " Run it again to resume." * bool(options.out))
+        return status.value
     errors = rows["error"].dropna()
     if len(errors):
-        print(f"fastcapce: {len(errors)} fits failed; the first: {errors.iloc[0]}", file=sys.stderr)
-    return int(len(errors) == len(rows))
+        _say(f"{len(errors)} fits failed; the first: {errors.iloc[0]}")
+    return (_Status.EVERY_FIT_FAILED if len(errors) == len(rows) else _Status.DONE).value

@@ -1,5 +1,6 @@
 """What a design returns, and how an estimator is fitted to it."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeAlias
@@ -7,17 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fastcapce import _checks
+from fastcapce.simulation._columns import copied, named_columns
 
-ROLES = (
-    "outcome",
-    "treatment",
-    "instrument",
-    "covariates",
-    "controls",
-    "weights",
-    "clusters",
-    "absorb",
-)
+_LETTERS = {"treatment": "x", "instrument": "z", "covariates": "w", "controls": "c"}
+_GROUPS = ("weights", "clusters", "absorb")
+ROLES = ("outcome", *_LETTERS, *_GROUPS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +23,7 @@ class Draw:
     ----------
     outcome, treatment, instrument, covariates, controls, weights, clusters, absorb : array_like
         The roles of `fit`: each has a row for each observation, or is a list of such columns.
+        Series and tables keep their names and categories.
     truth : array_like, shape (n,)
         The true CAPCE at each row.
     outcome_sample : Draw, optional
@@ -57,32 +53,43 @@ class Draw:
 
     def roles(self) -> dict[str, Any]:
         """Return the keyword arguments of `fit`, as copies that an estimator is free to change."""
-        given = {name: _copy(value) for name in ROLES if (value := getattr(self, name)) is not None}
-        if self.outcome_sample is None:
-            return given
-        second = self.outcome_sample.roles()
-        table = {"y": second["outcome"]}
-        for role, letter in (("instrument", "z"), ("covariates", "w"), ("controls", "c")):
-            if role in second:
-                own = second[role]
-                columns = own if isinstance(own, list) else own.reshape(len(own), -1).T
-                table |= {letter + str(j) * (len(columns) > 1): c for j, c in enumerate(columns, 1)}
-        pairs: dict[str, Any] = {
-            role: (given[role], second[role])
-            for role in ("weights", "clusters", "absorb")
-            if role in given
-        }
-        return {**given, **pairs, "outcome": "y", "outcome_data": table}
+        return roles_of(self, plain=False)
 
 
-def _copy(value: Any) -> Any:
-    """Copy an array; or a list of a few long columns one by one, as their types may differ."""
-    listed = isinstance(value, list | tuple) and len(value) > 0
-    if listed and all(
-        hasattr(own, "__array__") and np.ndim(own) and len(own) > len(value) for own in value
-    ):
-        return [np.array(column) for column in value]
-    return np.array(value)
+def roles_of(draw: Draw, *, plain: bool) -> dict[str, Any]:
+    """Return a draw's roles; if `plain`, with its tables of numbers as arrays."""
+    given = {
+        role: copied(value, plain=plain)
+        for role in ROLES
+        if (value := getattr(draw, role)) is not None
+    }
+    if draw.outcome_sample is None:
+        return given
+    second = roles_of(draw.outcome_sample, plain=plain)
+    table = _by_name(second)
+    outcome = "y" + "_" * ("y" in table)
+    pairs = {role: (given[role], second[role]) for role in _GROUPS if role in given}
+    table = {outcome: second["outcome"], **table}
+    return {**given, **pairs, "outcome": outcome, "outcome_data": table}
+
+
+def _by_name(roles: dict[str, Any]) -> dict[str, Any]:
+    """Return the columns that two samples share, under the names that `fit` gives them.
+
+    That is a column's own if no other has it, or else a letter for its role and a number.
+    """
+    found = [
+        (role, name, letter + str(position) * (len(columns) > 1), column)
+        for role, letter in _LETTERS.items()
+        for columns in [named_columns(roles.get(role))]
+        for position, (name, column) in enumerate(columns, 1)
+    ]
+    counts = Counter(name or alias for _, name, alias, _ in found)
+    return {
+        name if name and counts[name] == 1 else alias: column
+        for role, name, alias, column in found
+        if role != "treatment"
+    }
 
 
 Design: TypeAlias = Callable[[int, np.random.Generator], Draw | Mapping[str, Any]]
@@ -99,7 +106,7 @@ def draw_from(design: Design, n: int, rng: np.random.Generator) -> Draw:
         raise TypeError(f"a design must return a Draw or a dict, not {type(draw).__name__}.")
     if (
         np.shape(draw.truth) not in ((), (len(draw.treatment),))
-        or not np.isfinite(draw.truth).all()
+        or not np.isfinite(np.asarray(draw.truth)).all()
     ):
         raise ValueError("a design's truth must be one finite number for each row.")
     return draw

@@ -1,78 +1,53 @@
 """Describing a study, so that a store can tell it from another."""
 
-import inspect
-import re
-from collections.abc import Mapping
-from functools import partial
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from fastcapce.simulation import _version_1
+from fastcapce.simulation._columns import is_numeric, named_columns
 from fastcapce.simulation._designs import Design, Draw, draw_from
+from fastcapce.simulation._runner import Work
+from fastcapce.simulation._spelling import spell_estimator
 
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
-_NO_EFFECT = ("n_threads", "n_jobs")
-_DEEPEST = 8
-_FIRST_FIELDS = (
-    "outcome",
-    "treatment",
-    "instrument",
-    "truth",
-    "covariates",
-    "controls",
-    "weights",
-    "clusters",
-)
+_LARGEST_CHECKED = 100_000  # Rows. A larger draw may be more than the client's machine can hold.
+_CONTEXT = 60  # Characters of an estimator that a message shows on each side of a change.
 
 
-def describe_design(name: str, design: Design, n: int) -> list[float]:
-    """Know a design by what it draws: unlike its code, that shows the values it refers to."""
-    first, second = (_checksums(draw_from(design, n, np.random.default_rng(0))) for _ in range(2))
-    if not _close(first, second):
+def identity_of(work: Work, sizes: Sequence[int], version: int) -> dict[str, Any]:
+    """Return what a store of some version records. A design is known by what it draws."""
+    if version == 1:
+        designs: dict[str, Any] = {
+            name: _version_1.checksums(_trial(design, min(sizes)))
+            for name, design in work.designs.items()
+        }
+    else:
+        checked = [n for n in sorted(sizes) if n <= max(_LARGEST_CHECKED, min(sizes))]
+        designs = {
+            name: [entry for n in checked for entry in _checksums(_trial(design, n))]
+            for name, design in work.designs.items()
+        }
+    spell = _version_1.describe if version == 1 else spell_estimator
+    return {
+        "seed": work.seed,
+        "test_size": work.test_size,
+        "alpha": work.alpha,
+        "sizes": sorted(sizes),
+        "designs": designs,
+        "estimators": {name: spell(model) for name, model in work.estimators.items()},
+    }
+
+
+def require_seeded(name: str, design: Design, n: int) -> None:
+    """Refuse a design that has randomness of its own."""
+    if not _same(*(_checksums(_trial(design, n)) for _ in range(2))):
         raise ValueError(
             f"design {name!r} drew different data from one seed. It must take all its randomness "
             "from the generator that it is given."
         )
-    return first
-
-
-def describe(value: Any, depth: int = 0) -> str:
-    """Spell out an estimator. Defaults are left out, so that a new argument changes nothing."""
-    inner = partial(describe, depth=depth + 1)
-    if depth > _DEEPEST:
-        return type(value).__name__
-    if isinstance(value, np.ndarray | np.generic):
-        return inner(value.tolist())
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(inner, value))}]"
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(sorted(f"{key}: {inner(item)}" for key, item in value.items())) + "}"
-    if isinstance(value, set | frozenset):
-        return inner(sorted(map(inner, value)))
-    if isinstance(value, partial):
-        return f"partial{inner([value.func, value.args, value.keywords])}"
-    if inspect.isfunction(value):
-        try:
-            source = " ".join(inspect.getsource(value).split())
-        except OSError:
-            source = inner(
-                [value.__code__.co_code.hex(), value.__code__.co_names, value.__code__.co_consts]
-            )
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return f"<{source} with {inner([value.__defaults__, cells])}>"
-    if inspect.isclass(value) or inspect.ismodule(value) or isinstance(value, np.ufunc):
-        return str(value.__name__)
-    if not hasattr(value, "__dict__"):
-        return _ADDRESS.sub("", repr(value))
-    parameters = value.get_params(deep=False) if hasattr(value, "get_params") else vars(value)
-    defaults = inspect.signature(type(value).__init__).parameters
-    changed = [
-        f"{name}={inner(item)}"
-        for name, item in sorted(parameters.items())
-        if name not in _NO_EFFECT
-        and not (name in defaults and inner(defaults[name].default) == inner(item))
-    ]
-    return f"{type(value).__name__}({', '.join(changed)})"
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
@@ -84,33 +59,58 @@ def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[s
             if old != value:
                 before, now = (sorted(v) if isinstance(v, dict) else v for v in (old, value))
                 found.append(f"{key} was {before} and is now {now}")
-        elif key == "designs":
+        elif key == "estimators":
             found += [
-                f"design {n!r} draws other data" for n in value if not _close(old[n], value[n])
+                _change(name, str(old[name]), value[name])
+                for name in value
+                if old[name] != value[name]
             ]
-        else:
+        elif stored["sizes"] == current["sizes"]:
             found += [
-                f"estimator {n!r} was {old[n]} and is now {v}"
-                for n, v in value.items()
-                if old[n] != v
+                f"design {n!r} draws other data" for n in value if not _same(old[n], value[n])
             ]
     return found
 
 
-def _checksums(draw: Draw) -> list[float]:
-    sums = []
-    # A role that came after the first stores were written counts only where a design uses it.
-    for name in (*_FIRST_FIELDS, *(["absorb"] * (draw.absorb is not None))):
-        values = np.ravel(getattr(draw, name) if getattr(draw, name) is not None else [])
-        if values.dtype.kind not in "biuf":
-            values = np.unique(values.astype(str), return_inverse=True)[1]
-        finite = np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0)
-        # Positive terms cannot cancel, so rounding on another machine barely moves their sum.
-        sums += [
-            float(np.maximum(sign * finite, 0) @ np.linspace(1, 2, len(finite))) for sign in (1, -1)
-        ]
-    return sums + ([] if draw.outcome_sample is None else _checksums(draw.outcome_sample))
+def _change(name: str, old: str, new: str) -> str:
+    at = next((i for i, (a, b) in enumerate(zip(old, new, strict=False)) if a != b), len(old))
+    start, stop = max(at - _CONTEXT, 0), at + _CONTEXT
+    before, now = ("…" * (start > 0) + t[start:stop] + "…" * (len(t) > stop) for t in (old, new))
+    return f"estimator {name!r} was {before} and is now {now}"
 
 
-def _close(first: list[float], second: list[float]) -> bool:
-    return len(first) == len(second) and np.allclose(first, second, rtol=1e-10, atol=0)
+def _trial(design: Design, n: int) -> Draw:
+    return draw_from(design, n, np.random.default_rng(0))
+
+
+def _checksums(draw: Draw) -> list[str | float]:
+    """Return each column's role and name, then a digest of its labels or sums of its numbers."""
+    found: list[str | float] = []
+    for role in (field.name for field in fields(Draw) if field.name != "outcome_sample"):
+        for name, column in named_columns(getattr(draw, role)):
+            found.append(role if name is None else f"{role} {name}")
+            found += _sums(column) if is_numeric(column) else _of_objects(np.asarray(column))
+    return found + ([] if draw.outcome_sample is None else _checksums(draw.outcome_sample))
+
+
+def _sums(column: Any) -> list[float]:
+    values = np.ma.filled(np.asanyarray(column).astype(np.float64), np.nan)
+    finite, places = np.isfinite(values), np.linspace(1, 2, len(values))
+    # Positive terms cannot cancel, so rounding on another machine barely moves their sum.
+    parts = (*(np.where(finite & (sign * values > 0), abs(values), 0) for sign in (1, -1)), ~finite)
+    return [float(part @ places) for part in parts]
+
+
+def _of_objects(values: Any) -> list[str | float]:
+    if values.dtype == object and all(isinstance(item, float) for item in values):
+        return [*_sums(values)]
+    text = "\0".join(map(str, values.tolist()))
+    return [hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]]
+
+
+def _same(first: Any, second: list[Any]) -> bool:
+    def agree(a: Any, b: Any) -> bool:
+        numbers = isinstance(a, float) and isinstance(b, float)
+        return bool(np.isclose(a, b, rtol=1e-10, atol=0) if numbers else a == b)
+
+    return isinstance(first, list) and len(first) == len(second) and all(map(agree, first, second))

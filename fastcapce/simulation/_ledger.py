@@ -1,5 +1,7 @@
 """The rows of a study, in arrays of a fixed size, whatever order they arrive in."""
 
+import itertools
+import sys
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -23,6 +25,7 @@ class Ledger:
         self.done = np.zeros((len(designs), len(estimators), len(sizes), runs), bool)
         self.measures = np.zeros((*self.done.shape, len(_MEASURES)))
         self.errors = np.full(self.done.shape, None, dtype=object)
+        self.releases = self.errors.copy()
 
     def add(self, rows: Sequence[Row]) -> None:
         """Record rows; those of runs past the study's last are left out."""
@@ -34,15 +37,16 @@ class Ledger:
                 )
                 slot = (design, estimator, self.sizes.index(row.n), row.run)
                 self.done[slot], self.errors[slot] = True, row.error
+                self.releases[slot] = sys.intern(row.release)
                 self.measures[slot] = [getattr(row, name) for name in _MEASURES]
 
-    def missing(self, design: str, n: int) -> Iterator[tuple[int, list[str]]]:
+    def missing(self, design: str, n: int) -> Iterator[tuple[int, tuple[str, ...]]]:
         """Yield each unfinished run of a design and a size, with the estimators that it lacks."""
         done = self.done[self.designs.index(design), :, self.sizes.index(n)]
         for run in np.flatnonzero(~done.all(axis=0)):
             yield (
                 int(run),
-                [name for name, had in zip(self.estimators, done[:, run], strict=True) if not had],
+                tuple(itertools.compress(self.estimators, ~done[:, run])),
             )
 
     def table(self) -> "pandas.DataFrame":
@@ -57,5 +61,6 @@ class Ledger:
             "run": run,
             **dict(zip(_MEASURES, self.measures[self.done].T, strict=True)),
             "error": pandas.Series(self.errors[self.done], dtype=object),
+            "release": self.releases[self.done],
         }
         return pandas.DataFrame(columns).astype({"warnings": np.int64})

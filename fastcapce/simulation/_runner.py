@@ -7,16 +7,19 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastcapce import Estimator, _version
 from fastcapce._threads import threads
-from fastcapce.simulation._designs import Design, Draw, draw_from
+from fastcapce.simulation._columns import copied
+from fastcapce.simulation._designs import Design, Draw, draw_from, roles_of
 
 _LONGEST_ERROR = 500
+_KILLS = "KilledWorker: its process died on every try, as from a crash or a lack of memory."
 
 # Python's warning filters belong to the process, so one batch at a time may count warnings.
 _one_batch = threading.Lock()
@@ -37,6 +40,7 @@ class Row(NamedTuple):
     seconds: float
     warnings: int
     error: str | None
+    release: str  # Of the library, in the process that made the fit.
 
 
 def seed_for(seed: int, *identity: str | int) -> np.random.SeedSequence:
@@ -46,58 +50,75 @@ def seed_for(seed: int, *identity: str | int) -> np.random.SeedSequence:
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Some runs of one design at one size, each with the estimators that it still lacks."""
+class Work:
+    """What all the batches of a study share."""
 
-    name: str
-    design: Design
+    designs: Mapping[str, Design]
     estimators: Mapping[str, Any]
-    n: int
-    runs: Sequence[tuple[int, Sequence[str]]]
     seed: int
     test_size: int
     alpha: float
 
+    def for_design(self, name: str) -> "Work":
+        """Leave out the other designs, which may be large."""
+        return replace(self, designs={name: self.designs[name]})
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some runs of one design at one size, each with the estimators that it still lacks."""
+
+    design: str
+    n: int
+    runs: tuple[tuple[int, tuple[str, ...]], ...]
+
+    def single_fits(self) -> list["Batch"]:
+        """Return a batch for each fit."""
+        fits = ((run, (name,)) for run, names in self.runs for name in names)
+        return [replace(self, runs=(fit,)) for fit in fits]
+
 
 class Finished(NamedTuple):
-    """A batch's rows, and the seconds that it took for each run."""
+    """A batch's rows, and the seconds that it took for each run, if it ran."""
 
+    batch: Batch
     rows: list[Row]
-    pace: float
+    pace: float | None
 
 
-def run_batch(batch: Batch) -> Finished:
+class _Outcome(NamedTuple):
+    scores: tuple[float, float, float] = (math.nan,) * 3
+    seconds: float = math.nan
+    error: str | None = None
+
+    def row(self, batch: Batch, name: str, run: int, n_warnings: int) -> Row:
+        fit = batch.design, name, batch.n, run
+        return Row(*fit, *self.scores, self.seconds, n_warnings, self.error, _version.__version__)
+
+
+def run_batch(work: Work, batch: Batch) -> Finished:
     """Run a batch on one thread."""
-    rows = []
+    rows, design = [], work.designs[batch.design]
     with _one_batch, threads(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.perf_counter()
         for run, names in batch.runs:
-            cell = (batch.name, batch.n, run)
-            training, test = map(np.random.default_rng, seed_for(batch.seed, *cell).spawn(2))
-            draw = draw_from(batch.design, batch.n, training)
-            fresh = draw_from(batch.design, batch.test_size, test)
+            cell = (batch.design, batch.n, run)
+            training, test = map(np.random.default_rng, seed_for(work.seed, *cell).spawn(2))
+            draw = draw_from(design, batch.n, training)
+            fresh = draw_from(design, work.test_size, test)
             for name in names:
                 caught.clear()
-                model = _fresh_copy(batch.estimators[name], seed_for(batch.seed, *cell, name))
-                mse, coverage, width, seconds, error = _fit_and_score(
-                    model, draw, fresh, batch.alpha
-                )
-                rows.append(
-                    Row(
-                        batch.name,
-                        name,
-                        batch.n,
-                        run,
-                        mse,
-                        coverage,
-                        width,
-                        seconds,
-                        len(caught),
-                        error,
-                    )
-                )
-        return Finished(rows, (time.perf_counter() - start) / len(batch.runs))
+                model = _fresh_copy(work.estimators[name], seed_for(work.seed, *cell, name))
+                outcome = _fit_and_score(model, draw, fresh, work.alpha)
+                rows.append(outcome.row(batch, name, run, len(caught)))
+        return Finished(batch, rows, (time.perf_counter() - start) / len(batch.runs))
+
+
+def lost_fit(batch: Batch) -> Finished:
+    """Return the row of a batch's one fit, which ends any process that runs it."""
+    [(run, [name])] = batch.runs
+    return Finished(batch, [_Outcome(error=_KILLS).row(batch, name, run, 0)], None)
 
 
 def _fresh_copy(template: Any, seed: np.random.SeedSequence) -> Any:
@@ -108,29 +129,28 @@ def _fresh_copy(template: Any, seed: np.random.SeedSequence) -> Any:
     return model
 
 
-def _fit_and_score(
-    model: Any, draw: Draw, fresh: Draw, alpha: float
-) -> tuple[float, float, float, float, str | None]:
-    roles, start, seconds = draw.roles(), time.perf_counter(), None
+def _fit_and_score(model: Any, draw: Draw, fresh: Draw, alpha: float) -> _Outcome:
+    plain = not isinstance(model, Estimator)  # Another library's may take arrays alone.
+    roles, start, seconds = roles_of(draw, plain=plain), time.perf_counter(), None
     try:
         model.fit(**roles)
         seconds = time.perf_counter() - start
-        return (*_score(model, fresh, alpha), seconds, None)
-    except Exception as error:  # Whatever one fit raises, the study goes on.
+        points = [copied(own, plain=plain) for own in (fresh.treatment, fresh.covariates)]
+        return _Outcome(_score(model, points, np.asarray(fresh.truth), alpha), seconds)
+    except (Exception, SystemExit) as error:  # Whatever one fit raises, the study goes on.
         seconds = time.perf_counter() - start if seconds is None else seconds
         text = " ".join(f"{type(error).__name__}: {error}".split())[:_LONGEST_ERROR]
         printable = "".join(c if c.isprintable() else "?" for c in text)
-        return math.nan, math.nan, math.nan, seconds, printable
+        return _Outcome(seconds=seconds, error=printable)
 
 
-def _score(model: Any, fresh: Draw, alpha: float) -> tuple[float, float, float]:
-    points = [None if v is None else np.array(v) for v in (fresh.treatment, fresh.covariates)]
+def _score(model: Any, points: list[Any], truth: Any, alpha: float) -> tuple[float, float, float]:
     estimate = np.ravel(model.marginal_effect(*points))
-    if estimate.shape != (len(fresh.treatment),) or not np.isfinite(estimate).all():
+    if estimate.shape != (len(points[0]),) or not np.isfinite(estimate).all():
         raise ValueError("marginal_effect did not return one finite number for each row.")
-    mse = float(np.mean((estimate - fresh.truth) ** 2))
+    mse = float(np.mean((estimate - truth) ** 2))
     if not hasattr(model, "marginal_effect_interval") or getattr(model, "cov_", True) is None:
         return mse, math.nan, math.nan
     lower, upper = map(np.ravel, model.marginal_effect_interval(*points, alpha=alpha))
-    covered = (lower <= fresh.truth) & (fresh.truth <= upper)
+    covered = (lower <= truth) & (truth <= upper)
     return mse, float(covered.mean()), float(np.mean(upper - lower))

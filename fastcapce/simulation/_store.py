@@ -4,17 +4,17 @@ Files are written atomically and never changed. A batch's name ends in the start
 its bytes, so a file that was edited or cut short is refused, never misread.
 """
 
-import csv
 import hashlib
-import io
 import json
 import os
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fastcapce._files import atomic_write
-from fastcapce._version import __version__
+from fastcapce import _version
+from fastcapce._files import write_atomically, write_once
+from fastcapce.simulation import _rows_file
 from fastcapce.simulation._identity import differences
 from fastcapce.simulation._ledger import Ledger
 from fastcapce.simulation._runner import Row
@@ -22,9 +22,11 @@ from fastcapce.simulation._runner import Row
 if TYPE_CHECKING:
     import pandas
 
-FORMAT, VERSION = "fastcapce-study", 1
-_MANIFEST = "study.json"
+FORMAT, VERSION = "fastcapce-study", 2
+_MANIFEST, _UPGRADED = "study.json", ".study-2.json"
+_SETTLING_SECONDS = 0.5
 _IDENTITY = {
+    "written_by": str,
     "seed": int,
     "test_size": int,
     "alpha": float,
@@ -39,27 +41,27 @@ class Store:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
+        self._upgrade: dict[str, Any] | None = None  # The manifest that an old store will get.
 
-    def claim(self, identity: dict[str, Any]) -> None:
-        """Start a store for a study, or check that an existing one is that study's."""
+    def claim(self, identity_for: Callable[[int], dict[str, Any]]) -> None:
+        """Start a store, or check that it is the study's, given its identity in each version."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"the store {self.path} is a file, and must be a directory.")
+        identity = identity_for(VERSION)
+        header = {"format": FORMAT, "version": VERSION, "written_by": _version.__version__}
         self.path.mkdir(parents=True, exist_ok=True)
-        if not (self.path / _MANIFEST).exists() and not self._batches():
-            manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__, **identity}
-            with atomic_write(self.path / _MANIFEST) as file:
-                file.write(json.dumps(manifest, indent=1).encode())
-        if found := differences(self.identity(), identity):
-            raise ValueError(
-                f"the store {self.path} belongs to a different study: {'; '.join(found)}. Only the "
-                "number of runs may change; use a new directory."
-            )
+        if not self._batches() and not (self.path / _MANIFEST).exists():
+            write_once(self.path / _MANIFEST, _as_json(header | identity))
+        stored = self.identity()
+        if stored["version"] < VERSION:
+            self._upgrade = header | {"written_by": stored["written_by"]} | identity
+            identity = identity_for(stored["version"])
+        self._require_same(stored, identity)
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self, name: str = _MANIFEST) -> dict[str, Any]:
         """Return the description of the study that the store belongs to."""
-        path = self.path / _MANIFEST
         try:
-            manifest = json.loads(path.read_bytes())
+            manifest = json.loads(_settled(self.path / name))
             sound = manifest["format"] == FORMAT and manifest["version"] >= 1
             newer = sound and manifest["version"] > VERSION
             sound = sound and all(
@@ -79,14 +81,18 @@ class Store:
 
     def write(self, rows: Sequence[Row]) -> None:
         """Add a batch."""
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([Row._fields, *rows])
-        content = text.getvalue().encode()
-        with atomic_write(self.path / _file_name(content)) as file:
-            file.write(content)
+        if self._upgrade is not None:  # Only now, so that a finished store may be read-only.
+            # Two studies may look the same to version 1, and only one of them may go on.
+            write_once(self.path / _UPGRADED, content := _as_json(self._upgrade))
+            self._require_same(self.identity(_UPGRADED), self._upgrade)
+            write_atomically(self.path / _MANIFEST, content)
+            self._upgrade = None
+        content = _rows_file.encode(rows)
+        write_atomically(self.path / _file_name(content), content)
 
     def read(self) -> Iterator[list[Row]]:
         """Yield the stored batches."""
+        first_release = self.identity()["written_by"]
         for path in self._batches():
             content = path.read_bytes()
             if path.name != _file_name(content):
@@ -94,22 +100,14 @@ class Store:
                     f"{path} was changed or cut short after it was written. Restore it, or remove "
                     "it to run its fits again."
                 )
-            _, *lines = csv.reader(io.StringIO(content.decode(), newline=""))
-            yield [
-                Row(
-                    design,
-                    name,
-                    int(n),
-                    int(run),
-                    float(mse),
-                    float(cover),
-                    float(width),
-                    float(time),
-                    int(count),
-                    error or None,
-                )
-                for design, name, n, run, mse, cover, width, time, count, error in lines
-            ]
+            yield _rows_file.decode(content, first_release)
+
+    def _require_same(self, stored: dict[str, Any], identity: dict[str, Any]) -> None:
+        if found := differences(stored, identity):
+            raise ValueError(
+                f"the store {self.path} belongs to a different study: {'; '.join(found)}. Only the "
+                "number of runs may change; use a new directory."
+            )
 
     def _batches(self) -> list[Path]:
         return sorted(self.path.glob("rows-*.csv"))
@@ -138,6 +136,17 @@ def read_store(path: str | os.PathLike[str]) -> "pandas.DataFrame":
     for rows in batches:
         ledger.add(rows)
     return ledger.table()
+
+
+def _settled(path: Path) -> bytes:
+    """Read a manifest. Without hard links, another writer's is empty for a moment."""
+    if not path.stat().st_size:
+        time.sleep(_SETTLING_SECONDS)
+    return path.read_bytes()
+
+
+def _as_json(manifest: dict[str, Any]) -> bytes:
+    return json.dumps(manifest, indent=1).encode()
 
 
 def _file_name(content: bytes) -> str:

@@ -6,15 +6,18 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from fastcapce import _checks
+from fastcapce import _checks, _version
 from fastcapce._progress import progress
+from fastcapce._warnings import DataWarning, warn
+from fastcapce.simulation._cluster import Cluster
 from fastcapce.simulation._designs import Design
-from fastcapce.simulation._engines import with_dask, with_joblib
-from fastcapce.simulation._identity import describe, describe_design
+from fastcapce.simulation._engines import Engine, Joblib, run_all
+from fastcapce.simulation._identity import identity_of, require_seeded
 from fastcapce.simulation._ledger import Ledger
-from fastcapce.simulation._runner import Batch
+from fastcapce.simulation._runner import Batch, Work
 from fastcapce.simulation._store import Store
 
 if TYPE_CHECKING:
@@ -98,6 +101,7 @@ class Study:
         *,
         store: str | os.PathLike[str] | None = None,
         client: Any = None,
+        wait: float | None = None,
     ) -> "pandas.DataFrame":
         """Run the fits that are not yet in `store`, and return a row for every fit.
 
@@ -109,13 +113,22 @@ class Study:
             A directory in which to keep finished batches. A killed study resumes from it.
         client : distributed.Client, optional
             A Dask cluster to run on instead.
+        wait : float, optional
+            The seconds for which the cluster may have no worker, or its scheduler give no answer.
+            By default there is no limit.
 
         Returns
         -------
         pandas.DataFrame
             `design`, `estimator`, `n` and `run`; the `mse`, and the intervals' `coverage` and mean
-            `width`, on fresh rows; the fit's `seconds`; the number of `warnings`; and the `error`
-            of a fit that raised. What a fit could not give is missing.
+            `width`, on fresh rows; the fit's `seconds`; the number of `warnings`; the `error` of a
+            fit that failed; and the `release` that made it. What a fit could not give is missing.
+
+        Raises
+        ------
+        OSError
+            If the store cannot be written. As a `ConnectionError`, if the scheduler is lost; as a
+            `TimeoutError`, if there are no workers. The rows that were stored are kept.
         """
         if client is not None and not hasattr(client, "submit"):
             raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}.")
@@ -123,51 +136,59 @@ class Study:
             client is not None or _checks.whole("n_jobs", n_jobs, -(2**16)) == 0
         ):
             raise ValueError("n_jobs must not be 0, and cannot be given with a client.")
-        identity = self._identity()
+        wait = None if wait is None else _checks.number("wait", wait, 0, strict=True)
+        work = Work(self.designs, self.estimators, self.seed, self.test_size, self.alpha)
+        for name, design in self.designs.items():
+            require_seeded(name, design, min(self.sizes))
         ledger = Ledger(list(self.designs), list(self.estimators), self.sizes, self.runs)
         kept = None if store is None else Store(store)
         if kept is not None:
-            kept.claim(identity)
+            kept.claim(partial(identity_of, work, self.sizes))
             for rows in kept.read():
                 ledger.add(rows)
+        releases = set(ledger.releases[ledger.done])
         if ledger.done.all():
+            _warn_if_mixed(releases)
             return ledger.table()
-        paces: dict[tuple[str, int], float] = {}
-        batches = self._batches(ledger, paces)
-        results = (
-            with_joblib(batches, n_jobs or -1) if client is None else with_dask(batches, client)
-        )
-        with closing(results), progress("study", int((~ledger.done).sum()), "fit") as advance:
-            for rows, pace in results:
-                if kept is not None:
-                    kept.write(rows)
-                ledger.add(rows)
-                paces[rows[0].design, rows[0].n] = pace
-                advance(len(rows))
+        mixed = _warn_if_mixed(releases | {_version.__version__})
+        engine = Joblib(work, n_jobs or -1) if client is None else Cluster(work, client, wait)
+        self._fill(ledger, engine, kept)
+        if not mixed:  # A cluster's workers may have other releases.
+            _warn_if_mixed(set(ledger.releases[ledger.done]))
         return ledger.table()
 
-    def _identity(self) -> dict[str, Any]:
-        return {
-            "seed": self.seed,
-            "test_size": self.test_size,
-            "alpha": self.alpha,
-            "sizes": sorted(self.sizes),
-            "designs": {n: describe_design(n, d, min(self.sizes)) for n, d in self.designs.items()},
-            "estimators": {name: describe(model) for name, model in self.estimators.items()},
-        }
+    def _fill(self, ledger: Ledger, engine: Engine, store: Store | None) -> None:
+        paces: dict[tuple[str, int], float] = {}
+        results = run_all(engine, self._batches(ledger, paces))
+        with closing(results), progress("study", int((~ledger.done).sum()), "fit") as advance:
+            for batch, rows, pace in results:
+                if store is not None:
+                    store.write(rows)
+                ledger.add(rows)
+                if pace is not None:
+                    paces[batch.design, batch.n] = pace
+                advance(len(rows))
 
     def _batches(self, ledger: Ledger, paces: dict[tuple[str, int], float]) -> Iterator[Batch]:
         """Cut the missing runs into batches, sized by the pace of those that have finished."""
         start = time.perf_counter()
-        for (name, design), n in itertools.product(self.designs.items(), self.sizes):
+        for name, n in itertools.product(self.designs, self.sizes):
             missing = ledger.missing(name, n)
             while True:
                 seconds = min(
                     max(_BATCH_SHARE * (time.perf_counter() - start), _SHORTEST), _LONGEST
                 )
                 count = int(seconds / max(paces.get((name, n), seconds), 1e-5))
-                if not (runs := list(itertools.islice(missing, max(count, 1)))):
+                if not (runs := tuple(itertools.islice(missing, max(count, 1)))):
                     break
-                yield Batch(
-                    name, design, self.estimators, n, runs, self.seed, self.test_size, self.alpha
-                )
+                yield Batch(name, n, runs)
+
+
+def _warn_if_mixed(releases: set[str]) -> bool:
+    if len(releases) > 1:
+        warn(
+            f"this study's rows come from releases {' and '.join(sorted(releases))} of fastcapce, "
+            'whose estimates may differ. The column "release" tells them apart.',
+            DataWarning,
+        )
+    return len(releases) > 1

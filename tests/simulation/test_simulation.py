@@ -1,93 +1,20 @@
-"""Studies: their rows, their engines, their stores and the command."""
-
-import json
-import os
-import shutil
-import signal
-import subprocess
-import time
-import warnings
-from dataclasses import replace
+"""Studies: their rows and their engines."""
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
-from distributed import Client, LocalCluster
 
 from fastcapce import ParametricCAPCE, SieveCAPCE
-from fastcapce._command import main
-from fastcapce.simulation import Draw, Study, paper_design, paper_estimators, read_store, summarize
+from fastcapce.simulation import Draw, Study, paper_design, paper_estimators, summarize, two_samples
 from fastcapce.simulation._runner import seed_for
-from tests.helpers import FIXTURES, environment, python_command, two_stage
-from tests.panels import PLAIN, panel
-
-
-class Slope:
-    """A peer with no intervals, which may be slow, log its fits, warn, fail or kill its process."""
-
-    def __init__(self, log=None, delay=0.0, moody=False, fuse=None):
-        self.log, self.delay, self.moody, self.fuse = log, delay, moody, fuse
-
-    def fit(self, *, outcome, treatment, instrument, **others):
-        time.sleep(self.delay)
-        if self.log:
-            with open(self.log, "a") as file:
-                file.write(".")
-            if self.fuse and os.path.getsize(self.log) > 10 and os.path.exists(self.fuse):
-                os.remove(self.fuse)
-                os.kill(os.getpid(), signal.SIGKILL)
-        if self.moody:
-            for _ in range(2):
-                warnings.warn("careful", stacklevel=1)
-            if instrument[0] > 0:
-                raise RuntimeError('no, "never"\nagain')
-        self.slope = np.cov(outcome, instrument)[0, 1] / np.cov(treatment, instrument)[0, 1]
-        treatment[:] = 0  # Must not reach the next estimator.
-
-    def marginal_effect(self, treatment, covariates):
-        return np.full(len(treatment), self.slope)
-
-
-def study(**changes):
-    designs = {"A": paper_design("A"), "NA": paper_design("D", two_samples=True)}
-    estimators = {
-        "peer": Slope(moody=True),
-        "boot": ParametricCAPCE(inference="bootstrap", n_bootstrap=10),
-        "sieve": SieveCAPCE(),
-    }
-    return replace(
-        Study(designs, estimators, sizes=[300, 500], runs=4, seed=3, test_size=200), **changes
-    )
-
-
-def slow_study(log=None, **options):
-    return study(estimators={"peer": Slope(log, 0.02 * bool(log), **options)}, runs=25)
-
-
-def assert_same_rows(first, second):
-    keys = ["design", "estimator", "n", "run"]
-    tables = [
-        rows.drop(columns="seconds").sort_values(keys, ignore_index=True)
-        for rows in (first, second)
-    ]
-    pd.testing.assert_frame_equal(*tables, check_exact=True)
+from tests.simulation.studies import Slope, assert_same_rows, linear, study
 
 
 @pytest.fixture(scope="module")
 def serial():
     return study().run(n_jobs=1)
-
-
-@pytest.fixture(scope="module")
-def client():
-    # Without an address the scheduler still takes port 8787, which a parallel test may hold.
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    options["scheduler_kwargs"] = {"dashboard": False}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
 
 
 @pytest.mark.parametrize(
@@ -154,34 +81,6 @@ def test_dask_gives_the_serial_rows(serial, client):
     assert_same_rows(study().run(client=client), serial)
 
 
-def test_a_killed_dask_worker_loses_nothing(client, tmp_path):
-    fuse = tmp_path / "fuse"
-    fuse.touch()
-    rows = slow_study(str(tmp_path / "log"), fuse=str(fuse)).run(client=client)
-    assert not fuse.exists()
-    assert_same_rows(rows, slow_study().run(1))
-
-
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_a_killed_study_resumes_and_repeats_no_stored_work(tmp_path, n_jobs):
-    log, store = tmp_path / "log", tmp_path / "store"
-    code = f"""
-        from tests.simulation.test_simulation import slow_study
-        slow_study({str(log)!r}).run({n_jobs}, store={str(store)!r})
-    """
-    with subprocess.Popen(
-        python_command(code), env=environment(), start_new_session=True
-    ) as process:
-        while len(list(store.glob("*.csv"))) < 3 and process.poll() is None:
-            time.sleep(0.005)
-        os.killpg(process.pid, signal.SIGKILL)
-    stored = len(read_store(store))
-    assert 0 < stored < 100
-    log.unlink()
-    assert_same_rows(slow_study(str(log)).run(1, store=store), slow_study().run(1))
-    assert len(log.read_text()) == 100 - stored
-
-
 def test_more_runs_extend_a_store_that_pandas_reads(serial, tmp_path):
     first = study(runs=2).run(1, store=tmp_path)
     assert_same_rows(study().run(1, store=tmp_path), serial)
@@ -189,83 +88,6 @@ def test_more_runs_extend_a_store_that_pandas_reads(serial, tmp_path):
     table = pd.concat(map(pd.read_csv, tmp_path.glob("*.csv")))
     assert (list(table), len(table)) == (list(serial), len(serial))
     assert table["mse"].sum() == pytest.approx(serial["mse"].sum())
-
-
-def linear(slope):
-    def design(n, rng):
-        z = rng.normal(size=n)
-        return {"outcome": slope * z, "treatment": z, "instrument": z, "truth": slope}
-
-    return design
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"seed": 4}, "seed was 0 and is now 4"),
-        ({"sizes": [60]}, r"sizes was \[50\] and is now \[60\]"),
-        ({"designs": {"line": linear(2.001)}}, "design 'line' draws other data"),
-        ({"designs": {"other": linear(2)}}, r"designs was \['line'\]"),
-        (
-            {"estimators": {"p": ParametricCAPCE(["1"], penalty=1)}},
-            r"estimator 'p' was .* is now .*penalty=1",
-        ),
-    ],
-)
-def test_another_studys_store_is_refused(tmp_path, changes, message):
-    original = Study({"line": linear(2)}, {"p": ParametricCAPCE(["1"])}, [50], runs=2)
-    assert original.run(1, store=tmp_path)["mse"].max() < 1e-20
-    with pytest.raises(ValueError, match=message):
-        replace(original, **changes).run(1, store=tmp_path)
-
-
-def panels(absorb):
-    def design(n, rng):
-        d = panel(n, units=n // 10, seed=rng.integers(2**32))
-        labels = [d["unit"].astype(str).to_numpy(), d["year"].to_numpy(), d["firm"].to_numpy()]
-        roles = {role: d[name].to_numpy() for role, name in PLAIN.items()}
-        return Draw(**roles, truth=1.0, clusters=labels[0], absorb=labels if absorb else None)
-
-    return design
-
-
-def test_a_draw_passes_its_effects_on_and_a_store_notices_them(tmp_path):
-    original = Study({"panel": panels(True)}, {"p": two_stage()}, [2000], runs=3)
-    without = replace(original, designs={"panel": panels(False)})
-    assert original.run(1, store=tmp_path)["mse"].max() < 0.01 < 1 < without.run(1)["mse"].min()
-    with pytest.raises(ValueError, match="design 'panel' draws other data"):
-        without.run(1, store=tmp_path)
-
-
-def test_a_store_from_before_an_argument_notices_when_it_is_used(tmp_path):
-    store = shutil.copytree(FIXTURES / "study-v1", tmp_path / "store")
-    model = ParametricCAPCE(weighting="none", covariance="corrected")
-    with pytest.raises(ValueError, match=r"estimator 'p' was .* is now .*corrected"):
-        Study({"E": paper_design("E")}, {"p": model}, [200], runs=3).run(1, store=store)
-
-
-def test_the_released_store_format_opens_and_resumes(tmp_path):
-    store = shutil.copytree(FIXTURES / "study-v1", tmp_path / "store")
-    stored = read_store(store)
-    assert stored["run"].tolist() == [0, 1]
-    rows = Study(
-        {"E": paper_design("E")}, {"p": ParametricCAPCE(weighting="none")}, [200], runs=3
-    ).run(1, store=store)
-    pd.testing.assert_frame_equal(rows[:2], stored)
-
-
-def test_damaged_and_newer_stores_are_refused(tmp_path):
-    store = shutil.copytree(FIXTURES / "study-v1", tmp_path / "store")
-    batch, manifest = next(store.glob("*.csv")), store / "study.json"
-    batch.write_bytes(batch.read_bytes()[:-9])
-    with pytest.raises(ValueError, match=f"{batch.name} was changed or cut short"):
-        read_store(store)
-    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "version": 2}))
-    with pytest.raises(ValueError, match="newer format"):
-        read_store(store)
-    manifest.unlink()
-    with pytest.raises(ValueError, match="missing or damaged"):
-        study().run(1, store=store)
 
 
 @pytest.mark.parametrize(
@@ -321,43 +143,92 @@ def test_the_papers_estimators_all_run():
     assert (rows["warnings"] > 0).all()
 
 
-def test_the_command_runs_and_stores_a_study(tmp_path, capsys, client):
-    arguments = [
-        "study",
-        "--designs",
-        "A",
-        "C",
-        "--estimators",
-        "sieve",
-        "paper-ptsls",
-        "--sizes",
-        "300",
-        "--runs",
-        "2",
-    ]
-    assert main([*arguments, "--jobs", "1", "--out", str(tmp_path / "local")]) == 0
-    assert "paper-ptsls" in capsys.readouterr().out
-    assert (
-        main([*arguments, "--scheduler", client.scheduler.address, "--out", str(tmp_path / "dask")])
-        == 0
-    )
-    assert_same_rows(read_store(tmp_path / "local"), read_store(tmp_path / "dask"))
-    assert main(["study", "--sizes", "3", "--runs", "1", "--jobs", "1"]) == 1
+def by_region(make):
+    def design(n, rng):
+        z, w, u = rng.normal(size=(3, n))
+        region = rng.integers(0, 3, n)
+        slope = np.array([1.0, 4.0, 2.0])[region] + w
+        table = make({"region": pd.Categorical(region), "age": w})
+        x = pd.Series(z + u / 2, name="dose")
+        return Draw(
+            outcome=x.to_numpy() * slope + u,
+            treatment=x,
+            instrument=z,
+            covariates=table,
+            truth=slope,
+        )
+
+    return design
 
 
+@pytest.mark.parametrize("samples", [1, 2])
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    "make",
     [
-        (["--designs", "G"], "unknown setting 'G'"),
-        (["--estimators", "seive"], "Did you mean 'sieve'"),
-        (["--runs", "many"], "invalid int value"),
-        (["--runs", "0"], "runs must be at least 1"),
-        (["--out", __file__], "must be a directory"),
-        (["--scheduler", "nonsense://127.0.0.1:1"], "cannot reach the scheduler"),
+        pd.DataFrame,
+        dict,
+        lambda d: [pd.Series(column, name=name) for name, column in d.items()],
+        lambda d: pa.table(pd.DataFrame(d)),
+        lambda d: pl.DataFrame(
+            {"region": np.array(["0", "1", "2"])[d["region"].codes], "age": d["age"]}
+        ).cast({"region": pl.Categorical}),
     ],
+    ids=["pandas", "dict", "list", "arrow", "polars"],
 )
-def test_a_bad_argument_gets_one_line(arguments, message, capsys):
-    with pytest.raises(SystemExit, match="2"):
-        main(["study", *arguments])
-    [line] = capsys.readouterr().err.splitlines()
-    assert message in line
+def test_a_table_keeps_its_names_and_categories(make, samples):
+    design = by_region(make) if samples == 1 else two_samples(by_region(make))
+    model = ParametricCAPCE(["1", "region", "age", "dose"])
+    [row] = Study({"d": design}, {"p": model}, [3000], 1, test_size=50).run(1).to_dict("records")
+    training, test = map(np.random.default_rng, seed_for(0, "d", 3000, 0).spawn(2))
+    draws = [by_region(pd.DataFrame)(3000, rng) for rng in [training] * samples]
+    first, *second = (
+        d.covariates.assign(y=d.outcome, dose=d.treatment, z=d.instrument) for d in draws
+    )
+    roles = {
+        "outcome": "y",
+        "treatment": "dose",
+        "instrument": "z",
+        "covariates": ["region", "age"],
+    }
+    model.fit(first, **roles, outcome_data=second[0] if second else None)
+    fresh = by_region(pd.DataFrame)(50, test)
+    errors = model.marginal_effect(fresh.treatment, fresh.covariates) - fresh.truth
+    assert row["mse"] == pytest.approx(np.mean(errors**2), rel=1e-9)
+
+
+def test_a_peer_gets_numbers_as_arrays_and_categories_as_tables():
+    class Spy(Slope):
+        def fit(self, *, covariates, **roles):
+            raise RuntimeError(type(covariates).__name__)
+
+    designs = {
+        "numbers": by_region(lambda d: pd.DataFrame(d).astype(float)),
+        "labels": by_region(pd.DataFrame),
+    }
+    rows = Study(designs, {"spy": Spy()}, [50], 1).run(1)
+    assert rows["error"].tolist() == ["RuntimeError: ndarray", "RuntimeError: DataFrame"]
+
+
+class Heavy:
+    """A design that holds 16 MB, and counts how often this process sends it."""
+
+    sent = 0
+
+    def __init__(self):
+        self.table = np.zeros(2**21)
+
+    def __call__(self, n, rng):
+        return linear(2)(n, rng)
+
+    def __getstate__(self):
+        Heavy.sent += 1
+        return vars(self)
+
+
+def test_a_large_design_is_sent_to_a_cluster_once(client, tmp_path):
+    rows = study(designs={"heavy": Heavy()}, estimators={"peer": Slope(delay=0.05)}, runs=15).run(
+        client=client, store=tmp_path
+    )
+    assert rows["error"].isna().all()
+    assert len(list(tmp_path.glob("*.csv"))) > 5
+    assert Heavy.sent == 1
