@@ -7,7 +7,7 @@ REMOTE ?= origin
 PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
 
-.PHONY: demo test test-install lint format bench bench-scaling bench-study bench-kernels \
+.PHONY: demo test test-long test-install lint format bench bench-scaling bench-study bench-kernels \
 	panels bench-quick bench-track bench-compare bench-history bench-publish \
 	accuracy accuracy-blind accuracy-large agreement paper figures
 
@@ -28,6 +28,9 @@ demo: $(VENV)/.has-examples
 test: $(DEV)
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q -n auto -m quick
 	$(BIN)/pytest -q -n auto
+
+test-long: $(DEV)
+	$(BIN)/pytest -q -n auto -m hypothesis --hypothesis-profile=long
 
 test-install: $(DEV)
 	$(BIN)/python -m tests.installs

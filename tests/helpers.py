@@ -25,6 +25,10 @@ from fastcapce import (
     ParametricCAPCE,
     SieveCAPCE,
 )
+from fastcapce._noise.folds import HELD_OUT
+from fastcapce._sample.build import build_sample
+from fastcapce._tables.coding import read_tables
+from fastcapce._tables.roles import Roles
 from fastcapce.simulation import Study, paper_design
 
 ROOT = Path(__file__).parent.parent
@@ -36,6 +40,7 @@ WAGE_ROLES = {"outcome": "wage", "treatment": "educ", "instrument": "meduc", "co
 WAGE_TERMS = ["1", "IQ", "IQ^2", "educ", "educ*IQ", "educ*IQ^2"]
 CARD_CONTROLS = ["exper", "expersq", "black", "smsa", "south", "smsa66"]
 CARD_CONTROLS += [f"reg66{i}" for i in range(2, 10)]
+USUAL_EXAMPLES = 40  # Of a property test that names no number of its own.
 X, W = np.array([-1.0, 0.0, 0.5, 1.5]), np.array([0.5, -1.0, 0.0, 1.0])
 
 seeds = st.integers(0, 2**32 - 1)
@@ -50,7 +55,7 @@ repaired = pytest.mark.filterwarnings("ignore:the two-way clustered covariance h
 
 def examples(count):
     """Scale a property test's number of examples by the profile."""
-    return count * settings.default.max_examples // settings.get_profile("usual").max_examples
+    return count * settings.default.max_examples // USUAL_EXAMPLES
 
 
 @contextmanager
@@ -97,6 +102,12 @@ def setting(name, n, seed=0):
 
 def fit(model, data=None, **roles):
     return model.fit(base_data() if data is None else data, **{**ROLES, **roles})
+
+
+def held_out(data, seed):
+    """Return each row's share in the fold that a fit with this seed holds out."""
+    sample = build_sample(read_tables(Roles(data, *ROLES.values(), *[None] * 4), "auto", False))
+    return sample.noise.in_folds(sample.keys, seed).parts.treatment.every_row().weights[HELD_OUT]
 
 
 def answers(model, x=X, w=W):

@@ -13,8 +13,6 @@ from fastcapce._threads import for_each, total
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
 
-_DIGIT = 1000  # Whether a residual's third decimal is odd says nothing of its size or its place.
-
 
 class PilotRows:
     """The `data` (columns, rows) of a `pilot`, and `weights` that give each sample one share."""
@@ -78,6 +76,5 @@ class PilotRows:
         """
         signs = []
         for part, own in zip(self.parts, self.split(squares), strict=True):
-            odd = (np.sqrt(own) * _DIGIT).astype(np.int64) & 1 == 1
-            signs.append(2.0 * part.halves(odd) - 1)
+            signs.append(2.0 * part.halves(np.sqrt(own)) - 1)
         return np.concatenate(signs)

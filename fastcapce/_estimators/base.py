@@ -1,11 +1,12 @@
 """The arguments, the `fit` and the `save` that all estimators share."""
 
+import numbers
 import os
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fastcapce._first_stage.resolution import Resolution
 from fastcapce._inference.assess import assess
 from fastcapce._inference.conventions import COVARIANCES
 from fastcapce._keywords import suggests_keywords
+from fastcapce._marginal.held_out import PAPER_PENALTIES
 from fastcapce._parameters import Parameters
 from fastcapce._results.answers import Results
 from fastcapce._results.fitted import Fitted
@@ -30,6 +32,7 @@ from fastcapce._tables.coding import read_tables
 from fastcapce._tables.roles import Roles
 from fastcapce._threads import read_threads, threads
 from fastcapce._types import Floats
+from fastcapce._warnings import CAPCEWarning, warn
 
 
 @dataclass(eq=False, repr=False)
@@ -79,6 +82,8 @@ class Estimator(Parameters, Results, Pickled):
     missing: Literal["raise", "drop"] = "raise"
     random_state: int | np.random.Generator | np.random.RandomState | None = 0
     n_threads: int | None = None
+
+    _MARGINAL_ONLY: ClassVar[tuple[str, ...]] = ("z0",)
 
     @suggests_keywords
     def fit(
@@ -137,10 +142,14 @@ class Estimator(Parameters, Results, Pickled):
             absorb,
         )
         with threads(self.n_threads):
-            sample = build_sample(read_tables(roles, self.equation, self.missing == "drop"))
+            coded = read_tables(roles, self.equation, self.missing == "drop")
+            if not isinstance(self.penalty, numbers.Real):  # A given penalty is in their units.
+                coded = coded._replace(noise=coded.noise.evenly_weighted())
+            sample = build_sample(coded, flexible=self._is_flexible())
             solution = self._solve(sample, seed)
             if not np.isfinite(solution.coef).all():
                 raise ValueError("the estimate overflows in these units. Rescale the columns.")
+            self._warn_of_unused(solution)
             sketch = Sketch.of(solution.system)
             assessed = assess(solution, self.inference, self.covariance, self.n_bootstrap, seed)
         settings = {
@@ -176,6 +185,10 @@ class Estimator(Parameters, Results, Pickled):
     @abstractmethod
     def _solve(self, sample: Sample, seed: int) -> Solution:
         """Choose a basis and call a solver."""
+
+    def _is_flexible(self) -> bool:
+        """Tell whether no argument speaks of single columns, so that the fit may recode them."""
+        return False
 
     def _solve_flexible(
         self, sample: Sample, plan_for: Callable[[CovariateFunctions], Plan], *, own_form: bool
@@ -227,6 +240,22 @@ class Estimator(Parameters, Results, Pickled):
                 'RKHSCAPCE(equation="marginal").'
             )
         return _checks.number("penalty", self.penalty, 0)
+
+    def _penalties(self, sample: Sample, grid: Sequence[float] = PAPER_PENALTIES) -> list[float]:
+        """Return the penalties to try. A `grid` is for weights whose mean is one."""
+        if (fixed := self._fixed_penalty()) is not None:
+            return [fixed]
+        return [penalty * sample.noise.parts.outcome.mean_weight for penalty in grid]
+
+    def _warn_of_unused(self, solution: Solution) -> None:
+        defaults = self._defaults()
+        for name in () if "z0" in solution.settings else self._MARGINAL_ONLY:
+            if repr(getattr(self, name)) != repr(defaults[name]):
+                warn(
+                    f"{name} is ignored by this fit. Only a CAPCE estimator with "
+                    'equation="marginal" uses it.',
+                    CAPCEWarning,
+                )
 
     def _reference(self, sample: Sample) -> Floats:
         """Return z₀, with one value for each instrument. Only the marginal equation asks."""

@@ -17,7 +17,7 @@ from fastcapce._features.basis import Basis
 from fastcapce._features.families import CUBIC, QUADRATIC
 from fastcapce._features.monomials import Monomial
 from fastcapce._first_stage.stage import instrument_powers
-from fastcapce._marginal.held_out import PAPER_PENALTIES, penalty_grid
+from fastcapce._marginal.held_out import PAPER_PENALTIES
 from fastcapce._marginal.series import baseline_plan, solve_ridge
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
@@ -25,7 +25,7 @@ from fastcapce._sieves import hermite
 from fastcapce._storage.archive import storable
 from fastcapce._systems.solution import Solution
 from fastcapce._terms.term_bases import level_basis
-from fastcapce._terms.term_list import default_levels, read_terms, without_absorbed
+from fastcapce._terms.term_list import read_terms, without_absorbed
 from fastcapce._types import Floats
 
 # On standardised columns, a ridge that grows with degree is far steadier than a flat one. Each
@@ -44,6 +44,7 @@ class _SeriesBaseline(Estimator):
         self,
         sample: Sample,
         terms: Sequence[Monomial],
+        intercept: int | None,
         basis: Basis,
         root: Floats,
         least_degree: int,
@@ -52,7 +53,7 @@ class _SeriesBaseline(Estimator):
     ) -> Solution:
         degree = max(least_degree, *map(mono.treatment_power, terms))
         powers = instrument_powers(sample, self.instrument_degree, degree)
-        plan, basis, ridge = baseline_plan(sample, terms, basis, root, powers)
+        plan, basis, ridge = baseline_plan(sample, terms, intercept, basis, root, powers)
         return solve_ridge(plan, basis, ridge, penalties, seed, {})
 
 
@@ -65,7 +66,8 @@ class PTSLS(_SeriesBaseline):
     ----------
     terms : list of str, optional
         Monomials of the outcome's mean, not of the effect. By default: 1, each covariate, the
-        treatment, its product with each covariate, and its square. An intercept is always fitted.
+        treatment, its product with each covariate, and its square if that can be identified. An
+        intercept is always fitted.
 
     Examples
     --------
@@ -79,13 +81,14 @@ class PTSLS(_SeriesBaseline):
     terms: Sequence[str] | None = None
 
     def _solve(self, sample: Sample, seed: int) -> Solution:
-        terms = read_terms(self.terms, sample, default_levels)
+        terms = read_terms(self.terms, sample, levels=True)
         terms = without_absorbed(terms, sample, named=self.terms is not None)
-        penalties = penalty_grid(
-            self._fixed_penalty(), [0.0] if sample.conditional else PAPER_PENALTIES
-        )
+        penalties = self._penalties(sample, [0.0] if sample.conditional else PAPER_PENALTIES)
         basis, root = level_basis(terms, sample, penalised=any(penalties))
-        return self._two_stage(sample, terms.monomials, basis, root, QUADRATIC, penalties, seed)
+        intercept = terms.items.index(()) if () in terms.items else None
+        return self._two_stage(
+            sample, terms.monomials, intercept, basis, root, QUADRATIC, penalties, seed
+        )
 
 
 @storable
@@ -110,6 +113,9 @@ class NTSLS(_SeriesBaseline):
 
     degree: int | Sequence[int] | None = None
 
+    def _is_flexible(self) -> bool:
+        return not isinstance(self.degree, list | tuple | np.ndarray)
+
     def _solve(self, sample: Sample, seed: int) -> Solution:
         degrees = hermite.read_degrees(CUBIC if self.degree is None else self.degree, sample)
         if not degrees[TREATMENT]:
@@ -123,9 +129,12 @@ class NTSLS(_SeriesBaseline):
             terms = hermite.all_products(degrees)
         basis = hermite.hermite_basis(sample, terms, levels=True)
         grid = _WIDE_PENALTIES if sample.conditional else PAPER_PENALTIES
-        penalties = penalty_grid(self._fixed_penalty(), grid)
+        penalties = self._penalties(sample, grid)
         decay = [_DECAY ** (mono.degree_of(term) * sample.conditional) for term in terms]
-        return self._two_stage(sample, terms, basis, np.diag(decay), CUBIC, penalties, seed)
+        intercept = terms.index(()) if () in terms else None
+        return self._two_stage(
+            sample, terms, intercept, basis, np.diag(decay), CUBIC, penalties, seed
+        )
 
 
 @storable

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
+import numpy as np
+
 from fastcapce import _checks
 from fastcapce._estimators.base import Estimator
 from fastcapce._marginal.dense import solve_dense
@@ -16,6 +18,7 @@ from fastcapce._sample.sample import Sample
 from fastcapce._systems.layout import room_for_regressors
 from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
+from fastcapce._warnings import CAPCEWarning, warn
 
 
 @dataclass(eq=False, repr=False)
@@ -28,6 +31,10 @@ class KernelEstimator(Estimator):
     _: KW_ONLY
     tolerance: float = 1e-8
     max_rank: int = 500
+
+    def _is_flexible(self) -> bool:
+        kernels = self.kernel, self.instrument_kernel
+        return not any(np.ndim(getattr(kernel, "bandwidth", 0.0)) for kernel in kernels)
 
     def _rank(self) -> Rank:
         """Check the kernel arguments, and say how closely to approximate a Gaussian kernel."""
@@ -42,6 +49,8 @@ class KernelEstimator(Estimator):
                 raise ValueError(
                     f'a Gaussian {name} has no finite features. Use solver="low-rank".'
                 )
+        if self.instrument_kernel is not None and self.instrument_degree is not None:
+            warn("instrument_degree is ignored, as instrument_kernel is given.", CAPCEWarning)
         tolerance = max(_checks.fraction("tolerance", self.tolerance), EXACT_TOLERANCE)
         most = _checks.whole("max_rank", self.max_rank, 1, _checks.MAX_FEATURES)
         return Rank(tolerance, most, LANDMARK_ROWS)
@@ -53,7 +62,9 @@ class KernelEstimator(Estimator):
         gaussian = self.solver == "low-rank" or isinstance(self.kernel, GaussianKernel)
         kernels = two_stage_candidates(self.kernel, sample, sample.arguments, gaussian, None)
         of_instruments = self._instrument_kernels(sample, gaussian)
-        problem = KernelProblem(sample, kernels, of_instruments, self._penalty_grids(grids), z0)
+        problem = KernelProblem(
+            sample, kernels, of_instruments, self._penalty_grids(sample, grids), z0
+        )
         dense_is_faster = self.solver == "auto" and problem.settled and problem.outnumbered
         dense_is_faster &= not sample.noise.absorbs
         solve = solve_dense if self.solver == "dense" or dense_is_faster else solve_by_features
@@ -67,8 +78,13 @@ class KernelEstimator(Estimator):
             return kernels
         return within(kernels, len(columns), room_for_regressors(sample))
 
-    def _penalty_grids(self, grids: Mapping[str, Sequence[float]]) -> dict[str, Sequence[float]]:
+    def _penalty_grids(
+        self, sample: Sample, grids: Mapping[str, Sequence[float]]
+    ) -> dict[str, Sequence[float]]:
         """Fix the penalties that the user gave: those in a dict, or all of them to one number."""
+        if "lambda3" in grids:  # The others multiply a sum of weights, and so follow their scale.
+            unit = sample.noise.parts.treatment.mean_weight
+            grids = {**grids, "lambda3": [unit * value for value in grids["lambda3"]]}
         if not isinstance(self.penalty, dict):
             fixed = self._fixed_penalty()
             return {name: grid if fixed is None else [fixed] for name, grid in grids.items()}

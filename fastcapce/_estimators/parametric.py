@@ -16,14 +16,13 @@ from fastcapce._first_stage.parametric_instruments import (
 )
 from fastcapce._first_stage.resolution import Resolution
 from fastcapce._first_stage.stage import instrument_powers
-from fastcapce._marginal.held_out import penalty_grid
 from fastcapce._marginal.series import marginal_plan, solve_ridge
 from fastcapce._sample.sample import Sample
 from fastcapce._storage.archive import storable
 from fastcapce._systems.ridge import Ridge
 from fastcapce._systems.solution import Solution
 from fastcapce._terms.term_bases import raw_basis, standardised_basis
-from fastcapce._terms.term_list import Terms, default_terms, read_terms
+from fastcapce._terms.term_list import Terms, read_terms
 from fastcapce._terms.user_functions import Term
 
 
@@ -40,7 +39,8 @@ class ParametricCAPCE(Estimator):
     ----------
     terms : list of str or Term, optional
         Monomials such as ``["1", "IQ", "educ*IQ^2"]``, or functions. With arrays, the names are
-        `x` and `w`, or `w1`, `w2`, …. By default: 1, the treatment and each covariate.
+        `x` and `w`, or `w1`, `w2`, …. By default: 1, the treatment and each covariate; without
+        the treatment if it or the instrument has only two values.
 
     Examples
     --------
@@ -56,7 +56,7 @@ class ParametricCAPCE(Estimator):
     terms: Sequence[str | Term] | None = None
 
     def _solve(self, sample: Sample, seed: int) -> Solution:
-        terms = read_terms(self.terms, sample, default_terms)
+        terms = read_terms(self.terms, sample)
         if not sample.conditional:
             return self._solve_marginal(sample, terms, seed)
         basis, root = standardised_basis(terms, sample)
@@ -77,6 +77,9 @@ class ParametricCAPCE(Estimator):
         powers = instrument_powers(
             sample, self.instrument_degree, identifying_degree(terms.degrees)
         )
-        plan, ridge = marginal_plan(sample, basis, powers, z0), Ridge(np.eye(len(basis.names)), 1.0)
-        penalties = penalty_grid(self._fixed_penalty())
+        plan, ridge = (
+            marginal_plan(sample, basis, powers, z0),
+            Ridge(np.asarray(basis.directions), 1.0),
+        )
+        penalties = self._penalties(sample)
         return solve_ridge(plan, basis, ridge, penalties, seed, {"z0": tuple(z0.tolist())})

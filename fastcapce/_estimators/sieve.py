@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
+
+import numpy as np
 
 from fastcapce import _checks
 from fastcapce._conditional.choosers import chooser_for
@@ -11,7 +13,6 @@ from fastcapce._estimators.base import Estimator
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
 from fastcapce._first_stage.sieve_instruments import flexible_stage
 from fastcapce._first_stage.stage import instrument_powers
-from fastcapce._marginal.held_out import penalty_grid
 from fastcapce._marginal.series import marginal_plan, solve_ridge
 from fastcapce._marginal.sobolev_penalty import sobolev_ridge, sobolev_sums
 from fastcapce._marginal.two_stage import Reduced
@@ -72,6 +73,11 @@ class SieveCAPCE(Estimator):
     integration: Literal["monte-carlo", "quadrature"] = "monte-carlo"
     sobolev: Literal["diagonal", "full"] = "diagonal"
 
+    _MARGINAL_ONLY: ClassVar = ("z0", "bounds", "kappa", "sobolev_order", "integration", "sobolev")
+
+    def _is_flexible(self) -> bool:
+        return not isinstance(self.degree, list | tuple | np.ndarray)
+
     def _solve(self, sample: Sample, seed: int) -> Solution:
         _checks.choice("basis", self.basis, ("auto", "hermite", "bspline"))
         _checks.choice("integration", self.integration, _sobolev.METHODS)
@@ -116,5 +122,5 @@ class SieveCAPCE(Estimator):
             means = plan.at_reference(reduced.fitted_terms)
             return sobolev_ridge(sums, means, full=self.sobolev == "full")
 
-        penalties = penalty_grid(self._fixed_penalty())
+        penalties = self._penalties(sample)
         return solve_ridge(plan, basis, shape, penalties, seed, {"z0": tuple(z0.tolist())})

@@ -57,7 +57,7 @@ def of_degree(
         splits = [[b - a for a, b in itertools.pairwise((0, *cut, degree))] for cut in cuts]
         for columns in itertools.combinations(caps, count):
             for powers in splits:
-                monomial = tuple(zip(columns, powers, strict=True))
+                monomial = tuple(sorted(zip(columns, powers, strict=True)))
                 if all(power <= caps[column] for column, power in monomial):
                     yield monomial
 
@@ -70,7 +70,7 @@ def up_to(caps: Mapping[int, int], degree: int, most_columns: int = MAX_DEGREE) 
 def grid(degrees: Mapping[int, int]) -> list[Monomial]:
     """List every product of the columns' powers, with the first column varying slowest."""
     return [
-        tuple((column, power) for column, power in zip(degrees, powers, strict=True) if power)
+        tuple(sorted((j, power) for j, power in zip(degrees, powers, strict=True) if power))
         for powers in itertools.product(*(range(top + 1) for top in degrees.values()))
     ]
 

@@ -146,7 +146,8 @@ def _levels(sample: Sample, basis: Basis) -> Iterator[Group]:
             yield Group(f"{name} = {low:g}", Cell(columns, -math.inf, middle), 1 - share)
             yield Group(f"{name} = {high:g}", Cell(columns, middle, math.inf), share)
             continue
-        base, *names = (f"{variable.name}[{level}]" for level in variable.levels)
+        names = [sample.columns[j].name for j in columns]
+        [base] = {f"{variable.name}[{level}]" for level in variable.levels}.difference(names)
         shares = [sample.columns[j].center for j in columns]
         yield Group(base, Cell(columns, -math.inf, _HALF), 1 - sum(shares))
         for name, j, share in zip(names, columns, shares, strict=True):

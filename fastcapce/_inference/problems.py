@@ -47,6 +47,12 @@ def of_identification(strength: Strength, f: float, rank: int) -> list[Problem]:
             "narrow. A model of one term reports the Anderson–Rubin set, which stays valid."
         )
         found.append(Problem(message, WeakInstrumentWarning))
+    if sample.least_squares:
+        message = (
+            f"instrument {names} determines the treatment {treatment} exactly, so this fit is "
+            "least squares. It shows a causal effect only if the treatment is not confounded."
+        )
+        found.append(Problem(message))
     if basis.curved and sample.binary_instrument:
         message = (
             f"instrument {names} takes two values, so it cannot show how the effect varies "

@@ -7,7 +7,7 @@ import numpy as np
 from fastcapce._first_stage.stage import CONSTANT
 from fastcapce._marginal.two_stage import Reduced, TwoStage
 from fastcapce._noise.by_sample import BySample
-from fastcapce._noise.dealers import HELD_OUT, TRAINING
+from fastcapce._noise.folds import HELD_OUT, TRAINING
 from fastcapce._systems.layout import Layout, mass
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
@@ -16,14 +16,9 @@ from fastcapce.kernels._linalg import NEGLIGIBLE, whitener
 PAPER_PENALTIES = (1.0, 0.1, 0.01, 0.001)
 
 
-def penalty_grid(fixed: float | None, grid: Sequence[float] = PAPER_PENALTIES) -> Sequence[float]:
-    """Return the penalties to try."""
-    return grid if fixed is None else [fixed]
-
-
 def split_grams(layout: Layout, seed: int) -> BySample[Floats]:
     """Return each sample's Gram matrices (2, k, k), one for each fold."""
-    return layout.stacks(layout.sample.noise.in_folds(seed))
+    return layout.stacks(layout.sample.noise.in_folds(layout.sample.keys, seed))
 
 
 def adjusted(plan: TwoStage, split: BySample[Floats]) -> BySample[Floats]:

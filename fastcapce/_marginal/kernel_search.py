@@ -11,7 +11,7 @@ import numpy as np
 from fastcapce._marginal.held_out import second_stage_errors, stacked
 from fastcapce._marginal.two_stage import Reduced, TwoStage, smoother
 from fastcapce._noise.by_sample import OUTCOME_SAMPLE, TREATMENT_SAMPLE, BySample
-from fastcapce._noise.dealers import HELD_OUT, TRAINING
+from fastcapce._noise.folds import HELD_OUT, TRAINING
 from fastcapce._systems.layout import Layout, mass
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats

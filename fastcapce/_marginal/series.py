@@ -28,26 +28,27 @@ def marginal_plan(sample: Sample, basis: Basis, powers: Sequence[Monomial], z0: 
 def baseline_plan(
     sample: Sample,
     terms: Sequence[Monomial],
+    intercept: int | None,
     basis: Basis,
     root: Floats,
     powers: Sequence[Monomial],
 ) -> tuple[TwoStage, Basis, Ridge]:
     """Plan a model of the outcome's mean, whose `terms` have a ridge with the given `root`.
 
-    The basis that is returned has the controls and an intercept too, which are never penalised.
+    `intercept` is the constant's place among the basis's names, if it has one. The basis
+    that is returned has the controls and an intercept too, which are never penalised.
     """
     in_w = [m for m in mono.divisors(terms) if m and not mono.treatment_power(m)]
     stage = polynomial_stage(sample, powers, in_w if sample.conditional else [])
-    intercept = () in terms
-    extra = controls(sample) if intercept else [ONE, *controls(sample)]
+    extra = [ONE] * (intercept is None) + controls(sample)
     basis, features, free = with_free_terms(basis, extra)
-    if intercept and extra:
+    if intercept is not None and extra:
         # The controls are standardised inside, and the intercept is reported at their zero.
         columns = (sample.linear.columns[j] for j in sample.controls)
         shifts = [-column.center / column.scale for column in columns]
-        np.asarray(basis.report)[terms.index(()), len(features) - len(extra) :] = shifts
+        np.asarray(basis.report)[intercept, len(features) - len(extra) :] = shifts
     ridge = Ridge(padded(root, rows=len(extra)), 1.0, free)
-    return TwoStage(Layout(sample, stage, features, centered=not intercept), None), basis, ridge
+    return TwoStage(Layout(sample, stage, features, centered=intercept is None), None), basis, ridge
 
 
 def solve_ridge(

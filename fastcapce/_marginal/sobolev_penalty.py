@@ -7,10 +7,12 @@ import numpy as np
 
 from fastcapce import _checks
 from fastcapce._features.monomials import Monomial
+from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
 from fastcapce.kernels import _sobolev
+from fastcapce.kernels._inputs import finite_array
 from fastcapce.kernels._linalg import square_root
 
 _PAPER_KAPPA = 2
@@ -32,7 +34,10 @@ def sobolev_sums(
     kappa = max(_PAPER_KAPPA, int(least) + 1) if kappa is None else kappa
     _checks.number("kappa", kappa, least, strict=True)
     box = [sample.columns[j].bounds for j in sample.arguments] if bounds is None else bounds
-    degrees = np.array([[dict(term).get(j, 0) for j in sample.arguments] for term in terms])
+    columns = [TREATMENT, *sample.ranked]  # The draws then follow the columns, not their order.
+    if (given := finite_array("bounds", box)).shape == (len(columns), 2):
+        box = given[list(map(sample.arguments.index, columns))].tolist()
+    degrees = np.array([[dict(term).get(j, 0) for j in columns] for term in terms])
     return _sobolev.sobolev_sums(degrees, box, order, kappa, method, _sobolev.DRAWS, seed)
 
 

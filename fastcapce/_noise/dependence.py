@@ -8,16 +8,20 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from fastcapce import _checks
+from fastcapce._noise.folds import RowFolds, unit_folds
 from fastcapce._passes.cells import Cell, ClustersByCell
+from fastcapce._passes.describing import KeysByCluster
 from fastcapce._passes.scores import INFLUENTIAL, ProductsByRow, Scores, TotalsByCluster
 from fastcapce._passes.units import RowsOfClusters, Units
+from fastcapce._rows.keys import RowKeys
 from fastcapce._rows.rows import Rows
-from fastcapce._rows.source import Changed, Dealer, Source
+from fastcapce._rows.source import PILOT_ROWS, Changed, Dealer, Source
 from fastcapce._types import Flags, Floats
 from fastcapce._warnings import DataWarning, warn
 
 # With fewer, a correction leaves intervals wide, and leans on all clusters having like noise.
 FEW_CLUSTERS = 10
+_DIGIT = 1000  # A standardised residual's third decimal says nothing of its size or its place.
 
 
 class Meat(NamedTuple):
@@ -59,8 +63,8 @@ class Dependence(Protocol):
     def deal(self, source: Source, dealer: Dealer) -> Source:
         """Give each unit's rows the same multipliers, so that resamples keep it whole."""
 
-    def fold(self, source: Source, dealer: Dealer) -> Source:
-        """Do likewise for folds, which must also share out every row."""
+    def fold(self, source: Source, keys: RowKeys) -> Source:
+        """Do likewise for folds, which share out every row by its unit's `keys`."""
 
     def ways(self, source: Source) -> list[Way]:
         """Return each way in which the rows are clustered, starting with the units."""
@@ -74,8 +78,8 @@ class Dependence(Protocol):
     def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
         """Return each row's unit's total of `values` (m, rows), if each other `stands_for` more."""
 
-    def halves(self, pilot: Rows, own: Flags) -> Flags:
-        """Split the `pilot` rows in two and keep units whole, given each row's `own` choice."""
+    def halves(self, pilot: Rows, sizes: Floats) -> Flags:
+        """Split the `pilot` rows in two and keep units whole, by the digits of their `sizes`."""
 
     def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
         """Flag the cells whose rows may all depend on each other."""
@@ -99,7 +103,9 @@ class Independent:
         """Leave it to the source, which alone can tell its rows apart."""
         return source.deal(dealer)
 
-    fold = deal
+    def fold(self, source: Source, keys: RowKeys) -> Source:
+        """Let each row's key choose."""
+        return Changed(source, RowFolds.of(keys, source.pilot(PILOT_ROWS), source.count))
 
     def ways(self, source: Source) -> list[Way]:
         """Return none."""
@@ -126,9 +132,9 @@ class Independent:
         """Return the values."""
         return values
 
-    def halves(self, pilot: Rows, own: Flags) -> Flags:
+    def halves(self, pilot: Rows, sizes: Floats) -> Flags:
         """Let each row choose."""
-        return own
+        return np.asarray(sizes * _DIGIT % 2 >= 1)
 
     def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
         """Flag none."""
@@ -165,7 +171,10 @@ class Clusters:
         table = dealer(self.count)(slice(0, self.count))
         return Changed(source, partial(_with_multipliers, table))
 
-    fold = deal
+    def fold(self, source: Source, keys: RowKeys) -> Source:
+        """Let the sum of each cluster's keys choose."""
+        table = unit_folds(source.run(KeysByCluster(keys, self.count)))
+        return Changed(source, partial(_with_multipliers, table))
 
     def ways(self, source: Source) -> list[Way]:
         """Return the one."""
@@ -192,9 +201,11 @@ class Clusters:
             row[:] = np.bincount(codes, own)[codes]
         return np.asarray(values + stands_for * (totals - values))
 
-    def halves(self, pilot: Rows, own: Flags) -> Flags:
-        """Take every other cluster."""
-        return np.asarray(np.asarray(pilot.clusters) % 2 == 1)
+    def halves(self, pilot: Rows, sizes: Floats) -> Flags:
+        """Take every other cluster, in the order of the digits of its largest size."""
+        present, codes = np.unique(np.asarray(pilot.clusters), return_inverse=True)
+        np.maximum.at(largest := np.zeros(len(present)), codes, sizes)
+        return np.asarray(np.argsort(np.argsort(largest * _DIGIT % 1))[codes] % 2 == 1)
 
     def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
         """Flag the cells that meet at most one cluster."""

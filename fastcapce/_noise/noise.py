@@ -1,15 +1,25 @@
 """The one object that says how a fit's errors depend on each other."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from operator import methodcaller
 
 import numpy as np
 
-from fastcapce._noise import dealers
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.dependence import Independent
 from fastcapce._noise.part import Part
+from fastcapce._noise.resamples import resamples
+from fastcapce._passes.levels import Effect
 from fastcapce._rows.grouping import Grouping
+from fastcapce._rows.keys import RowKeys
+from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass, Sums
+from fastcapce._types import Range
+
+_ORDINARY_WEIGHT = (
+    1e12  # Within this factor of one, no power of a weight that a fit takes overflows.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +86,30 @@ class Noise:
         """Return the noise of the pilot rows alone, sorted if there is a `grouping`."""
         return Noise(self.parts.map(lambda part: part.on_pilot(grouping)))
 
-    def in_folds(self, seed: int) -> "Noise":
+    def absorbing(self, columns: Sequence[int], ranges: BySample[list[Range]]) -> "Noise":
+        """Give each sample the effects whose codes, from zero up, are in some `columns`."""
+        effects = ([Effect(j, int(max(own[j])) + 1) for j in columns] for own in ranges)
+        return Noise(BySample(map(Part.absorbing, self.parts, effects)))
+
+    def changed(self, change: Callable[[Rows], Rows]) -> "Noise":
+        """Put every row through a change. There may be no effects yet."""
+        return Noise(self.parts.map(lambda part: part.changed(change)))
+
+    def evenly_weighted(self) -> "Noise":
+        """Give each sample's weights a mean of one, where their own scales could matter."""
+        means = [part.mean_weight for part in self.parts]
+        if min(means) == max(means) and 1 / _ORDINARY_WEIGHT < means[0] < _ORDINARY_WEIGHT:
+            return self
+        pairs = zip(self.parts, means, strict=True)
+        parts = (p if m == 1 else p.changed(methodcaller("reweighted", 1 / m)) for p, m in pairs)
+        return Noise(BySample(parts))
+
+    def in_folds(self, keys: BySample[RowKeys], seed: int) -> "Noise":
         """Split each sample's units: a pass then gives training sums and held-out ones."""
-        dealt = (part.fold(dealers.folds(seed, number)) for number, part in enumerate(self.parts))
-        return Noise(BySample(dealt))
+        seeds = np.random.SeedSequence(seed).generate_state(len(keys), np.uint64).tolist()
+        seeded = (replace(own, seed=number) for own, number in zip(keys, seeds, strict=True))
+        return Noise(BySample(map(Part.fold, self.parts, seeded)))
 
     def resampled(self, number: int, generator: np.random.Generator) -> "Noise":
         """Resample each sample's units: a pass then gives sums for each of `number` resamples."""
-        return Noise(self.parts.map(lambda part: part.deal(dealers.resamples(number, generator))))
+        return Noise(self.parts.map(lambda part: part.deal(resamples(number, generator))))

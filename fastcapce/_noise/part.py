@@ -1,7 +1,7 @@
 """One sample's share of the noise: its rows, their weights, dependence and fixed effects."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,8 +19,9 @@ from fastcapce._passes.reading import Chunk, Precision, Reader, read_weights
 from fastcapce._passes.scores import Scores
 from fastcapce._rows.grouping import Grouping
 from fastcapce._rows.in_memory import InMemory
+from fastcapce._rows.keys import RowKeys
 from fastcapce._rows.rows import Rows
-from fastcapce._rows.source import PILOT_ROWS, Dealer, Source
+from fastcapce._rows.source import PILOT_ROWS, Changed, Dealer, Source
 from fastcapce._types import Flags, Floats
 from fastcapce.kernels._linalg import TINY
 
@@ -97,6 +98,15 @@ class Part:
         """Return the sum of the weights."""
         return self._mass
 
+    @property
+    def mean_weight(self) -> float:
+        """The mean of the weights."""
+        return self._mass / self.count
+
+    def changed(self, change: Callable[[Rows], Rows]) -> "Part":
+        """Put every row through a change. There may be no effects yet."""
+        return Part(Changed(self.source, change), self.dependence)
+
     @cached_property
     def typical_weight(self) -> float:
         """Σ weight² / Σ weight: the weight of the row under a random unit of mass."""
@@ -115,9 +125,9 @@ class Part:
         """Return the total of `values` (m, rows) in each pilot row's unit; see `Dependence`."""
         return self.dependence.companions(self.pilot, values, stands_for)
 
-    def halves(self, own: Flags) -> Flags:
-        """Split the pilot rows in two and keep units whole, given each row's `own` choice."""
-        return self.dependence.halves(self.pilot, own)
+    def halves(self, sizes: Floats) -> Flags:
+        """Split the pilot's units in two as if at random, by the digits of its rows' `sizes`."""
+        return self.dependence.halves(self.pilot, sizes)
 
     def confines(self, cells: Sequence[Cell]) -> Flags:
         """Flag the cells that lie within one cluster."""
@@ -216,9 +226,9 @@ class Part:
         """Return the sample under random multipliers, one set for each independent unit."""
         return replace(self, source=self.dependence.deal(self.source, dealer))
 
-    def fold(self, dealer: Dealer) -> "Part":
+    def fold(self, keys: RowKeys) -> "Part":
         """Return the sample under multipliers that share its units out among folds."""
-        return replace(self, source=self.dependence.fold(self.source, dealer))
+        return replace(self, source=self.dependence.fold(self.source, keys))
 
     def on_pilot(self, grouping: Grouping | None = None) -> "Part":
         """Return the pilot as a sample of its own, sorted if there is a `grouping`."""

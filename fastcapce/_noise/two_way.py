@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce._noise.dependence import Clusters, Covariance, Independent, Meat, Way
+from fastcapce._noise.folds import unit_folds
 from fastcapce._passes.cells import Cell
+from fastcapce._passes.describing import KeysByCluster
 from fastcapce._passes.scores import Scores
+from fastcapce._rows.keys import RowKeys
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Changed, Dealer, Source
 from fastcapce._types import Flags, Floats, Integers
@@ -54,9 +57,10 @@ class TwoWay:
         fewer, more = (dealer(own.count)(slice(0, own.count)) for own in (self.fewer, self.more))
         return Changed(source, partial(_with_products, fewer, more))
 
-    def fold(self, source: Source, dealer: Dealer) -> Source:
+    def fold(self, source: Source, keys: RowKeys) -> Source:
         """Deal to the units alone, as a product of folds would leave rows in neither."""
-        table = dealer(self.fewer.count)(slice(0, self.fewer.count))
+        (units, rows), _ = self.ways(source)
+        table = unit_folds(rows.run(KeysByCluster(keys, units.count)))
         return Changed(source, partial(_with_products, table, np.ones((1, self.more.count))))
 
     def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
@@ -108,9 +112,9 @@ class TwoWay:
         largest = (options * values).sum(axis=-1).argmax(axis=0)
         return np.asarray(options[largest, np.arange(len(values))])
 
-    def halves(self, pilot: Rows, own: Flags) -> Flags:
+    def halves(self, pilot: Rows, sizes: Floats) -> Flags:
         """Take every other unit."""
-        return self.fewer.halves(self._along(_FEWER, pilot), own)
+        return self.fewer.halves(self._along(_FEWER, pilot), sizes)
 
     def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
         """Flag the cells that meet at most one cluster of either kind."""

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from fastcapce._passes.reading import read_weights
+from fastcapce._rows.keys import Keys, RowKeys
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._threads import spans
@@ -55,6 +56,25 @@ class Differences(Pass[int]):
         return spans(n_rows, _CELLS_AT_ONCE)
 
 
+@dataclass(frozen=True)
+class KeysByCluster(Pass[Keys]):
+    """The sum of the rows' `keys` in each of `count` clusters, which wraps around."""
+
+    keys: RowKeys
+    count: int
+
+    def __call__(self, rows: Rows) -> Keys:
+        """Return those of one chunk."""
+        np.add.at(
+            sums := np.zeros(self.count, np.uint64), np.asarray(rows.clusters), self.keys(rows)
+        )
+        return sums
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Cut so that a chunk's rows repay its table."""
+        return spans(n_rows, max(_SORTED_AT_ONCE, self.count))
+
+
 @dataclass
 class Smallest:
     """The smallest few different values, in order."""
@@ -69,14 +89,15 @@ class Smallest:
 
 @dataclass(frozen=True)
 class SmallestValues(Pass[Smallest]):
-    """A column's different values, up to the smallest `most`."""
+    """A column's different values, times a `sign`, up to the smallest `most`."""
 
     column: int
     most: int
+    sign: int = 1
 
     def __call__(self, rows: Rows) -> Smallest:
         """Return those of one chunk."""
-        values = np.unique(np.asarray(rows.column(self.column), np.float64))
+        values = np.unique(self.sign * np.asarray(rows.column(self.column), np.float64))
         return Smallest(values[: self.most], self.most)
 
     def cut(self, n_rows: int) -> list[slice]:
@@ -109,3 +130,7 @@ class ExtremeRows(Pass[Extremes]):
         """Return those of one chunk."""
         ends = [(rows.column(j).argmin(), rows.column(j).argmax()) for j in self.columns]
         return Extremes(rows.take(np.array(ends, np.int64).ravel()).read(), self.columns)
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Cut, as the source may compute some columns."""
+        return spans(n_rows, _SORTED_AT_ONCE)

@@ -15,6 +15,7 @@ from fastcapce._results.questions import Doubts, Question
 from fastcapce._results.sketch import older
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._rows.rows import Rows
+from fastcapce._sample.base_levels import swapped
 from fastcapce._tables.query import read_query
 from fastcapce._threads import total
 from fastcapce._types import Floats
@@ -150,7 +151,8 @@ class Asking:
 
     def _read(self, treatments: dict[str, Any], covariates: Any, weights: Any = None) -> list[Rows]:
         sketch = self.fitted.sketch
-        return read_query(sketch.variables, sketch.columns, treatments, covariates, weights)
+        found = read_query(sketch.variables, sketch.columns, treatments, covariates, weights)
+        return [swapped(sketch.swaps, rows) for rows in found]
 
 
 def _always(doubt: float) -> Doubts:

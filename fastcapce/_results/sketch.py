@@ -1,6 +1,6 @@
 """A sketch of the data: enough to check queries, label plots and show the first stage."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,12 @@ from fastcapce._first_stage.stage import CONSTANT
 from fastcapce._inference.percentiles import GREATEST, LEAST, MEDIAN, PERCENTS
 from fastcapce._results.bins import binned_residuals
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
+from fastcapce._sample.base_levels import Swap
 from fastcapce._systems.layout import X, mass
 from fastcapce._systems.system import System
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import whitener
+from fastcapce.kernels._linalg import TINY, whitener
 
 _MAIN, _X = slice(-1), -1  # The places in a sketch's sums.
 
@@ -81,6 +82,7 @@ class Sketch:
     dof: int
     bins: tuple[Floats, ...] = ()  # Of each instrument, as from `binned_residuals`.
     controls: tuple[str, ...] = ()
+    swaps: tuple[Swap, ...] = ()  # All else here is of the columns after these.
 
     @classmethod
     def of(cls, system: System) -> "Sketch":
@@ -104,6 +106,7 @@ class Sketch:
             system.noise.parts.treatment.residual_df(regression.n_nuisance + count),
             binned_residuals(system),
             sample.control_names,
+            sample.swaps,
         )
 
     @property
@@ -113,6 +116,8 @@ class Sketch:
 
     def support(self) -> Support:
         """Describe the data by the user's names."""
+        if self.swaps:
+            return self._unswapped().support()
         percentiles, correlations, start = {}, {}, 0
         typical: dict[str, float | str] = {}
         for variable in self.variables:
@@ -152,6 +157,23 @@ class Sketch:
         # The fit's mean in a bin is that at two points, exactly so if it is a parabola there.
         left, right = (self._fit_at(number, values + side * spreads).treatment for side in (-1, 1))
         return FirstStageCurve(name, values, (left + right) / 2 + residuals, errors)
+
+    def _unswapped(self) -> "Sketch":
+        columns, percentiles, covariances = (
+            list(self.columns),
+            self.percentiles.copy(),
+            self.covariances.copy(),
+        )
+        for j, indicators in self.swaps:
+            share = max(1 - sum(self.columns[k].center for k in indicators), TINY)
+            columns[j] = columns[j]._replace(center=share, scale=(share * (1 - share)) ** 0.5)
+            percentiles[j], covariances[j] = (
+                1 - share < PERCENTS,
+                -self.covariances[list(indicators)].sum(),
+            )
+        return replace(
+            self, columns=tuple(columns), percentiles=percentiles, covariances=covariances, swaps=()
+        )
 
     def _fit_at(self, number: int, values: Floats) -> FirstStageCurve:
         column, percentiles = self.instruments[number], self.percentiles[self.n_queried :]

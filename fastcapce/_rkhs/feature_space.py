@@ -12,6 +12,7 @@ from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import Feature, members
 from fastcapce._rkhs.kernel_functions import Kernel, PolynomialKernel
 from fastcapce._rkhs.landmarks import Rank, nystrom
+from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._types import Floats
 
@@ -47,7 +48,9 @@ def kernel_space(
     for kernel in exact:
         advice = 'Lower its degree, or use a GaussianKernel or solver="dense".'
         _checks.term_count(repr(kernel), feature_count(kernel, len(columns)), advice)
-    monomials = mono.up_to(dict.fromkeys(sorted(columns), top), top)
+    ranked = sample.conditional and tuple(columns) == sample.arguments
+    order = (TREATMENT, *sample.ranked) if ranked else sorted(columns)
+    monomials = mono.up_to(dict.fromkeys(order, top), top)
     families = mono.polynomials(sample.columns, columns)
     features = [mono.level(monomial, families) for monomial in monomials]
     names = [mono.name_of(monomial, sample.columns) for monomial in monomials]

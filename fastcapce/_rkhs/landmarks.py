@@ -68,11 +68,16 @@ def nystrom(kernel: GaussianKernel, sample: Sample, columns: Sequence[int], rank
 
 def _candidates(sample: Sample, columns: Sequence[int], count: int | None) -> Floats:
     """Return the rows that may be landmarks, from each sample that has all the columns."""
-    holders = [part for part in sample.noise.parts if not any(map(part.pilot.lacks, columns))]
-    if count is None:
-        return np.concatenate([part.every_row().data for part in holders], axis=1)
-    spread = [part.source.pilot(count).read() for part in holders]
-    # Rare and extreme values need landmarks too, and a subsample misses them.
-    task = ExtremeRows(tuple(columns))
-    extremes = [part.source.run(task).data for part in holders if part.count > count]
-    return np.concatenate([*spread, *extremes], axis=1)
+    found = []
+    for part, keys in zip(sample.noise.parts, sample.keys, strict=True):
+        if any(map(part.pilot.lacks, columns)):
+            continue
+        if count is None:
+            found.append(part.every_row().data)
+            continue
+        ordered = part.pilot.take(np.argsort(keys(part.pilot)))
+        found.append(ordered.read(slice(count)))
+        if part.count > count:  # Rare and extreme values need landmarks too.
+            task = ExtremeRows(tuple(columns))
+            found.append((task(ordered) if part.within_pilot else part.source.run(task)).data)
+    return np.concatenate(found, axis=1)

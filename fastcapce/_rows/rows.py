@@ -62,6 +62,11 @@ class Rows:
         pairs = zip(self.columns, values, strict=True)
         return replace(self, columns=tuple(v if isinstance(c, float) else c for c, v in pairs))
 
+    def reweighted(self, factor: float) -> "Rows":
+        """Multiply the weights by a number."""
+        weights = np.ones(self.count) if self.weights is None else self.weights
+        return replace(self, weights=np.multiply(weights, factor, dtype=np.float64))
+
     def at_treatment(self, value: float) -> "Rows":
         """Give every row the same treatment."""
         return replace(self, columns=(value, *self.columns[QUERIED_COVARIATES]))

@@ -7,12 +7,10 @@ from typing import NamedTuple
 from fastcapce import _checks
 from fastcapce._features.products import Feature
 from fastcapce._noise.by_sample import BySample
-from fastcapce._noise.noise import Noise
-from fastcapce._noise.part import Part
 from fastcapce._passes.describing import Differences
-from fastcapce._passes.levels import Effect
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
-from fastcapce._rows.source import Changed
+from fastcapce._sample.base_levels import find_categories, find_swaps, name_of_base, with_swaps
+from fastcapce._sample.conditioning import Conditioner
 from fastcapce._sample.linear import Linear, indicators
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
@@ -20,13 +18,16 @@ from fastcapce._sample.screening import (
     ABSORBED,
     Candidates,
     describe,
+    determines_treatment,
     is_constant,
     require_moderate,
     select,
 )
+from fastcapce._sample.stray_values import warn_of_strays
 from fastcapce._sample.variation import Variation
 from fastcapce._tables.coding import Coded
 from fastcapce._tables.products import Product
+from fastcapce._tables.roles import IN_OUTCOME_DATA
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats, Range
 from fastcapce.kernels._linalg import NEGLIGIBLE
@@ -34,8 +35,8 @@ from fastcapce.kernels._linalg import NEGLIGIBLE
 _QUERIED = ("treatment", "covariate")
 
 
-def build_sample(coded: Coded) -> Sample:
-    """Describe and screen every column of a fit."""
+def build_sample(coded: Coded, *, flexible: bool = False) -> Sample:
+    """Describe and screen every column of a fit. A `flexible` one chooses its base levels."""
     variables, noise, width = coded.variables, coded.noise, len(coded.ranges.treatment)
     names, kinds, order, steps = _listed(variables, width)
     labels = [f"{kind} {name!r}" for kind, name in zip(kinds, names, strict=True)]
@@ -49,14 +50,27 @@ def build_sample(coded: Coded) -> Sample:
         for label, span in zip(labels, own, strict=False):
             require_moderate(label, *span)
 
-    means, covariance = describe(noise.parts.treatment, coded.ranges.treatment, steps, order)
+    _warn_of_strays(coded, labels)
+    description = describe(noise.parts.treatment, coded.ranges.treatment, steps, order)
+    queried = tuple(v for v in variables if isinstance(v, Variable) and v.role in _QUERIED)
+    categories = find_categories(coded, description, covariates)
+    if swaps := find_swaps(categories if flexible and coded.conditional else [], description):
+        coded = with_swaps(coded, swaps)
+        description = describe(coded.noise.parts.treatment, coded.ranges.treatment, steps, order)
+        for swap in swaps:
+            names[swap.column] = name_of_base(swap, names, queried)
+            labels[swap.column] = f"covariate {names[swap.column]!r}"
+    conditioner = Conditioner(steps, order, covariates * coded.conditional, controls, effects)
+    coded, (means, covariance) = conditioner.separate(coded, description)
+    noise = coded.noise
     variances, ranges = covariance.diagonal().tolist(), coded.ranges.treatment
     covariances, outcome = [covariance], order[OUTCOME]
     if noise.two_samples:
         other_means, other = describe(noise.parts.outcome, coded.ranges.outcome, steps, order)
         means[outcome], variances[outcome] = other_means[outcome], other[outcome, outcome]
         ranges = [_pooled_range(coded, j) for j in range(width)]
-        noise = _filled(noise, means[:width])
+        # Each absent column stands at its mean, where every function of it is defined.
+        noise = noise.changed(methodcaller("filled", means[:width]))
         covariances.append(other)
     if steps and coded.ranges.outcome[OUTCOME] == (0, 1):
         _require_no_indicator(BySample(covariances).outcome, labels, outcome)
@@ -67,7 +81,7 @@ def build_sample(coded: Coded) -> Sample:
     )
     linear = Linear(columns, steps)
     if effects:
-        noise = _absorbing(noise, effects, coded.ranges)
+        noise = noise.absorbing(effects, coded.ranges)
         used = [j for j in order if j not in effects]
         variation = noise.parts.map(lambda part: Variation.within_effects(part, linear, used))
     else:
@@ -76,6 +90,9 @@ def build_sample(coded: Coded) -> Sample:
     kept = select(covariance, variation.treatment.covariance, columns, labels, given)
     if effects and not variation.outcome.covariance[outcome, outcome]:
         raise ValueError(f"{labels[outcome]} {ABSORBED}, so there is no effect to estimate.")
+    least_squares = determines_treatment(
+        variation.treatment.covariance, labels, kept, _terms_in_treatment(coded)
+    )
     in_use, columns = {names[j] for j in kept.controls}, columns[:width]
     named = (v.name for v in variables if v.role == "control" and in_use & set(v.column_names))
     return Sample(
@@ -84,7 +101,7 @@ def build_sample(coded: Coded) -> Sample:
         profiles=tuple([Profile(noise.parts.treatment, j, c) for j, c in enumerate(columns)]),
         covariance=covariance[:width, :width],
         variation=variation,
-        variables=tuple(v for v in variables if isinstance(v, Variable) and v.role in _QUERIED),
+        variables=queried,
         covariates=tuple(kept.covariates),
         instruments=tuple(kept.instruments),
         controls=tuple(kept.controls),
@@ -93,6 +110,9 @@ def build_sample(coded: Coded) -> Sample:
         n_singletons=coded.n_singletons,
         groups=coded.groups,
         control_names=tuple(named),
+        least_squares=least_squares,
+        swaps=tuple(swaps),
+        categories=tuple(own for own in categories if set(own) <= set(kept.covariates)),
     )
 
 
@@ -122,6 +142,27 @@ def _listed(variables: list[Variable | Product], width: int) -> _Listed:
     return _Listed(names, kinds, order, steps)
 
 
+def _warn_of_strays(coded: Coded, labels: list[str]) -> None:
+    for j, variable in enumerate(coded.held):
+        if isinstance(variable, Variable) and variable.levels is None and variable.role != "absorb":
+            for number, (part, ranges) in enumerate(
+                zip(coded.noise.parts, coded.ranges, strict=True)
+            ):
+                warn_of_strays(
+                    part,
+                    j,
+                    labels[j] + IN_OUTCOME_DATA * number,
+                    ranges[j],
+                    outcome=variable.role == "outcome",
+                )
+
+
+def _terms_in_treatment(coded: Coded) -> list[int]:
+    name = coded.variables[TREATMENT].name
+    products = ((j, v) for j, v in enumerate(coded.held) if isinstance(v, Product))
+    return [j for j, product in products if any(own.name == name for own in product.variables)]
+
+
 def _require_distinct_roles(coded: Coded, labels: list[str], instruments: list[int]) -> None:
     """Refuse a constant treatment or outcome, and an outcome that plays a second role."""
     for j, ranges in ((TREATMENT, coded.ranges.treatment), (OUTCOME, coded.ranges.outcome)):
@@ -145,19 +186,7 @@ def _require_no_indicator(covariance: Floats, labels: list[str], outcome: int) -
             raise ValueError(f"{labels[j]} and {labels[outcome]} are the same column.")
 
 
-def _absorbing(noise: Noise, columns: list[int], ranges: BySample[list[Range]]) -> Noise:
-    """Give each sample the effects whose codes, from zero up, are in some `columns`."""
-    effects = ([Effect(j, int(max(own[j])) + 1) for j in columns] for own in ranges)
-    return Noise(BySample(map(Part.absorbing, noise.parts, effects)))
-
-
 def _pooled_range(coded: Coded, column: int) -> Range:
     pairs = zip(coded.noise.parts, coded.ranges, strict=True)
     held = [ranges[column] for part, ranges in pairs if not part.pilot.lacks(column)]
     return min(low for low, _ in held), max(high for _, high in held)
-
-
-def _filled(noise: Noise, means: list[float]) -> Noise:
-    """Stand each absent column at its mean, where every function of it is defined."""
-    fill = methodcaller("filled", means)
-    return Noise(noise.parts.map(lambda part: Part(Changed(part.source, fill), part.dependence)))

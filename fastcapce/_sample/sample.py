@@ -1,15 +1,20 @@
 """A checked sample: its noise, and what is known about each column."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fastcapce._features.monomials import Monomial
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
+from fastcapce._noise.part import Part
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
+from fastcapce._rows.keys import RowKeys
+from fastcapce._sample.base_levels import Swap
 from fastcapce._sample.linear import Linear
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.variation import Variation
@@ -18,6 +23,8 @@ from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
 from fastcapce._warnings import listed
 from fastcapce.kernels._linalg import NEGLIGIBLE
+
+_MOSTLY_DISTINCT = 0.9  # Of the rows. The few that share a key then barely blur a held-out error.
 
 
 class Adjusted(NamedTuple):
@@ -48,6 +55,9 @@ class Sample:
     n_singletons: tuple[int, ...]
     groups: tuple[Groups, ...]  # Of each sample.
     control_names: tuple[str, ...]  # As the user gave them, without those wholly dropped.
+    least_squares: bool  # The instruments leave nothing of the treatment.
+    swaps: tuple[Swap, ...]
+    categories: tuple[tuple[int, ...], ...]  # The indicators of each that has three levels or more.
 
     @property
     def outcome(self) -> int:
@@ -106,6 +116,54 @@ class Sample:
     def outcome_profile(self) -> Profile:
         """The outcome's distribution, in its own sample."""
         return Profile(self.noise.parts.outcome, self.outcome, self.columns[OUTCOME])
+
+    @cached_property
+    def keys(self) -> BySample[RowKeys]:
+        """What tells each sample's rows apart: the treatment and the outcome, or else more."""
+
+        def of(part: Part, columns: list[int]) -> RowKeys:
+            # From the end with the lower treatment, as a label decides which end of a pair is 1.
+            held = (
+                (j, self.covariance[TREATMENT, j] < 0) for j in columns if not part.pilot.lacks(j)
+            )
+            ends = ((j, *sorted(self.columns[j].bounds, reverse=bool(falls))) for j, falls in held)
+            return RowKeys(tuple((j, start, end) for j, start, end in ends))
+
+        def enough(part: Part) -> RowKeys:
+            keys = of(part, [TREATMENT, self.outcome])
+            if len(np.unique(keys(part.pilot))) > _MOSTLY_DISTINCT * part.pilot.count:
+                return keys
+            return of(
+                part,
+                [
+                    TREATMENT,
+                    self.outcome,
+                    *self.by_relevance((*self.instruments, *self.covariates)),
+                ],
+            )
+
+        return self.noise.parts.map(enough)
+
+    @cached_property
+    def ranked(self) -> list[int]:
+        """The covariates, in an order that does not depend on the one that they were given in."""
+        return self.by_relevance(self.covariates)
+
+    def simplest_first(self, monomials: Iterable[Monomial]) -> list[Monomial]:
+        """Put monomials in such an order too, as a first look at the residuals takes just a few."""
+        ranks = {j: rank for rank, j in enumerate([TREATMENT, *self.ranked])}
+
+        def simplicity(monomial: Monomial) -> tuple[int, int, list[int]]:
+            factors = sorted(ranks[j] for j, power in monomial for _ in range(power))
+            return len(factors), len(monomial), factors
+
+        return sorted(monomials, key=simplicity)
+
+    def by_relevance(self, columns: tuple[int, ...]) -> list[int]:
+        """Order columns by their correlation with the treatment, which no name or unit changes."""
+        return sorted(
+            columns, key=lambda j: -abs(self.covariance[TREATMENT, j]) / self.columns[j].scale
+        )
 
     @property
     def lone_instrument(self) -> Profile | None:

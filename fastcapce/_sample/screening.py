@@ -1,7 +1,7 @@
 """Standardising columns, and finding the constant and redundant ones."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +20,16 @@ _ROUNDING = 1e-15  # A few units in a float's last place.
 ABSORBED = "is absorbed by the fixed effects"
 
 
+class Description(NamedTuple):
+    """The means and the covariance of some columns."""
+
+    means: list[float]
+    covariance: Floats
+
+
 def describe(
     part: Part, ranges: Sequence[Range], indicators: Sequence[Feature], used: Sequence[int]
-) -> tuple[list[float], Floats]:
+) -> Description:
     """Return the means and covariances of the columns, and then of some `indicators`.
 
     They are the pilot's, if that sees all the `used` ones vary.
@@ -36,7 +43,7 @@ def describe(
         if not all_independent(covariance, varying):
             means, covariance = moments(part, features)
     means[: len(origin)] += origin
-    return means.tolist(), covariance
+    return Description(means.tolist(), covariance)
 
 
 def require_moderate(label: str, low: float, high: float) -> None:
@@ -80,9 +87,9 @@ def select(
     """
     candidates, adjusted = [j for role in given for j in role], exogenous(within is not covariance)
     varying = [j for j in candidates if not is_constant(*columns[j].bounds)]
-    covariates = _independent(covariance, [j for j in varying if j in given.covariates])
+    covariates = independent(covariance, [j for j in varying if j in given.covariates])
     others = [j for j in varying if j not in given.covariates]
-    free = _independent(within, covariates + others)
+    free = independent(within, covariates + others)
     kept = Candidates(covariates, *([j for j in role if j in free] for role in given[1:]))
     if not within[TREATMENT, TREATMENT]:
         raise ValueError(f"{labels[TREATMENT]} {ABSORBED}, so it has no effect to estimate.")
@@ -91,7 +98,7 @@ def select(
         cause = f"is a function of {adjusted}" if within[first, first] else ABSORBED
         cause = cause if first in varying else "is constant"
         raise ValueError(f"{labels[first]} {cause}, so it cannot identify an effect.")
-    if TREATMENT not in _independent(within, [*covariates, *kept.controls, TREATMENT]):
+    if TREATMENT not in independent(within, [*covariates, *kept.controls, TREATMENT]):
         raise ValueError(
             f"{labels[TREATMENT]} is a linear function of {adjusted}, so its effect cannot be "
             "told from theirs. Remove the one that repeats it."
@@ -105,19 +112,39 @@ def select(
     return kept
 
 
+def determines_treatment(
+    within: Floats, labels: Sequence[str], kept: Candidates, terms_in_it: Collection[int]
+) -> bool:
+    """Tell whether the instruments leave nothing of the treatment, so that a fit is least squares.
+
+    That is refused where one of them repeats the treatment, and another is no function of it.
+    """
+    adjusted = [*kept.covariates, *kept.controls]
+    if TREATMENT in independent(within, [*adjusted, *kept.instruments, TREATMENT]):
+        return False
+    for j in kept.instruments:
+        others = set(kept.instruments) - {j, *terms_in_it}
+        if others and TREATMENT not in independent(within, [*adjusted, j, TREATMENT]):
+            raise ValueError(
+                f"{labels[j]} repeats {labels[TREATMENT]}, so the fit would be least squares and "
+                "ignore the other instruments. Remove it from instrument."
+            )
+    return True
+
+
 def all_independent(covariance: Floats, columns: Sequence[int]) -> bool:
     """Tell whether none of some columns is redundant."""
-    return len(_independent(covariance, columns)) == len(columns)
+    return len(independent(covariance, columns)) == len(columns)
 
 
-def _independent(covariance: Floats, order: Sequence[int]) -> list[int]:
-    """Keep each column that the kept ones before it do not explain."""
+def independent(covariance: Floats, order: Sequence[int], share: float = _COLLINEAR) -> list[int]:
+    """Keep each column that the kept ones before it leave more than a `share` of."""
     kept: list[int] = []
     factor = np.empty((len(order), len(covariance)))
     for j in order:
         done = factor[: len(kept)]
         remainder = covariance[j] - done[:, j] @ done if kept else covariance[j]
-        if remainder[j] > _COLLINEAR * covariance[j, j] > 0:
+        if remainder[j] > share * covariance[j, j] > 0:
             factor[len(kept)] = remainder / remainder[j] ** 0.5
             kept.append(j)
     return kept

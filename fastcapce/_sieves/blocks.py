@@ -47,7 +47,8 @@ class BlockBuilder:
             column, tail = sample.columns[j], QUADRATIC if j == TREATMENT else LINEAR
             self.families[j] = replace(family, low=column.low, high=column.high, tail=tail)
         self.default = degrees is None
-        self.degrees = hermite.capped(degrees or dict.fromkeys(self.place, _HIGHEST_DEGREE), sample)
+        asked = {j: degrees[j] if degrees else _HIGHEST_DEGREE for j in (TREATMENT, *sample.ranked)}
+        self.degrees = hermite.capped(asked, sample)
         instrument = sample.lone_instrument
         if self.default and instrument is not None and instrument.levels is not None:
             shapes = len(instrument.levels) - 1  # So many can be shown, and one is the constant.
@@ -65,8 +66,8 @@ class BlockBuilder:
             mono.with_treatment(order - 1, ((j, power),))
             for order, top in QUIET_DEGREES.items()
             for power in range(1, top + 1)
-            for j in sorted(quiet)
-            if order - 1 <= self.degrees[TREATMENT]
+            for j in self.sample.ranked
+            if j in quiet and order - 1 <= self.degrees[TREATMENT]
         ]
         kept = [
             term
@@ -74,7 +75,8 @@ class BlockBuilder:
             if len(rest := mono.split(term)[1]) < 2 or tuple(dict(rest)) in grown
         ]
         pairs = [*self.functions.linear_pairs, *(pair for pair in grown if TREATMENT not in pair)]
-        return list(dict.fromkeys([*kept, *(((j, 1), (k, 1)) for j, k in pairs)]))
+        products = self.sample.simplest_first(((j, 1), (k, 1)) for j, k in pairs)
+        return list(dict.fromkeys([*kept, *products]))
 
     def trend_terms(self, degree: int = LINEAR) -> list[Monomial]:
         """Return the terms of up to some total degree, and plain products of two variables."""
@@ -119,7 +121,11 @@ class BlockBuilder:
     def splines(self) -> list[Block]:
         """Return splines of each variable, and products of two where the variables are few."""
         functions, quiet = self.functions, self.functions.quiet.effect
-        covariates = [j for j in functions.continuous if self.degrees[j] and j not in quiet]
+        covariates = [
+            j
+            for j in self.sample.ranked
+            if j in functions.continuous and self.degrees[j] and j not in quiet
+        ]
         least_degree = _WORTH_SPLINES if self.default else 0
         bends = (
             self.sample.profiles[TREATMENT].continuous and self.degrees[TREATMENT] > least_degree
@@ -129,7 +135,7 @@ class BlockBuilder:
             spans = max(_X_SPANS if covariates else _X_SPANS_ALONE, asked.of_effect(TREATMENT))
             blocks.append(self._sharpened(self._treatment(spans)))
         spans = functions.spans if len(covariates) <= _MOST_FINE else _COARSE_SPANS
-        for j in self.sample.covariates:
+        for j in self.sample.ranked:
             if j in covariates or (self.degrees[j] and asked.of_effect(j)):
                 blocks.append(self._sharpened(self._covariate(j, max(spans, asked.of_effect(j)))))
         pairs = asked.effect_pairs

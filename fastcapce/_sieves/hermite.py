@@ -71,7 +71,7 @@ def main_effects_and_pairs(degrees: Mapping[int, int]) -> list[Monomial]:
         m for j in covariates for m in mono.grid({TREATMENT: degrees[TREATMENT], j: degrees[j]})
     ]
     pairs = itertools.combinations((j for j in covariates if degrees[j]), 2)
-    return [*dict.fromkeys(found), *(((j, 1), (k, 1)) for j, k in pairs)]
+    return [*dict.fromkeys(found), *(((j, 1), (k, 1)) for j, k in map(sorted, pairs))]
 
 
 def paper_terms(sample: Sample, *, levels: bool = False) -> list[Monomial]:

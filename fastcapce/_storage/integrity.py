@@ -71,6 +71,7 @@ def check_fitted(fitted: Any) -> None:
     if isinstance(average := fitted.average, Average):
         shapes += [average.gradient.shape == (k, 1), abs(average.variance) < np.inf]
         shapes += [average.doubt >= 0]
+    shapes += [j in own and min(own) > 0 and max(own) < queried for j, own in sketch.swaps]
     shapes += [len(sketch.bins) in (0, len(sketch.instruments))]
     shapes += [bins.ndim == 2 and len(bins) == 4 for bins in sketch.bins]
     _require(all(shapes) and _bounds(fitted.uncertainty, fitted.coef), "the arrays' shapes")

@@ -3,7 +3,7 @@
 In JSON, a tuple, list, dict, array, record or attachment is an object with one key that names its
 kind. Records are stored once each, by the names in `RECORDS`, and may refer only to earlier ones.
 Those names and their fields are the format: changing one needs a new version and a migration.
-Versions 2 to 4 only added records, and fields whose defaults give older models their old answers.
+Versions 2 to 5 only added records, and fields whose defaults give older models their old answers.
 From version 4, a symmetric matrix is stored as its lower triangle, row by row. From version 5 the
 JSON is strict: a number that is not finite is a "float" of "inf", "-inf" or "nan".
 An attachment is an object of the user's, such as a function, which only a pickle can carry.
@@ -33,6 +33,7 @@ from fastcapce._results.sketch import Sketch
 from fastcapce._rkhs.kernel_functions import GaussianKernel, PolynomialKernel
 from fastcapce._rkhs.sections import Sections
 from fastcapce._rows.columns import Column
+from fastcapce._sample.base_levels import Swap
 from fastcapce._tables.groups import Groups
 from fastcapce._tables.variables import Variable
 from fastcapce._terms.user_functions import CheckedFunction, Term, UserFunction
@@ -61,6 +62,7 @@ RECORDS: dict[str, type] = {
     "sections": Sections,
     "sketch": Sketch,
     "splines": Splines,
+    "swap": Swap,
     "term": Term,
     "uncertainty": Uncertainty,
     "user function": UserFunction,

@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from fastcapce import _checks
 from fastcapce._noise.dependence import Dependence
+from fastcapce._tables.disguises import warn_if_blank
 from fastcapce._tables.groups import Groups, dependence_of, singleton_rows
 from fastcapce._tables.labels import numbered, read_labels, renumbered
+from fastcapce._tables.lazy import computed
 from fastcapce._tables.lookup import require_one_index
 from fastcapce._tables.roles import Unread
 from fastcapce._tables.values import Labels, Values, missing_rows, read_values
@@ -44,12 +46,13 @@ class Cleaned:
 def clean(unread: Unread, drop: bool) -> Cleaned:
     """Read and check one sample's columns, and drop the rows that cannot be used."""
     grouping = unread.absorb | unread.clusters
+    columns = dict(zip(unread.columns, computed(list(unread.columns.values())), strict=True))
     values = {
         label: (read_labels if label in grouping else read_values)(label, column)
-        for label, column in unread.columns.items()
+        for label, column in columns.items()
     }
     count = _common_length(values)
-    require_one_index(list(unread.columns.items()))
+    require_one_index(list(columns.items()))
     ranges = _ranges(values)
     weights, weights_name = next(iter(unread.weights.items()), (None, None))
     unusable, n_dropped = _unusable_rows(values, ranges, weights, drop)
@@ -57,6 +60,9 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
     for label in set(grouping) - set(first.values()):
         del values[label]
     _leave_out(values, unusable)
+    for label in grouping:
+        if isinstance(own := values.get(label), Labels):
+            warn_if_blank(label, own)
     codes = _each(numbered, {label: values.pop(label) for label in set(first.values())}, count)
     n_singletons, effects = 0, [first[label] for label in unread.absorb]
     if effects and (alone := singleton_rows([codes[label] for label in effects])).any():

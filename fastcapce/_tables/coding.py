@@ -32,6 +32,13 @@ class Coded(NamedTuple):
     groups: tuple[Groups, ...]
     conditional: bool
 
+    @property
+    def held(self) -> Iterator[Variable | Product]:
+        """The variable that each of the rows' columns comes from."""
+        for variable in self.variables:
+            coded = isinstance(variable, Variable) and variable.coded
+            yield from [variable] * (1 if coded else len(variable.column_names))
+
 
 def read_tables(roles: Roles, equation: str, drop_missing: bool) -> Coded:
     """Find, check and code every column of a fit."""

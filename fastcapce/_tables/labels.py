@@ -18,7 +18,7 @@ def read_labels(label: str, column: Any) -> Values:
     """Read identifiers as numbers where that loses no digit and copies nothing, else as labels."""
     if not isinstance(getattr(column, "dtype", None), np.dtype):
         if hasattr(column, "factorize"):  # One of pandas's own types.
-            return Labels(column.factorize()[0], (), True)
+            return _blank_or_not(*column.factorize())
         if (series := as_series(column)) is not None:
             if not (
                 series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count())
@@ -49,6 +49,17 @@ def renumbered(kept: Flags, numbering: tuple[Codes, int]) -> tuple[Codes, int]:
     codes, count = numbering
     codes = codes[kept]
     return codes, renumber(codes, count)
+
+
+def _blank_or_not(codes: Any, levels: Any) -> Labels:
+    """Keep just enough of pandas's levels to tell a blank one, as there may be millions."""
+    import pandas
+
+    levels = pandas.Index(levels)
+    if str(levels.dtype) == "category":
+        levels = levels.astype(levels.categories.dtype)
+    blank = levels.inferred_type == "string" and (levels.str.strip() == "").any()
+    return Labels(codes, tuple(levels.tolist()) if blank else (), True)
 
 
 def _offsets(keys: NDArray[Any]) -> Codes | None:

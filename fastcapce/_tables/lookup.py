@@ -1,13 +1,15 @@
 """Finding the columns that a role refers to, in a table or in the role's own value."""
 
 import itertools
+import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import KeysView, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastcapce import _checks
+from fastcapce._tables.lazy import is_lazy, refuse_other_lazy_tables
 from fastcapce._tables.products import Product
 from fastcapce._tables.values import as_array
 
@@ -28,8 +30,9 @@ def column_names(table: Any) -> list[Any] | None:
         return list(table.dtype.names) if table.dtype.names else None
     if isinstance(table, Mapping):
         return list(table)
-    if type(table).__name__ == "LazyFrame":
-        raise TypeError("a lazy table cannot be read. Pass its .collect().")
+    refuse_other_lazy_tables(table)
+    if is_lazy(table) and table.ndim == 1:  # Dask gives a series its own name as its columns.
+        return None
     # Looking on the type keeps a pandas row with the label "columns" from passing as a table.
     for attribute in ("column_names", "columns"):
         if hasattr(type(table), attribute):
@@ -52,12 +55,12 @@ def look_up(table: Any, argument: str, role: str, name: Any) -> Given:
     if table is None:
         raise ValueError(f"{role} names the column {name!r}, but no {argument} table was given.")
     names = column_names(table) or []
-    keys = [key for key in names if str(key) == str(name)]
+    keys = [key for key in names if _written(key) == _written(name)]
     if not keys:
         raise ValueError(f"{role} is not in {argument}: {_checks.unknown('column', name, names)}")
     if len(keys) > 1:
         raise ValueError(f"{argument} has {len(keys)} columns named {name!r}. Rename them.")
-    return Given(str(name), table[keys[0]], by_name=True)
+    return Given(_written(name), table[keys[0]], by_name=True)
 
 
 def find_columns(table: Any, argument: str, role: str, value: Any) -> list[Given]:
@@ -68,9 +71,9 @@ def find_columns(table: Any, argument: str, role: str, value: Any) -> list[Given
         names = list(map(str, column_names(table) or []))
         if product := Product.parse(role, str(value), names):
             return [Given(product.name, product, by_name=True)]
-    if isinstance(value, str) or (table is not None and isinstance(value, int)):
+    if is_name(table, value):
         return [look_up(table, argument, role, value)]
-    if _lists_names(table, value) or _lists_columns(value):
+    if lists_names(table, value) or lists_columns(value):
         return [found for item in value for found in find_columns(table, argument, role, item)]
     return split_columns(role, value)
 
@@ -80,7 +83,7 @@ def split_columns(role: str, value: Any) -> list[Given]:
     if not isinstance(value, np.ndarray) or value.dtype.names:
         if (names := column_names(value)) is not None:
             return [look_up(value, role, role, name)._replace(by_name=False) for name in names]
-        if hasattr(value, "to_numpy"):
+        if hasattr(value, "to_numpy") or is_lazy(value):
             name = getattr(value, "name", None)
             return [Given(name if isinstance(name, str) and name else None, value)]
         if isinstance(value, set | frozenset) or callable(value) or hasattr(value, "__next__"):
@@ -109,30 +112,64 @@ def require_one_index(labelled: list[tuple[str, Any]]) -> None:
             )
 
 
-def _lists_names(table: Any, value: Any) -> bool:
-    """Tell a list of column names from a list that holds a column's values."""
-    textual = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "OU"
-    if not (textual or isinstance(value, list | tuple) or type(value).__name__ == "Index"):
+def is_name(table: Any, value: Any) -> bool:
+    """Tell one column's name: text, a whole number, or anything else that a table has as one."""
+    if isinstance(value, str) or table is None:
+        return isinstance(value, str)
+    if isinstance(value, numbers.Integral):
+        return True
+    try:
+        return value in set(column_names(table) or [])
+    except TypeError:  # It cannot be hashed, or has no one truth.
         return False
-    if len(value) > _checks.MAX_TERMS or not all(isinstance(item, str | int) for item in value):
+
+
+def lists_names(table: Any, value: Any) -> bool:
+    """Tell a list of column names from a list that holds a column's values."""
+    is_index = any(kind.__name__ == "Index" for kind in type(value).__mro__)
+    if isinstance(value, np.ndarray):
+        listed = value.ndim == 1 and value.dtype.kind in ("OU" if table is None else "OUiuf")
+    else:
+        listed = isinstance(value, list | tuple | range | KeysView) or (
+            is_index and not is_lazy(value)
+        )
+    if not listed or len(value) > _checks.MAX_TERMS:
         return False
     if not len(value):
         return True
+    first = next(iter(value))
     if not (names := column_names(table)):
-        return isinstance(value[0], str) and len(set(value)) == len(value) < _checks.FEWEST_ROWS
-    if all(isinstance(item, str) and item in names for item in value):
+        textual = isinstance(first, str) and all(isinstance(item, str | int) for item in value)
+        return textual and len(set(value)) == len(value) < _checks.FEWEST_ROWS
+    known = set(map(_written, names))
+
+    def is_known(item: Any) -> bool:
+        return (
+            isinstance(item, tuple) or not hasattr(item, "__len__") or isinstance(item, str)
+        ) and _written(item) in known
+
+    if not isinstance(first, numbers.Real) and all(map(is_known, value)):
         return True
-    return len(value) != len(table[names[0]]) and (
-        isinstance(value[0], str) or all(item in names for item in value)
-    )
+    if not is_lazy(table) and len(value) == len(table[names[0]]):
+        return False
+    simple = all(isinstance(item, str | numbers.Real | tuple) for item in value)
+    return simple and (isinstance(first, str) or is_known(first))
 
 
-def _lists_columns(value: Any) -> bool:
+def _written(name: Any) -> str:
+    """Return a name as text, with NumPy's numbers in a tuple written as Python's are."""
+    if isinstance(name, tuple):
+        name = tuple(own.item() if isinstance(own, np.generic) else own for own in name)
+    return str(name)
+
+
+def lists_columns(value: Any) -> bool:
     """Tell a list of a few long columns, or of names and columns, from a list of many rows."""
     if not isinstance(value, list | tuple) or len(value) > _checks.MAX_TERMS:
         return False
     columns = [item for item in value if not isinstance(item, str)]
     return bool(columns) and all(
-        hasattr(item, "__array__") and np.ndim(item) > 0 and len(item) > len(value)
+        is_lazy(item)
+        or (hasattr(item, "__array__") and np.ndim(item) > 0 and len(item) > len(value))
         for item in columns
     )

@@ -7,10 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastcapce import _checks
 from fastcapce._rows.columns import TREATMENT, Column
 from fastcapce._rows.rows import Rows
 from fastcapce._tables.cleaning import require_values, zero_weights
-from fastcapce._tables.lookup import column_names, look_up, require_one_index, split_columns
+from fastcapce._tables.lazy import computed
+from fastcapce._tables.lookup import (
+    column_names,
+    is_name,
+    lists_columns,
+    look_up,
+    require_one_index,
+    split_columns,
+)
 from fastcapce._tables.values import Values, read_values
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
@@ -38,10 +47,12 @@ def read_query(
         given.append((variable.label, variable, column))
     if weights is not None:
         given.append((_WEIGHTS.role, _WEIGHTS, _weights(weights, covariates)))
+    columns_given = computed([column for _, _, column in given])
+    given = [(label, v, own) for (label, v, _), own in zip(given, columns_given, strict=True)]
     coded: list[NDArray[Any]] = []
     count, longest = 1, ""
     for label, variable, column in given:
-        values = read_values(label, column)
+        values = read_values(label, column, of_levels=variable.levels is not None)
         if len(values) != 1:
             if longest and len(values) != count:
                 raise ValueError(f"{label} has {len(values)} rows, but {longest} has {count}.")
@@ -58,8 +69,8 @@ def read_query(
 
 
 def _weights(value: Any, covariates: Any) -> Any:
-    if isinstance(value, str):
-        table = None if column_names(covariates) is None else covariates
+    table = None if column_names(covariates) is None else covariates
+    if isinstance(value, str) or (is_name(table, value) and value in (column_names(table) or [])):
         return look_up(table, "covariates", "weights", value).column
     if len(found := split_columns("weights", value)) != 1:
         raise ValueError(f"weights must be one column, not {len(found)}.")
@@ -93,14 +104,16 @@ def _covariates(variables: Sequence[Variable], value: Any) -> list[Any]:
             raise ValueError(f"the effect depends on the covariates {wanted}. Give their values.")
         return []
     pandas = sys.modules.get("pandas")
-    if wanted and pandas and isinstance(value, pandas.Series) and wanted[0] in value.index:
-        value = value.to_dict()  # One row of a table.
+    if wanted and pandas and isinstance(value, pandas.Series) and _is_row(value, variables):
+        value = value.to_dict()
     if (names := column_names(value)) is not None:
         unnamed = all(variable.name == variable.alias for variable in variables)
         if not (unnamed and len(names) == len(wanted) and not set(wanted) & set(names)):
             if not wanted and names:
                 raise ValueError("the model was fitted without covariates, but some were given.")
             return [look_up(value, "the query", "covariate", name).column for name in wanted]
+    if lists_columns(value) and len(value) == len(wanted):
+        return list(value)
     columns = [given.column for given in split_columns("covariates", value)]
     if len(wanted) > 1 and len(columns) == 1 and np.shape(columns[0]) == (len(wanted),):
         return [[item] for item in columns[0]]
@@ -110,6 +123,18 @@ def _covariates(variables: Sequence[Variable], value: Any) -> list[Any]:
             f"{len(wanted)}: {wanted}."
         )
     return columns
+
+
+def _is_row(series: Any, variables: Sequence[Variable]) -> bool:
+    """Tell one row of a pandas table from a column, whose index may hold numbers too."""
+    first = variables[0]
+    if first.name in series.index:
+        return True
+    if series.name is not None and str(series.name) == first.name and len(variables) == 1:
+        return False
+    labels = set(map(str, series.index[: _checks.MAX_TERMS]))
+    typed = len(variables) > 1 or series.index.dtype.kind not in "iu"
+    return typed and all(variable.name in labels for variable in variables)
 
 
 def _warn_if_far(values: NDArray[Any], column: Column) -> None:

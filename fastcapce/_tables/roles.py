@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 
 from fastcapce import _checks
 from fastcapce._noise.by_sample import OUTCOME_SAMPLE, TREATMENT_SAMPLE
-from fastcapce._tables.lookup import Given, column_names, find_columns, look_up, require_table
+from fastcapce._tables.lookup import (
+    Given,
+    column_names,
+    find_columns,
+    is_name,
+    lists_names,
+    look_up,
+    require_table,
+)
 from fastcapce._tables.products import Product
 from fastcapce._tables.variables import Variable
 
@@ -134,7 +142,7 @@ def _unread(roles: Roles, columns: dict[str, Any], sample: int | None) -> Unread
     names: dict[str, dict[str, str]] = {}
     for role, stem in (("weights", "weights"), ("clusters", "cluster"), ("absorb", "effect")):
         value = getattr(roles, role)
-        value = value if sample is None else _of_sample(role, value, sample)
+        value = value if sample is None else _of_sample(table, role, value, sample)
         found, names[role] = find_columns(table, argument, role, value), {}
         _require_few(role, found, two_samples=sample is not None)
         for position, given in enumerate(found, 1):
@@ -146,10 +154,11 @@ def _unread(roles: Roles, columns: dict[str, Any], sample: int | None) -> Unread
     return Unread(columns, names["weights"], names["clusters"], names["absorb"])
 
 
-def _of_sample(role: str, value: Any, sample: int) -> Any:
+def _of_sample(table: Any, role: str, value: Any, sample: int) -> Any:
     """Return one of two samples' share of an argument. Several names to absorb are in both."""
-    listed = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
-    if value is None or isinstance(value, str) or (role == "absorb" and listed):
+    if value is None or is_name(table, value):
+        return value
+    if lists_names(table, value) and (role == "absorb" or len(value) < 2):
         return value
     if isinstance(value, tuple) and len(value) == 2:
         return value[sample]

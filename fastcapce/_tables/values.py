@@ -4,7 +4,7 @@ import datetime
 import decimal
 import itertools
 import numbers
-import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -12,19 +12,17 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fastcapce._tables.lazy import refuse_reordered
 from fastcapce._types import Flags, Integers
 from fastcapce.kernels._levels import look_up
 
 _NUMERIC = (numbers.Real, decimal.Decimal, np.bool_)
 _TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-_NUMBER_AS_TEXT = re.compile(
-    r"\s*[-+−(]?[$€£¥]?\s*[.,]?\d[\d.,' ]*(e[-+]?\d+)?\s*[%$€£¥)]?\s*", re.I
-)
-_DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_GAPS = ("NAType", "NaTType", "StataMissingValue", "MaskedConstant")
+_LABEL_TYPES = ("category", "period", "interval")  # Of pandas.
 _OBJECTS_AT_ONCE = 2**16  # A few megabytes of them.
 # So many first rows seldom miss a label, if they hold each so often.
 _FIRST_ROWS, _ROWS_PER_LABEL = 2**14, 16
-_NEARLY_ALL = 0.8  # Of the rows. The rest may be words for a missing value, such as "n/a".
 
 
 @dataclass(frozen=True)
@@ -46,35 +44,30 @@ class Labels:
         """The number of rows at each level, once none is missing."""
         return np.bincount(self.codes, minlength=len(self.levels))
 
-    def disguised(self) -> tuple[str, str] | None:
-        """If nearly all rows are numbers or dates written as text, say which, with an example."""
-        for kind, pattern in (("dates", _DATE_AS_TEXT), ("numbers", _NUMBER_AS_TEXT)):
-            matches = np.array([bool(pattern.fullmatch(str(level))) for level in self.levels])
-            if self.counts[matches].sum() >= _NEARLY_ALL * len(self):
-                return kind, str(self.levels[int(np.argmax(matches))])
-        return None
-
 
 Values: TypeAlias = NDArray[Any] | Labels
 
 
-def read_values(label: str, column: Any) -> Values:
+def read_values(label: str, column: Any, *, of_levels: bool = False) -> Values:
     """Read a column as a real array, in which NaN is a missing value, or as labels.
 
-    Arrays of numbers are never copied.
+    Arrays of numbers are never copied. Values `of_levels` that a fit knows may be of any type.
     """
     declared = False
     if not isinstance(column, np.ndarray | list | tuple):
+        refuse_reordered(label, column)
         column, declared = _from_series(column)
     if isinstance(column, Labels):
         return column
     array = one_column(label, column)
     if (kind := array.dtype.kind) in "biuf" and not declared:
         return array
-    if kind in "cVmM":
+    if kind == "M" and of_levels:
+        array = array.astype("datetime64[us]")  # The finest unit that Python's dates have.
+    elif kind in "cVmM":
         raise unusable(label, {"c": "complex numbers", "V": "records"}.get(kind, "dates or times"))
     labels = as_labels(label, array)
-    return labels if declared else _undeclared(label, labels)
+    return labels if declared or of_levels else _undeclared(label, labels)
 
 
 def one_column(label: str, column: Any) -> NDArray[Any]:
@@ -96,6 +89,7 @@ def as_array(label: str, values: Any) -> NDArray[Any]:
         return values
     if hasattr(values, "toarray"):
         raise TypeError(f"{label} is a sparse matrix. Pass its .toarray().")
+    refuse_reordered(label, values)
     try:
         array = np.asarray(values)
     except ValueError:
@@ -112,7 +106,7 @@ def missing_rows(values: Values) -> Flags:
 
 def unusable(label: str, what: str) -> ValueError:
     """Return the error for a column of something that is neither numbers nor labels."""
-    return ValueError(f"{label} holds {what}. Convert it to real numbers first.")
+    return ValueError(f"{label} holds {what}. Convert it to real numbers, or to categories, first.")
 
 
 def as_series(column: Any) -> Any:
@@ -140,26 +134,47 @@ def as_labels(label: str, column: Any) -> Labels:
         items = some.tolist() if isinstance(some, np.ndarray) else some.to_list()
         try:
             codes[span] = [seen.setdefault(item, len(seen)) for item in items]
-        except TypeError:
-            raise unusable(label, "lists or other containers") from None
+        except TypeError:  # Some libraries' missing values cannot be hashed.
+            items = [None if type(item).__name__ in _GAPS else item for item in items]
+            if not all(isinstance(item, Hashable) for item in items):
+                raise unusable(label, "lists or other containers") from None
+            codes[span] = [seen.setdefault(item, len(seen)) for item in items]
     return _without_missing(codes, list(seen))
 
 
 def _from_series(column: Any) -> tuple[Any, bool]:
     """Unwrap a pandas, Polars or Arrow column, and tell whether it is declared categorical."""
     dtype = getattr(column, "dtype", None)
+    if not isinstance(dtype, np.dtype) and str(dtype).startswith(_LABEL_TYPES):
+        return factorized(column), True
     if isinstance(dtype, np.dtype) or (series := as_series(column)) is None:
-        return np.asarray(column), str(dtype) == "category"
+        return np.asarray(column), False
     import narwhals
 
     if series.dtype.is_decimal():
         return series.to_list(), False
     if series.dtype.is_numeric() or series.dtype == narwhals.Boolean:
-        return series.cast(narwhals.Float64).to_numpy(), False
+        return _as_numbers(series), False
     declared = series.dtype in (narwhals.Categorical, narwhals.Enum)
     if (labels := _coded_natively(series)) is not None:
         return Labels(labels.codes, labels.levels, declared), declared
     return np.fromiter(series.to_list(), dtype=object, count=len(series)), declared
+
+
+def _as_numbers(series: Any) -> NDArray[Any]:
+    """Keep the library's own type where NumPy has it. Arrow will not cast a large integer."""
+    import narwhals
+
+    too_wide = series.dtype in (narwhals.Int128, narwhals.UInt128)
+    if not too_wide and (array := np.asarray(series.to_numpy())).dtype.kind in "biuf":
+        return array
+    return np.asarray(series.cast(narwhals.Float64).to_numpy())
+
+
+def factorized(column: Any) -> Labels:
+    """Let pandas code a column of one of its own types."""
+    codes, levels = column.factorize()
+    return Labels(codes, tuple(levels.tolist()), True)
 
 
 def _coded_natively(series: Any) -> Labels | None:
@@ -170,17 +185,20 @@ def _coded_natively(series: Any) -> Labels | None:
     if series.dtype not in kinds or series.null_count() == len(series):
         return None
     if hasattr(native := series.to_native(), "factorize"):
-        codes, levels = native.factorize()
-        return Labels(codes, tuple(levels.tolist()), True)
+        return factorized(native)
     if hasattr(native, "to_physical") and series.dtype != narwhals.String:  # Polars has codes.
         found, keys = native.unique(maintain_order=True), as_series(native.to_physical())
         return _coded(keys, found.to_physical().to_list(), found.to_list())
-    text = series.cast(narwhals.String)
-    if hasattr(native := text.to_native(), "dictionary_encode"):
-        encoded = native.dictionary_encode().combine_chunks()
+    if hasattr(native, "dictionary_encode"):
+        plain = native.cast(getattr(native.type, "value_type", native.type))
+        encoded = plain.dictionary_encode().combine_chunks()
         codes = encoded.indices.fill_null(-1).to_numpy().astype(np.int64)
         return Labels(codes, tuple(encoded.dictionary.to_pylist()), True)
-    if hasattr(native, "hash") and (labels := _coded_by_hash(native)) is not None:
+    text = series.cast(narwhals.String)
+    if (
+        hasattr(native := text.to_native(), "hash")
+        and (labels := _coded_by_hash(native)) is not None
+    ):
         return labels
     items = text.unique(maintain_order=True).to_list()
     return _coded(text, items, items)
@@ -215,7 +233,7 @@ def _without_missing(codes: Integers, items: list[Any]) -> Labels:
 
 
 def _is_missing(item: Any) -> bool:
-    if item is None or type(item).__name__ in ("NAType", "NaTType"):
+    if item is None or type(item).__name__ in _GAPS:
         return True
     return isinstance(item, _NUMERIC) and bool(item != item)
 

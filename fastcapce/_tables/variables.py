@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce import _checks
+from fastcapce._tables.disguises import refuse_disguised, warn_if_blank, warn_if_partly_labelled
+from fastcapce._tables.spelling import positions, spelled
 from fastcapce._tables.values import Labels, Values
 from fastcapce._warnings import DataWarning, warn
 
@@ -49,7 +51,7 @@ class Variable:
         if not isinstance(values, Labels) or self.role in ("treatment", "outcome"):
             return self
         if not values.declared:
-            self._refuse_disguised(values)
+            refuse_disguised(self.label, values, may_be_labels=True)
         used = [values.levels[code] for code in np.flatnonzero(values.counts)]
         if len(used) > min(_checks.MAX_LEVELS, max(_ALWAYS_ALLOWED, len(values) / _ROWS_PER_LEVEL)):
             raise ValueError(
@@ -57,10 +59,12 @@ class Variable:
                 f"limit is {_checks.MAX_LEVELS:,}, or a third of the rows. Group them, or, if it "
                 "is an identifier, pass it as clusters or absorb."
             )
+        warn_if_partly_labelled(self.label, used)
+        warn_if_blank(self.label, values)
         if len(used) > _MANY_LEVELS:
             warn(f"{self.label} has {len(used)} categories, and each takes a column.", DataWarning)
         numeric = all(isinstance(level, numbers.Real) for level in used)
-        ordered = map(_text, sorted(used, key=float if numeric else _text))
+        ordered = map(spelled, sorted(used, key=float if numeric else spelled))
         return Variable(self.role, self.name, self.alias, tuple(dict.fromkeys(ordered)))
 
     def encode(self, values: Values, only: str | None = None) -> list[NDArray[Any]]:
@@ -73,16 +77,12 @@ class Variable:
         else:
             distinct, codes = np.unique(values, return_inverse=True)
             used, found, size = np.arange(len(distinct)), distinct.tolist(), len(distinct)
-        position = {level: index for index, level in enumerate(self.levels)}
-        for level in map(_text, found):
-            if level not in position:
-                raise ValueError(f"{self.label}: {_checks.unknown('category', level, self.levels)}")
         places = np.zeros(size, np.min_scalar_type(len(self.levels)))
-        places[used] = [position[_text(level)] for level in found]
+        places[used] = positions(self.label, found, self.levels)
         known = places.take(codes)
         if self.coded:
             return [known]
-        wanted = range(1, max(len(self.levels), 2)) if only is None else [position[only]]
+        wanted = range(1, max(len(self.levels), 2)) if only is None else [self.levels.index(only)]
         return [known == index for index in wanted]
 
     def _numbers(self, values: Values) -> NDArray[Any]:
@@ -90,25 +90,6 @@ class Variable:
             return values
         words = [level for level in values.levels if not isinstance(level, numbers.Real)]
         if words:
-            self._refuse_disguised(values)
+            refuse_disguised(self.label, values, may_be_labels=False)
             raise ValueError(f"{self.label} must be numeric, but holds text such as {words[0]!r}.")
         return np.array(values.levels, np.float64)[values.codes]
-
-    def _refuse_disguised(self, values: Labels) -> None:
-        if found := values.disguised():
-            kind, example = found
-            way = ", or to a categorical type if they are labels"
-            way *= self.role not in ("treatment", "outcome")
-            raise ValueError(
-                f"{self.label} holds {kind} stored as text, such as {example!r}. "
-                f"Convert it to numbers{way}."
-            )
-
-
-def _text(level: Any) -> str:
-    """Spell a level so that 2 and 2.0 are one category."""
-    if isinstance(level, bytes):
-        return level.decode(errors="replace")
-    if isinstance(level, float | np.floating) and float(level).is_integer():
-        return str(int(level))
-    return str(level)

@@ -13,7 +13,7 @@ from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import Features
 from fastcapce._sample.sample import Sample
 from fastcapce._terms.term_list import Terms
-from fastcapce._types import Floats
+from fastcapce._types import Flags, Floats
 from fastcapce.kernels._linalg import block_diagonal
 
 # Terms share divisors, so a count with repeats may be this many times the limit, and yet be fine.
@@ -23,12 +23,11 @@ _REPEATS_ALLOWED = 8
 def raw_basis(terms: Terms, sample: Sample) -> Basis:
     """Integrate the terms as they stand, as the marginal equation does."""
     families = mono.polynomials(sample.columns, sample.arguments, raw=True)
-    features = [
-        mono.antiderivative(item, families) if isinstance(item, tuple) else item.feature
-        for item in terms.items
-    ]
-    curved = terms.degrees.treatment > 0
-    return Basis(Features(tuple(features)), tuple(terms.names), curved, None, np.eye(len(features)))
+    features = [mono.antiderivative(monomial, families) for monomial in terms.monomials]
+    features += [function.feature for function in terms.functions]
+    curved, mix = terms.degrees.treatment > 0, terms.mix
+    report, directions = (None, np.eye(len(features))) if mix is None else (_unmixing(mix), mix)
+    return Basis(Features(tuple(features)), tuple(terms.names), curved, report, directions)
 
 
 def standardised_basis(
@@ -44,10 +43,12 @@ def standardised_basis(
     _checks.term_count(
         "the expanded terms", count // _REPEATS_ALLOWED, "Name fewer terms, or simpler ones."
     )
-    closure = mono.divisors(named)
+    closure = mono.divisors(sample.simplest_first(named))
     _checks.term_count("the expanded terms", len(closure), "Name fewer terms, or simpler ones.")
     root = mono.expansion(named, closure, sample.columns)
-    if not (np.isfinite(root).all() and root.diagonal().all()):
+    if not (
+        np.isfinite(root).all() and root[list(map(closure.index, named)), range(len(named))].all()
+    ):
         raise ValueError("the terms overflow in these units. Rescale the columns.")
     directions, report = _coordinates(named, closure, root, sample)
     families = mono.polynomials(sample.columns, sample.arguments)
@@ -58,8 +59,9 @@ def standardised_basis(
             block_diagonal([matrix, np.eye(len(functions))])
             for matrix in (root, directions, report)
         )
-        order = [[*named, *functions].index(item) for item in terms.items]
-        root, report = root[:, order], report[order]
+    if (mix := terms.mix) is not None:
+        root, report = root @ mix, _unmixing(mix) @ report
+        directions = directions if len(mix) == len(terms.names) else np.linalg.qr(root).Q
     curved = terms.degrees.treatment > int(levels)
     return Basis(Features(tuple(features)), tuple(terms.names), curved, report, directions), root
 
@@ -74,12 +76,24 @@ def level_basis(terms: Terms, sample: Sample, *, penalised: bool) -> tuple[Basis
             "the outcome's mean, not the effect."
         )
     basis, root = standardised_basis(terms, sample, levels=True)
+
     # Covariates in the first stage instrument themselves, so terms in them alone need no more.
-    closure = mono.divisors(terms.monomials)
-    needy = np.array([bool(mono.treatment_power(m) if sample.conditional else m) for m in closure])
-    directions = np.linalg.qr((root * needy[:, None])[:, needy[: len(terms.names)]]).Q
+    def needy(monomials: list[Monomial]) -> Flags:
+        return np.array(
+            [bool(mono.treatment_power(m) if sample.conditional else m) for m in monomials]
+        )
+
+    closure = mono.divisors(sample.simplest_first(terms.monomials))
+    needed, mix = needy(terms.monomials), terms.mix
+    needed = needed if mix is None else needed @ (mix != 0)
+    directions = np.linalg.qr((root * needy(closure)[:, None])[:, needed]).Q
     unpenalised_root = np.asarray(basis.directions)
     return replace(basis, directions=directions), root if penalised else unpenalised_root
+
+
+def _unmixing(mix: Floats) -> Floats:
+    """Return a left inverse, which is exact if the terms are only in another order."""
+    return np.asarray(np.linalg.solve(mix.T @ mix, mix.T))
 
 
 def _coordinates(
@@ -90,7 +104,7 @@ def _coordinates(
         inverse = [
             c._replace(center=-c.center / c.scale, scale=1 / c.scale) for c in sample.columns
         ]
-        return np.eye(len(named)), mono.expansion(named, named, inverse)
+        return np.eye(len(named)), mono.expansion(closure, named, inverse)
     directions, triangle = np.linalg.qr(root)
     if not triangle.diagonal().all():
         raise ValueError("the terms are collinear in these units. Centre the columns.")

@@ -15,6 +15,7 @@ TINY = 1e-300  # Stands in for a divisor of zero, where the dividend is zero too
 NEGLIGIBLE = 1e-10
 ROUNDING = 1e-13  # The relative error of a long sum, and so of a Gram matrix's eigenvalues.
 _LAST_DIGIT = 1e-16  # A far query can magnify a covariance's least direction, so no more is cut.
+_SPOILED = 1e-6  # A root that misses a variance by this share has lost more than its last digits.
 _SMALL = 128  # Up to this many columns, calling LAPACK costs more than its blocking saves.
 
 
@@ -86,7 +87,11 @@ def square_root(gram: Floats, tolerance: float = ROUNDING) -> Roots:
 
 def covariance_root(covariance: Floats) -> Floats:
     """Return R with RᵀR equal to a covariance, and no row of zeros."""
-    root = square_root(covariance, _LAST_DIGIT).root
+    root, variances = square_root(covariance, _LAST_DIGIT).root, covariance.diagonal()
+    real = variances > ROUNDING * variances.max(initial=0.0)
+    # A variance that is only rounding error can imply correlations past one, and spoil the others.
+    if (squared_norms(root) > (1 + _SPOILED) * variances)[real].any():
+        root = square_root(covariance * np.outer(real, real), _LAST_DIGIT).root
     return root[root.any(axis=1)]
 
 

@@ -9,6 +9,7 @@ from fastcapce import (
     NTSLS,
     PTSLS,
     RKHSCAPCE,
+    CAPCEWarning,
     DataWarning,
     ExtrapolationWarning,
     GaussianKernel,
@@ -22,6 +23,7 @@ from fastcapce import (
     WeakInstrumentWarning,
 )
 from tests.helpers import (
+    ALL,
     ROLES,
     W,
     X,
@@ -234,6 +236,7 @@ def test_a_binary_instrument_cannot_trace_a_curve(cls, equation):
         equation=equation,
         penalty=1,
         **({"kernel": PolynomialKernel()} if cls in (RKHSCAPCE, KernelIV) else {}),
+        **({"terms": ["x", "x^2"]} if cls in (ParametricCAPCE, PTSLS) else {}),
     )
     with pytest.warns(IdentificationWarning) as caught:
         fit(model, instrument=D["z"] > 0)
@@ -311,3 +314,25 @@ def test_many_categories_and_few_clusters_warn():
         fit(ParametricCAPCE(), base_data(3000), controls=[f"county {i % 150}" for i in range(3000)])
     with pytest.warns(DataWarning, match="only 4 clusters"), ignoring_identification():
         fit(ParametricCAPCE(), clusters=ROWS % 4)
+
+
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        *((cls(z0=0), "z0") for cls in ALL),
+        (SieveCAPCE(kappa=3), "kappa"),
+        (SieveCAPCE(sobolev_order=2), "sobolev_order"),
+        (SieveCAPCE(bounds=np.eye(2)), "bounds"),
+        (SieveCAPCE(integration="quadrature"), "integration"),
+        (SieveCAPCE(sobolev="full"), "sobolev"),
+        (PTSLS(["x"], equation="marginal", z0=0), "z0"),
+        (
+            RKHSCAPCE(instrument_kernel=PolynomialKernel(2), instrument_degree=3),
+            "instrument_degree",
+        ),
+    ],
+    ids=repr,
+)
+def test_an_argument_that_the_fit_ignores_warns(model, name):
+    with pytest.warns(CAPCEWarning, match=f"^{name} is ignored"):
+        fit(model)

@@ -156,8 +156,9 @@ def test_a_penalised_covariance_is_the_infinitesimal_jackknife(model):
 def test_a_replicate_is_the_fit_on_resampled_rows(equation):
     d, options = (
         base_data(200),
-        {"equation": equation, "penalty": 0, "z0": 0, "instrument_degree": 2},
+        {"equation": equation, "penalty": 0, "instrument_degree": 2},
     )
+    options |= {"z0": 0} if equation == "marginal" else {}
     model = fit(
         ParametricCAPCE(inference="bootstrap", n_bootstrap=3, **options), d, covariates=None
     )

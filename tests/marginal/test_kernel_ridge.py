@@ -8,7 +8,17 @@ import pytest
 
 from fastcapce import RKHSCAPCE, GaussianKernel, PolynomialKernel
 from tests import transcriptions
-from tests.helpers import W, X, assert_close, base_data, both_equations, fit, setting, unidentified
+from tests.helpers import (
+    W,
+    X,
+    assert_close,
+    base_data,
+    both_equations,
+    fit,
+    held_out,
+    setting,
+    unidentified,
+)
 
 pytestmark = unidentified
 PENALTY = {"lambda1": 0.1, "lambda2": 0.01, "lambda3": 2.0, "xi": 0.5}
@@ -119,7 +129,7 @@ def test_the_search_refits_its_choice_on_all_rows():
 
 def test_the_search_minimises_the_held_out_errors():
     d = setting("E", 200, 3)
-    held = np.random.default_rng([0, 0, 0]).permutation(200) < 50
+    held = held_out(d, 0) > 0
     points, z, y, z0 = (
         np.column_stack([d["x"], d["w"]]),
         d["z"][:, None],

@@ -7,7 +7,6 @@ import pytest
 
 from fastcapce import IdentificationWarning, ParametricCAPCE, SieveCAPCE, kernels
 from fastcapce._marginal.two_stage import TwoStage
-from fastcapce._noise import dealers
 from tests import transcriptions, twins
 from tests.helpers import (
     WAGE_ROLES,
@@ -16,6 +15,7 @@ from tests.helpers import (
     base_data,
     every_capce,
     fit,
+    held_out,
     ignoring_identification,
     real_data,
     setting,
@@ -82,7 +82,8 @@ def test_one_sample_is_both_samples_and_z0_is_the_smallest():
 @pytest.mark.parametrize("seed", range(4))
 def test_penalty_has_the_least_held_out_error(seed):
     d = setting("E", 400, seed)
-    held = np.random.default_rng([seed, 0, 0]).permutation(400) < 400 / dealers._HELD_OUT_ONE_IN
+    held = held_out(d, seed) > 0
+    assert held.sum() == 100
     phi = np.column_stack([d["x"], d["w"] * d["x"], d["x"] ** 2 / 2])
     design, target, _ = transcriptions.first_stages(
         phi[held], d["z"][held], d["y"][held], d["z"][held], 2, -1

@@ -1,18 +1,18 @@
 """Folds, resamples and variances follow the weights, the clusters and the two samples."""
 
-import itertools
-
 import numpy as np
 import pytest
 
-from fastcapce._noise.dealers import folds
+from fastcapce._noise.by_sample import BySample
+from fastcapce._rows.keys import RowKeys
 from fastcapce._tables.coding import read_tables
 from fastcapce._tables.roles import Roles
-from tests.helpers import assert_close, base_data
+from tests.helpers import assert_close, base_data, held_out
 
 N = 400
 SITES = np.random.default_rng(0).permutation(N) % 20
 WEIGHTS = 1.0 + np.arange(N) % 3
+KEYS = RowKeys(((1, -0.1, 0.1),))  # Of the instrument.
 
 
 def noise_of(weights=None, clusters=None, second=None):
@@ -32,20 +32,33 @@ def by_site(values):
 
 
 def test_folds_split_the_rows_and_keep_their_weights():
-    [dealt] = multipliers(noise_of(WEIGHTS).in_folds(0))
+    [dealt] = multipliers(noise_of(WEIGHTS).in_folds(BySample([KEYS]), 0))
     assert (dealt.sum(axis=0) == WEIGHTS).all()
     assert np.count_nonzero(dealt, axis=1).tolist() == [300, 100]
 
 
-def test_folds_do_not_depend_on_how_the_rows_are_cut():
-    dealt = folds(0, 0)(10_000)
-    pieces = [dealt(slice(a, b)) for a, b in itertools.pairwise([0, 1, 4097, 9000, 10_000])]
-    np.testing.assert_array_equal(np.hstack(pieces), dealt(slice(0, 10_000)))
+@pytest.mark.parametrize("n", [400, 40_000])
+@pytest.mark.parametrize("digits", [9, 0], ids=["continuous", "discrete"])
+def test_folds_follow_the_rows_and_are_as_random_as_dealing_them(n, digits):
+    data = {name: column.clip(-2, 2).round(digits) for name, column in base_data(n).items()}
+    order = np.random.default_rng(0).permutation(n)
+
+    if n < 16_384:
+        shuffled = {name: column[order] for name, column in data.items()}
+        np.testing.assert_array_equal(held_out(shuffled, 0), held_out(data, 0)[order])
+    shares, centered = (
+        np.array([held_out(data, seed) for seed in range(100)]),
+        data["y"] - data["y"].mean(),
+    )
+    assert shares.mean() == pytest.approx(1 / 4, abs=0.01)
+    assert (shares @ centered).std() == pytest.approx(
+        (centered @ centered * 3 / 16) ** 0.5, rel=0.25
+    )
 
 
 def test_folds_and_resamples_keep_clusters_whole():
     noise = noise_of(clusters=SITES)
-    [dealt] = multipliers(noise.in_folds(0))
+    [dealt] = multipliers(noise.in_folds(BySample([KEYS]), 0))
     assert by_site(dealt).sum(axis=1).tolist() == [15, 5]
     [counts] = multipliers(noise.resampled(500, np.random.default_rng(0)))
     assert (by_site(counts).sum(axis=1) == 20).all()
@@ -58,7 +71,10 @@ def test_each_sample_has_its_own_dependence_and_its_own_draws():
     assert (noise.fewest_units, noise.covariance_name) == (20, "clustered")
     plain = noise_of(second=base_data(N, 1))
     assert plain.covariance_name == "robust"
-    for dealt in (plain.in_folds(0), plain.resampled(2, np.random.default_rng(0))):
+    for dealt in (
+        plain.in_folds(BySample([KEYS] * 2), 0),
+        plain.resampled(2, np.random.default_rng(0)),
+    ):
         first, second = multipliers(dealt)
         assert abs(np.corrcoef(first[0], second[0])[0, 1]) < 0.2
 

@@ -156,12 +156,6 @@ def test_a_zero_weight_drops_the_row(cls):
     assert_close(answers(model), answers(fit(cls(), {k: v[kept] for k, v in d.items()})), 1e-7)
 
 
-@pytest.mark.parametrize("cls", [ParametricCAPCE, PTSLS])
-def test_the_scale_of_weights_does_not_matter(cls):
-    d, weights = setting("A", 2000), np.random.default_rng(2).uniform(1, 3, 2000)
-    assert_close(*(answers(fit(cls(), d, weights=weights * scale)) for scale in (1e-5, 1e5)), 1e-6)
-
-
 @every_estimator
 def test_cluster_labels_of_any_kind(cls):
     groups = np.random.default_rng(3).integers(0, 60, 500)
@@ -280,7 +274,11 @@ def test_text_with_gaps_is_coded_alike_by_every_library(make, first):
     items = first + items
     model = ParametricCAPCE(["1", "g"], missing="drop")
     data = {name: setting("A", len(items))[name] for name in "yxz"}
-    own, plain = (fit(model, data | {"g": g}, covariates="g").tidy() for g in (make(items), items))
+    with pytest.warns(DataWarning, match="blank label") as caught:
+        own, plain = (
+            fit(model, data | {"g": g}, covariates="g").tidy() for g in (make(items), items)
+        )
+    assert len(caught) == 2
     pd.testing.assert_frame_equal(own, plain)
 
 

@@ -1,5 +1,8 @@
 """Term strings, and terms given as functions."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +10,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erf
 
-from fastcapce import ParametricCAPCE, Term
+from fastcapce import PTSLS, CAPCEWarning, IdentificationWarning, ParametricCAPCE, Term
 from fastcapce._terms.integration import integrate
 from fastcapce._terms.parsing import parse_factors
-from tests.helpers import W, X, answers, assert_close, base_data, both_equations, fit, unidentified
+from tests.helpers import (
+    W,
+    X,
+    answers,
+    assert_close,
+    base_data,
+    both_equations,
+    examples,
+    fit,
+    unidentified,
+)
 
 NAMES = ["x", "x2", "x 2", "a*b", "log(income)", "größe", "w^2"]
 spaces = st.sampled_from(["", " ", "  "])
@@ -139,3 +152,129 @@ def test_numerical_integration(function, antiderivative):
 def test_bad_functions(term, message):
     with pytest.raises(ValueError, match=message):
         fit(ParametricCAPCE([term]))
+
+
+REGIONS = np.array(["east", "north", "west"])
+
+
+def regional(n=3000):
+    d, group = base_data(n), np.arange(n) % 3
+    return d | {"g": REGIONS[group], "y": d["x"] * (1 + group) + d["x"] ** 2 * (group == 0)}
+
+
+@pytest.mark.parametrize(
+    ("model", "missing"),
+    [
+        (ParametricCAPCE(["g"]), r"'1' for differences from that level, or 'g\[east\]'"),
+        (ParametricCAPCE(["1", "g", "x*g"]), r"'x' for .* or 'x\*g\[east\]'"),
+        (PTSLS(["g", "x*g"]), r"'x' for .* or 'x\*g\[east\]'"),
+    ],
+)
+def test_terms_that_leave_out_a_base_level_warn(model, missing):
+    with pytest.warns(IdentificationWarning, match=missing) as caught:
+        fit(model, regional(), covariates="g")
+    assert len(caught) == 1
+
+
+def test_any_level_can_be_named():
+    model = fit(ParametricCAPCE(["g[east]", "g", "x*g[east]"]), regional(), covariates="g")
+    assert model.term_names_.tolist() == ["g[east]", "g[north]", "g[west]", "x*g[east]"]
+    assert_close(model.coef_, [1, 2, 3, 2])
+    assert_close(model.marginal_effect(1, REGIONS), [3, 2, 3])
+    for terms in (
+        ["1", "x*g", "x*g[east]", "x^2*g[east]"],
+        ["x*g", "x*g[east]", "x^2*g[east]", "g[east]"],
+    ):
+        coef = dict(
+            zip(
+                *(lambda m: (m.term_names_, m.coef_))(
+                    fit(PTSLS(terms), regional(), covariates="g")
+                ),
+                strict=True,
+            )
+        )
+        assert coef == pytest.approx(
+            dict.fromkeys(coef, 0)
+            | {"x*g[north]": 2, "x*g[west]": 3, "x*g[east]": 1, "x^2*g[east]": 1}
+        )
+    with pytest.raises(ValueError, match="repeat each other"):
+        fit(ParametricCAPCE(["1", "g", "g[east]"]), regional(), covariates="g")
+
+
+@unidentified
+@both_equations
+@pytest.mark.parametrize("penalty", [0.5, 300.0])
+def test_a_base_level_is_like_any_other(equation, penalty):
+    d, model = (
+        regional(),
+        ParametricCAPCE(
+            ["g[east]", "g[west]", "x"], equation=equation, penalty=penalty, weighting="none"
+        ),
+    )
+    renamed = d | {"g": np.where(d["g"] == "north", "central", d["g"])}
+    assert_close(
+        *(fit(model, own, covariates="g").tidy()["estimate"] for own in (d, renamed)), 1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "names"),
+    [
+        (ParametricCAPCE(), ["1", "w"]),
+        (ParametricCAPCE(equation="marginal"), ["1"]),
+        (PTSLS(), ["1", "w", "x", "x*w"]),
+    ],
+)
+def test_default_terms_are_those_that_a_binary_instrument_identifies(model, names):
+    d = base_data(2000)
+    assert fit(model, d, instrument=d["z"] > 0).term_names_.tolist() == names
+
+
+PIECES = [
+    "x",
+    "w",
+    "g",
+    "g[east]",
+    "g[west]",
+    "g[",
+    "]",
+    "z",
+    "y",
+    "1",
+    "*",
+    "**",
+    ":",
+    "^",
+    "2",
+    "0",
+    "31",
+    " ",
+    "é",
+    "^999999999",
+    "\n",
+]
+
+
+@settings(max_examples=examples(150))
+@given(
+    texts=st.lists(
+        st.lists(st.sampled_from(PIECES), max_size=5).map("".join)
+        | st.from_regex(r"\A(x|w|g|g\[east\])(\^[0-3])?(\*(x|w|z|g|g\[east\])(\^[0-3])?){0,2}\Z"),
+        min_size=1,
+        max_size=3,
+    ),
+    role=st.sampled_from(["terms", "levels", "controls", "instrument"]),
+)
+def test_any_text_as_a_term_gives_a_fit_or_a_value_error(texts, role):
+    model = {"terms": ParametricCAPCE(texts), "levels": PTSLS(texts)}.get(
+        role, ParametricCAPCE(["1"])
+    )
+    roles = {role: texts} if role in ("controls", "instrument") else {}
+    with warnings.catch_warnings(action="ignore", category=CAPCEWarning):
+        try:
+            fit(model, regional(300), covariates=["w", "g"], **roles)
+        except ValueError as error:
+            assert type(error) is ValueError  # noqa: PT017
+            assert re.search(r"term|column|instrument|control|rows", str(error))  # noqa: PT017
+            return
+    assert np.isfinite(model.marginal_effect(0, {"w": 0, "g": REGIONS})).all()

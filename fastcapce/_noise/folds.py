@@ -1,0 +1,59 @@
+"""A training fold and a held-out one, which are the same in any order of the rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import bdtrik
+
+from fastcapce._rows.keys import Keys, RowKeys, uniform
+from fastcapce._rows.rows import Rows
+from fastcapce._types import Floats, Integers
+
+TRAINING, HELD_OUT = 0, 1  # The order of the two folds.
+_HELD_OUT_SHARE = 0.25  # Enough to rank a short grid, and the rest fit nearly as all do.
+
+
+@dataclass(frozen=True, eq=False)
+class RowFolds:
+    """Holds out the rows whose keys are below a `cut`.
+
+    Discrete data have many rows with each of some `common` keys. Nothing tells them apart, so each
+    gives the held-out fold the `shares` that dealing them one by one might have.
+    """
+
+    keys: RowKeys
+    cut: float
+    common: Keys
+    shares: Floats
+
+    @classmethod
+    def of(cls, keys: RowKeys, pilot: Rows, n_rows: int) -> "RowFolds":
+        """Find the common keys in the pilot; and if that is all the rows, cut at their quartile."""
+        found, counts = np.unique(keys(pilot), return_counts=True)
+        draws, repeats = uniform(found), counts > 1
+        cut, lone = _HELD_OUT_SHARE, draws[~repeats]
+        if pilot.count == n_rows and len(lone) > 1:
+            cut = lone[int(np.ceil(_HELD_OUT_SHARE * len(lone)))]
+        sizes = 1 + (counts[repeats] - 1) * n_rows // pilot.count
+        return cls(keys, cut, found[repeats], _binomial(1 - draws[repeats], sizes) / sizes)
+
+    def __call__(self, rows: Rows) -> Rows:
+        """Give each row its multiplier in each fold."""
+        keys = self.keys(rows)
+        held = (uniform(keys) < self.cut).astype(np.float64)
+        if len(self.common):
+            places = np.searchsorted(self.common, keys).clip(max=len(self.common) - 1)
+            held = np.where(self.common[places] == keys, self.shares[places], held)
+        return replace(rows, multipliers=np.array([1 - held, held]))
+
+
+def unit_folds(keys: Keys) -> Floats:
+    """Return the multipliers (2, units) that hold out the units with the least keys."""
+    held = np.argsort(np.argsort(keys)) < _HELD_OUT_SHARE * len(keys)
+    return np.array([~held, held], np.float64)
+
+
+def _binomial(quantiles: Floats, sizes: Integers) -> Floats:
+    """Return how many of so many rows are held out, at some quantiles of that count."""
+    counts = np.ceil(bdtrik(quantiles, sizes, _HELD_OUT_SHARE)).clip(0, sizes)
+    return np.where(quantiles > (1 - _HELD_OUT_SHARE) ** sizes, counts, 0.0)

@@ -1,0 +1,92 @@
+"""The level of a category that a flexible fit measures the others from.
+
+A prior or a kernel treats a category's indicators alike, but not the level that they leave out. So
+that no name decides which that is, the most common level's indicator gives its place to the base's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcapce._rows.columns import TREATMENT
+from fastcapce._rows.rows import Rows
+from fastcapce._sample.screening import Description
+from fastcapce._tables.coding import Coded
+from fastcapce._tables.variables import Variable
+
+_SAME = 1e-9  # Shares that differ by less are equal, but for rounding.
+
+
+class Swap(NamedTuple):
+    """A `column` that holds one less the sum of some `indicators`, of which it was one."""
+
+    column: int
+    indicators: tuple[int, ...]
+
+
+def swapped(swaps: Sequence[Swap], rows: Rows) -> Rows:
+    """Return some rows of the user's columns as the fit sees them."""
+    columns = list(rows.columns)
+    for column, indicators in swaps:
+        columns[column] = 1 - sum(rows.column(j).astype(np.float64) for j in indicators)
+    return replace(rows, columns=tuple(columns)) if swaps else rows
+
+
+def find_swaps(categories: Sequence[tuple[int, ...]], described: Description) -> list[Swap]:
+    """Return a swap for each category whose base is not its most common."""
+    shares, covariance = described
+    with_treatment, swaps = covariance[TREATMENT], []
+    for columns in categories:
+        levels = [(shares[j], with_treatment[j], j) for j in columns]
+        base = 1 - sum(shares[j] for j in columns), -with_treatment[list(columns)].sum(), None
+        most = max(share for share, *_ in (base, *levels))
+        # Of equally common levels, that with the highest treatment.
+        *_, column = max(
+            (own for own in (base, *levels) if own[0] > most - _SAME), key=lambda own: own[1]
+        )
+        if column is not None and base[0] > _SAME:
+            swaps.append(Swap(column, columns))
+    return swaps
+
+
+def with_swaps(coded: Coded, swaps: Sequence[Swap]) -> Coded:
+    """Make the swaps in every sample."""
+    return coded._replace(noise=coded.noise.changed(partial(swapped, swaps)))
+
+
+def name_of_base(swap: Swap, names: Sequence[str], variables: Sequence[Variable]) -> str:
+    """Name the level that a swap brings in."""
+    own = [names[j] for j in swap.indicators]
+    for variable in variables:
+        if variable.levels and variable.column_names == own:
+            return f"{variable.name}[{variable.levels[0]}]"
+    return f"none of ({', '.join(own)})"
+
+
+def find_categories(
+    coded: Coded, described: Description, covariates: Sequence[int]
+) -> list[tuple[int, ...]]:
+    """Return the sets of several indicators: a categorical column's, or any that never overlap."""
+    if len(covariates) < 2:
+        return []
+    (shares, covariance), held = described, list(coded.held)
+    declared: dict[str, list[int]] = {}
+    given: list[list[int]] = []
+    for j in covariates:
+        binary = all(ranges[j] == (0, 1) for ranges in coded.ranges)
+        if not binary or abs(covariance[j, j] - shares[j] * (1 - shares[j])) > _SAME:
+            continue
+        if isinstance(variable := held[j], Variable) and variable.levels:
+            declared.setdefault(variable.name, []).append(j)
+            continue
+        for group in given:
+            if all(covariance[j, k] + shares[j] * shares[k] < _SAME for k in group):
+                group.append(j)
+                break
+        else:
+            given.append([j])
+    whole = [own for own in declared.values() if len(own) == len(held[own[0]].column_names)]
+    return [tuple(group) for group in (*whole, *given) if len(group) > 1]

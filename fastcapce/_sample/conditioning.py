@@ -1,0 +1,150 @@
+"""Controls that are nearly collinear, such as powers of a calendar year, made distinct.
+
+Sums of products lose twice the digits that a column does. So such a control is replaced, row by
+row, with what the other columns leave of it. The model is the same, and the sums keep their digits.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcapce._features.products import Feature, Features
+from fastcapce._noise.by_sample import BySample
+from fastcapce._noise.noise import Noise
+from fastcapce._noise.part import Part
+from fastcapce._passes.describing import ExtremeRows
+from fastcapce._rows.rows import Rows
+from fastcapce._sample.linear import moments, scaled
+from fastcapce._sample.screening import Description, describe, independent, is_constant
+from fastcapce._tables.coding import Coded
+from fastcapce._types import Floats
+from fastcapce.kernels._linalg import whitener
+
+_NEARLY_COLLINEAR = 1e-7  # With a smaller share of its variance left, half its digits are lost.
+_ABOVE_ROUNDING = 4.0  # What is left must be this many times the rounding of what it is made of.
+_MOST_ROUNDS = 6  # Each gains up to seven digits of a variance, and a float has 32.
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """Replaces some `columns` by `forms` in all the columns, and then in some `indicators`."""
+
+    columns: list[int]
+    forms: Floats
+    centers: Floats
+    indicators: Features
+
+    def __call__(self, rows: Rows) -> Rows:
+        data, columns = rows.read(), list(rows.columns)
+        if len(self.indicators):
+            data = np.concatenate([data, self.indicators.evaluate(data)])
+        data -= self.centers[:, None]
+        # Centred values keep their digits. Adding the centres back leaves a zero where it was.
+        for j, form in zip(self.columns, self.forms, strict=True):
+            columns[j] = form @ data + form @ self.centers
+        return replace(rows, columns=tuple(columns))
+
+
+class Conditioner(NamedTuple):
+    """What is known of a fit's columns: those that are `used`, and the places of each role's."""
+
+    indicators: Sequence[Feature]
+    used: Sequence[int]
+    covariates: list[int]  # Those that the fit adjusts for.
+    controls: list[int]
+    effects: list[int]
+
+    def separate(self, coded: Coded, described: Description) -> tuple[Coded, Description]:
+        """Return the data with each such control replaced, and their new description.
+
+        One that is collinear to within rounding error is left as it was, to be dropped.
+        """
+        ranges = coded.ranges.treatment
+        if not (plain := [j for j in self.controls if j < len(ranges) and ranges[j] != (0, 1)]):
+            return coded, described
+        given = (*self.covariates, *self.controls)
+        order = [j for j in given if j >= len(ranges) or not is_constant(*ranges[j])]
+        if not _close(described.covariance, order, plain):
+            return coded, described
+        rounding = _rounding(coded, len(described.means))
+        if self.effects:
+            coded, described = self._within_effects(coded, described, plain, rounding)
+        forms, found = np.eye(len(rounding)), (coded, described)
+        for _ in range(_MOST_ROUNDS):
+            if not (close := _close(covariance := found[1].covariance, order, plain)):
+                break
+            for j in close:
+                before = [k for k in order[: order.index(j)] if k not in close]
+                whiten = whitener(covariance[np.ix_(before, before)])
+                forms[j] -= whiten.T @ (whiten @ covariance[before, j]) @ forms[before]
+            found = self._with_forms(coded, described, forms)
+            spreads, errors = found[1].covariance.diagonal() ** 0.5, abs(forms) @ rounding
+            if lost := [j for j in close if not spreads[j] > _ABOVE_ROUNDING * errors[j]]:
+                order, forms[lost] = [j for j in order if j not in lost], np.eye(len(forms))[lost]
+                found = self._with_forms(coded, described, forms)
+        return found
+
+    def _with_forms(
+        self, coded: Coded, described: Description, forms: Floats
+    ) -> tuple[Coded, Description]:
+        if not (columns := np.flatnonzero(np.count_nonzero(forms, axis=1) > 1).tolist()):
+            return coded, described
+        indicators = Features(tuple(self.indicators))
+        change = _Residuals(columns, forms[columns], np.array(described.means), indicators)
+        return self._described(coded, coded.noise.changed(change), columns)
+
+    def _within_effects(
+        self, coded: Coded, described: Description, columns: list[int], rounding: Floats
+    ) -> tuple[Coded, Description]:
+        """Take the effects out first, as they are most of a group's own trend in calendar years."""
+        absorbing = coded.noise.absorbing(self.effects, coded.ranges).parts
+        features = Features(tuple(scaled(j, described.means[j]) for j in columns))
+        within = [part.within(features).items for part in absorbing]
+        spreads = moments(absorbing.treatment.on_pilot(), within[0])[1].diagonal() ** 0.5
+        varies = (spreads > _ABOVE_ROUNDING * rounding[columns]).tolist()
+        if not (columns := list(compress(columns, varies))):
+            return coded, described
+        changes = (
+            partial(_evaluated, columns, Features((*compress(own, varies),))) for own in within
+        )
+        parts = BySample(map(Part.changed, coded.noise.parts, changes))
+        return self._described(coded, Noise(parts), columns)
+
+    def _described(
+        self, coded: Coded, noise: Noise, columns: list[int]
+    ) -> tuple[Coded, Description]:
+        ranges = [list(own) for own in coded.ranges]
+        for own, ends in zip(ranges, noise.run(ExtremeRows(tuple(columns))), strict=True):
+            for j in columns:
+                own[j] = float(ends.data[j].min()), float(ends.data[j].max())
+        coded = coded._replace(noise=noise, ranges=BySample(ranges))
+        return coded, describe(
+            noise.parts.treatment, coded.ranges.treatment, self.indicators, self.used
+        )
+
+
+def _close(covariance: Floats, order: list[int], plain: list[int]) -> list[int]:
+    sound = set(independent(covariance, order, _NEARLY_COLLINEAR))
+    return [j for j in order if j in plain and j not in sound]
+
+
+def _evaluated(columns: list[int], features: Features, rows: Rows) -> Rows:
+    found = dict(zip(columns, features.evaluate(rows.read()), strict=True))
+    return replace(rows, columns=tuple(found.get(j, own) for j, own in enumerate(rows.columns)))
+
+
+def _rounding(coded: Coded, count: int) -> Floats:
+    """Return the error of each column's values, which may once have been in single precision."""
+    errors, pilot = np.zeros(count), coded.noise.parts.treatment.pilot
+    for j, (low, high) in enumerate(coded.ranges.treatment):
+        if not pilot.lacks(j):
+            values, largest = pilot.column(j), max(-low, high)
+            with np.errstate(over="ignore"):
+                single = (values.astype(np.float32) == values).all()
+            whole = largest <= 2**24 and (values % 1 == 0).all()
+            errors[j] = largest * float(np.finfo(np.float32 if single and not whole else float).eps)
+    return errors

@@ -1,0 +1,71 @@
+"""Labels that are not what they seem: numbers or dates as text, and blanks for missing values."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastcapce._tables.values import Labels
+from fastcapce._types import Flags
+from fastcapce._warnings import DataWarning, listed, warn
+
+_NUMBER = re.compile(r"\s*[-+−(]?[$€£¥]?\s*[.,]?\d[\d.,' ]*(e[-+]?\d+)?\s*[%$€£¥)]?\s*", re.I)
+_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_GAP = re.compile(r"\W*(n\W?[ad]|nan|null|none|missing|unknown|\.[a-z]|#.*[!?])?\W*", re.I)
+_NEARLY_ALL = 0.8  # The rest may be words for a missing value.
+_FEW_LABELS = 12  # A scale such as "1", "2", …, "5 or more" has no more numbers than this.
+
+
+def refuse_disguised(label: str, values: Labels, *, may_be_labels: bool) -> None:
+    """Refuse text that is numbers or dates: in nearly all its rows, or all but for its gaps."""
+    used = values.counts > 0
+    for kind, pattern in (("dates", _DATE), ("numbers", _NUMBER)):
+        matches = _matching(pattern, values.levels) & used
+        if not matches.any():
+            continue
+        words = used & ~matches
+        if (
+            values.counts[matches].sum() >= _NEARLY_ALL * len(values)
+            or matches.sum() > max(_FEW_LABELS, _NEARLY_ALL * used.sum())
+            or _matching(_GAP, values.levels)[words].all()
+        ):
+            beside = f", beside {_some(values.levels, words)}" * bool(words.any())
+            way = ", or to a categorical type if they are labels" * may_be_labels
+            example = str(values.levels[int(matches.argmax())])
+            raise ValueError(
+                f"{label} holds {kind} stored as text, such as {example!r}{beside}. "
+                f"Convert it to numbers{way}."
+            )
+
+
+def warn_if_partly_labelled(label: str, levels: Sequence[Any]) -> None:
+    """Warn of numbers that became categories because a file gave a few of them names."""
+    numbers = _matching(_NUMBER, levels)
+    typed = not all(isinstance(level, str) for level in levels)
+    if not numbers.all() and numbers.sum() > max((~numbers).sum(), 0 if typed else _FEW_LABELS):
+        warn(
+            f"{label} is taken as {len(levels)} categories, but they are mostly numbers, beside "
+            f"{_some(levels, ~numbers)}. If it is a quantity, convert it to numbers: read it with "
+            "convert_categoricals=False, or replace those labels and use pd.to_numeric.",
+            DataWarning,
+        )
+
+
+def warn_if_blank(label: str, values: Labels) -> None:
+    """Warn of a label of no characters, which is how Stata and SPSS store missing text."""
+    blank = [i for i, own in enumerate(values.levels) if isinstance(own, str) and not own.strip()]
+    if blank and (count := int(values.counts[blank].sum())):
+        warn(
+            f"{label} has a blank label in {count:,} of {len(values):,} rows, which count as one "
+            'group. If they are missing, replace the blanks with None and pass missing="drop".',
+            DataWarning,
+        )
+
+
+def _matching(pattern: re.Pattern[str], levels: Sequence[Any]) -> Flags:
+    return np.array([bool(pattern.fullmatch(str(level))) for level in levels], bool)
+
+
+def _some(levels: Sequence[Any], chosen: Flags) -> str:
+    return listed(repr(levels[i]) for i in np.flatnonzero(chosen).tolist())
