@@ -142,10 +142,7 @@ class Estimator(Parameters, Results, Pickled):
             absorb,
         )
         with threads(self.n_threads):
-            coded = read_tables(roles, self.equation, self.missing == "drop")
-            if not isinstance(self.penalty, numbers.Real):  # A given penalty is in their units.
-                coded = coded._replace(noise=coded.noise.evenly_weighted())
-            sample = build_sample(coded, flexible=self._is_flexible())
+            sample = self._read(roles)
             solution = self._solve(sample, seed)
             if not np.isfinite(solution.coef).all():
                 raise ValueError("the estimate overflows in these units. Rescale the columns.")
@@ -185,6 +182,26 @@ class Estimator(Parameters, Results, Pickled):
     @abstractmethod
     def _solve(self, sample: Sample, seed: int) -> Solution:
         """Choose a basis and call a solver."""
+
+    def _read(self, roles: Roles) -> Sample:
+        drop, any_pilot = self.missing == "drop", self._is_textbook() and roles.covariates is None
+        coded = read_tables(
+            roles, self.equation, drop, self._features_per_covariate(), any_pilot=any_pilot
+        )
+        if not isinstance(self.penalty, numbers.Real):  # A given one is in the weights' units.
+            coded = coded._replace(noise=coded.noise.evenly_weighted())
+        return build_sample(coded, flexible=self._is_flexible())
+
+    def _features_per_covariate(self) -> int:
+        """Return the fewest that a covariate's column adds to a conditional fit.
+
+        That is at least itself, and its product with an instrument or its term.
+        """
+        return 2
+
+    def _is_textbook(self) -> bool:
+        """Tell whether this is plain two-stage least squares, with nothing left to choose."""
+        return False
 
     def _is_flexible(self) -> bool:
         """Tell whether no argument speaks of single columns, so that the fit may recode them."""

@@ -80,6 +80,9 @@ class PTSLS(_SeriesBaseline):
 
     terms: Sequence[str] | None = None
 
+    def _features_per_covariate(self) -> int:
+        return 3 if self.terms is None else 1
+
     def _solve(self, sample: Sample, seed: int) -> Solution:
         terms = read_terms(self.terms, sample, levels=True)
         terms = without_absorbed(terms, sample, named=self.terms is not None)

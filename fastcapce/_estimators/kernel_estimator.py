@@ -32,6 +32,9 @@ class KernelEstimator(Estimator):
     tolerance: float = 1e-8
     max_rank: int = 500
 
+    def _features_per_covariate(self) -> int:
+        return 1 + (self.kernel is None)
+
     def _is_flexible(self) -> bool:
         kernels = self.kernel, self.instrument_kernel
         return not any(np.ndim(getattr(kernel, "bandwidth", 0.0)) for kernel in kernels)

@@ -55,6 +55,13 @@ class ParametricCAPCE(Estimator):
 
     terms: Sequence[str | Term] | None = None
 
+    def _features_per_covariate(self) -> int:
+        return 2 + (self.terms is None)
+
+    def _is_textbook(self) -> bool:
+        plain = self.weighting == "none" and self.instrument_degree is not None
+        return plain and self.equation != "marginal"
+
     def _solve(self, sample: Sample, seed: int) -> Solution:
         terms = read_terms(self.terms, sample)
         if not sample.conditional:

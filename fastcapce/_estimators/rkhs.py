@@ -57,6 +57,9 @@ class RKHSCAPCE(KernelEstimator):
     array([-2.,  2.])
     """
 
+    def _features_per_covariate(self) -> int:
+        return 2 + (self.kernel is None)
+
     def _solve(self, sample: Sample, seed: int) -> Solution:
         if not sample.conditional:
             return self._solve_two_stage(sample, seed, _PAPER_GRIDS, self._reference(sample))

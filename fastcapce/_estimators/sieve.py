@@ -75,6 +75,9 @@ class SieveCAPCE(Estimator):
 
     _MARGINAL_ONLY: ClassVar = ("z0", "bounds", "kappa", "sobolev_order", "integration", "sobolev")
 
+    def _features_per_covariate(self) -> int:
+        return 2 + (self.degree is None)
+
     def _is_flexible(self) -> bool:
         return not isinstance(self.degree, list | tuple | np.ndarray)
 

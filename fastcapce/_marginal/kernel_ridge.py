@@ -8,8 +8,8 @@ import numpy as np
 from fastcapce import _checks
 from fastcapce._features.basis import Basis, with_free_terms
 from fastcapce._features.families import LINEAR
-from fastcapce._features.products import Features
-from fastcapce._first_stage.stage import controls
+from fastcapce._features.products import ONE, Features
+from fastcapce._first_stage.stage import CONSTANT, controls
 from fastcapce._marginal.held_out import adjusted, joined, split_grams
 from fastcapce._marginal.kernel_search import KernelSearch, Point
 from fastcapce._marginal.two_stage import TwoStage, reference_features
@@ -119,9 +119,12 @@ def _in_features(
     basis = Basis(Features(tuple(terms.features)), tuple(terms.names), problem.curved)
     # The contrast removes the controls; without one, they are terms of the second stage too.
     extra = controls(sample) if z0 is None else []
+    # Two samples differ in their controls' means, which a penalised constant would feel.
+    shifts = z0 is None and sample.noise.two_samples and (bool(extra) or sample.noise.absorbs)
+    extra = [ONE] * shifts + extra
     basis, features, free = with_free_terms(basis, extra)
     layout = Layout(sample, stage.as_stand_in() if dense else stage, features, sample.conditional)
     base = TwoStage(layout, None if z0 is None else reference_features(layout, z0))
     roots = [padded(root, rows=len(extra)) for root in terms.roots]
-    of_controls = np.eye(layout.n_regressors)[:, layout.at.controls]
+    of_controls = np.eye(layout.n_regressors)[:, CONSTANT + (not shifts) : layout.at.controls.stop]
     return basis, base, KernelSearch(instrument_roots, roots, of_controls, free, problem.grids)

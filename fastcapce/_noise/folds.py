@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import bdtrik
 
-from fastcapce._rows.keys import Keys, RowKeys, uniform
+from fastcapce._rows.keys import RowKeys, uniform
 from fastcapce._rows.rows import Rows
 from fastcapce._types import Floats, Integers
+from fastcapce.kernels._hashing import Keys
 
 TRAINING, HELD_OUT = 0, 1  # The order of the two folds.
 _HELD_OUT_SHARE = 0.25  # Enough to rank a short grid, and the rest fit nearly as all do.

@@ -6,11 +6,12 @@ from typing import Self
 import numpy as np
 
 from fastcapce._passes.reading import read_weights
-from fastcapce._rows.keys import Keys, RowKeys
+from fastcapce._rows.keys import RowKeys
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._threads import spans
 from fastcapce._types import Floats
+from fastcapce.kernels._hashing import Keys
 
 # A chunk's copy stays in the processor's cache, yet is long enough to repay a call.
 _SORTED_AT_ONCE, _CELLS_AT_ONCE = 2**16, 2**18

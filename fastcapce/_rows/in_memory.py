@@ -8,7 +8,7 @@ import numpy as np
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Dealer, Pass, Sums
 from fastcapce._threads import total
-from fastcapce._types import Floats
+from fastcapce._types import Floats, Integers
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -18,6 +18,7 @@ class InMemory:
     """A `Source` whose passes run on threads, over views of the arrays."""
 
     rows: Rows
+    chosen: Integers | None = None  # The places of the pilot rows, if those are not all.
     dealt: Callable[[slice], Floats] | None = None
 
     @property
@@ -26,15 +27,18 @@ class InMemory:
         return self.rows.count
 
     def pilot(self, size: int) -> Rows:
-        """Return one row from each of `size` equal stretches.
+        """Return the chosen rows; or if fewer are asked for, one from each of so many stretches.
 
         The place within each stretch varies, so that a panel's period cannot alias with it.
         """
         if self.count <= size:
             return self.rows
+        rows = self.rows if self.chosen is None else self.rows.take(self.chosen)
+        if rows.count <= size:
+            return rows
         steps = np.arange(size)
-        places = (steps + steps * _GOLDEN % 1) * (self.count / size)
-        return self.rows.take(places.astype(np.int64))
+        places = (steps + steps * _GOLDEN % 1) * (rows.count / size)
+        return rows.take(places.astype(np.int64))
 
     def run(self, task: Pass[Sums]) -> Sums:
         """Add up a pass, in the order of the rows."""
@@ -42,7 +46,7 @@ class InMemory:
 
     def deal(self, dealer: Dealer) -> "InMemory":
         """Deal multipliers to the rows by their positions."""
-        return InMemory(self.rows, dealer(self.count))
+        return replace(self, dealt=dealer(self.count))
 
     def every_row(self) -> Rows:
         """Return the arrays themselves."""

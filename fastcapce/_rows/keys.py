@@ -1,44 +1,46 @@
 """A random-looking number for each row, which follows from its values and not from its place."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastcapce._rows.rows import Rows
 from fastcapce._types import Floats
-
-Keys: TypeAlias = NDArray[np.uint64]
+from fastcapce.kernels._hashing import Keys, add_hashes
+from fastcapce.kernels._jit import frozen
 
 # A column's range is cut into so many steps: enough to part most rows, and too few for a change of
 # units to round a row into the next. No round value falls on the edge of one.
-_STEPS = 100_000 * 2**0.5
-_MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)  # SplitMix64's.
-_HALF = np.uint64(32)
+STEPS = 1e6 * 2**0.5
+_DIGITS = 52  # Of a key, that a float keeps with half a unit added.
+
+
+class Ruler(NamedTuple):
+    """Measures a `column` from one end of its range to the other. A `salt` tells it apart."""
+
+    column: int
+    start: float
+    end: float
+    salt: int
 
 
 @dataclass(frozen=True)
 class RowKeys:
-    """Hashes where each row lies within the ranges of some columns: (column, start, end)."""
+    """Hashes where each row lies on some `rulers`, whatever their order."""
 
-    ranges: tuple[tuple[int, float, float], ...]
+    rulers: tuple[Ruler, ...]
     seed: int = 0
 
     def __call__(self, rows: Rows) -> Keys:
         """Return each row's key."""
-        keys = np.full(rows.count, self.seed, np.uint64)
-        for column, start, end in self.ranges:
-            steps = np.subtract(rows.column(column), start, dtype=np.float64) * (
-                _STEPS / (end - start)
-            )
-            keys += (steps + 0.5).astype(np.int64).view(np.uint64)
-            for multiplier in _MULTIPLIERS:
-                keys *= multiplier
-                keys ^= keys >> _HALF
+        keys = np.zeros(rows.count, np.uint64)
+        for column, start, end, salt in self.rulers:
+            values, scale = frozen(rows.column(column)), STEPS / (end - start)
+            add_hashes(keys, values, start, scale, np.uint64(self.seed ^ (salt + 1)))
         return keys
 
 
 def uniform(keys: Keys) -> Floats:
     """Take keys to numbers strictly between 0 and 1."""
-    return np.asarray(((keys >> _HALF) + 0.5) / 2**32)
+    return np.asarray(((keys >> np.uint64(64 - _DIGITS)) + 0.5) / 2**_DIGITS)

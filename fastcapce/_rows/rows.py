@@ -12,6 +12,7 @@ from fastcapce._rows.columns import QUERIED_COVARIATES, TREATMENT
 from fastcapce._rows.grouping import Grouping
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._grouping import group_rows
+from fastcapce.kernels._hashing import n_different
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,5 +113,4 @@ class Rows:
             key ^= column
             key ^= key >> np.uint64(32)
             key *= np.uint64(0x9E3779B97F4A7C15)
-        key.sort()
-        return 1 + int(np.count_nonzero(key[1:] != key[:-1]))
+        return n_different(key)

@@ -13,6 +13,7 @@ import numpy as np
 
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._rows.rows import Rows
+from fastcapce._sample.listing import Listed
 from fastcapce._sample.screening import Description
 from fastcapce._tables.coding import Coded
 from fastcapce._tables.variables import Variable
@@ -31,7 +32,12 @@ def swapped(swaps: Sequence[Swap], rows: Rows) -> Rows:
     """Return some rows of the user's columns as the fit sees them."""
     columns = list(rows.columns)
     for column, indicators in swaps:
-        columns[column] = 1 - sum(rows.column(j).astype(np.float64) for j in indicators)
+        given = [rows.column(j) for j in indicators]
+        columns[column] = rest = np.ones(
+            rows.count, np.result_type(np.int16, *{own.dtype for own in given})
+        )
+        for own in given:
+            rest -= own
     return replace(rows, columns=tuple(columns)) if swaps else rows
 
 
@@ -57,13 +63,14 @@ def with_swaps(coded: Coded, swaps: Sequence[Swap]) -> Coded:
     return coded._replace(noise=coded.noise.changed(partial(swapped, swaps)))
 
 
-def name_of_base(swap: Swap, names: Sequence[str], variables: Sequence[Variable]) -> str:
-    """Name the level that a swap brings in."""
-    own = [names[j] for j in swap.indicators]
-    for variable in variables:
-        if variable.levels and variable.column_names == own:
-            return f"{variable.name}[{variable.levels[0]}]"
-    return f"none of ({', '.join(own)})"
+def renamed(listed: Listed, swaps: Sequence[Swap], variables: Sequence[Variable]) -> Listed:
+    """Name the levels that some swaps bring in."""
+    bases = {tuple(v.column_names): f"{v.name}[{v.levels[0]}]" for v in variables if v.levels}
+    names = list(listed.names)
+    for column, indicators in swaps:
+        own = tuple(listed.names[j] for j in indicators)
+        names[column] = bases.get(own, f"none of ({', '.join(own)})")
+    return listed._replace(names=names)
 
 
 def find_categories(

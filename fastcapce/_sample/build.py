@@ -2,22 +2,22 @@
 
 import math
 from operator import methodcaller
-from typing import NamedTuple
 
 from fastcapce import _checks
-from fastcapce._features.products import Feature
-from fastcapce._noise.by_sample import BySample
+from fastcapce._noise.by_sample import OUTCOME_SAMPLE, BySample
+from fastcapce._noise.noise import Noise
 from fastcapce._passes.describing import Differences
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
-from fastcapce._sample.base_levels import find_categories, find_swaps, name_of_base, with_swaps
+from fastcapce._sample.base_levels import find_categories, find_swaps, renamed, with_swaps
 from fastcapce._sample.conditioning import Conditioner
-from fastcapce._sample.linear import Linear, indicators
+from fastcapce._sample.linear import Linear
+from fastcapce._sample.listing import Listed
 from fastcapce._sample.profile import Profile
 from fastcapce._sample.sample import Sample
 from fastcapce._sample.screening import (
     ABSORBED,
     Candidates,
-    describe,
+    Description,
     determines_treatment,
     is_constant,
     require_moderate,
@@ -37,69 +37,34 @@ _QUERIED = ("treatment", "covariate")
 
 def build_sample(coded: Coded, *, flexible: bool = False) -> Sample:
     """Describe and screen every column of a fit. A `flexible` one chooses its base levels."""
-    variables, noise, width = coded.variables, coded.noise, len(coded.ranges.treatment)
-    names, kinds, order, steps = _listed(variables, width)
-    labels = [f"{kind} {name!r}" for kind, name in zip(kinds, names, strict=True)]
-    covariates, instruments, controls, effects = (
-        [j for j in order if kinds[j] == role]
-        for role in ("covariate", "instrument", "control", "absorb")
-    )
-    noise.require_rows(max(_checks.FEWEST_ROWS, len(order) + 1))
-    _require_distinct_roles(coded, labels[:width], instruments)
-    for own in coded.ranges:
-        for label, span in zip(labels, own, strict=False):
-            require_moderate(label, *span)
+    listed = Listed.of_columns(coded)
+    _check_columns(coded, listed)
+    given = Candidates(*map(listed.of, ("covariate", "control", "instrument")))
+    queried = tuple(v for v in coded.variables if isinstance(v, Variable) and v.role in _QUERIED)
 
-    _warn_of_strays(coded, labels)
-    description = describe(noise.parts.treatment, coded.ranges.treatment, steps, order)
-    queried = tuple(v for v in variables if isinstance(v, Variable) and v.role in _QUERIED)
-    categories = find_categories(coded, description, covariates)
+    description = listed.describe(coded)
+    categories = find_categories(coded, description, given.covariates)
     if swaps := find_swaps(categories if flexible and coded.conditional else [], description):
-        coded = with_swaps(coded, swaps)
-        description = describe(coded.noise.parts.treatment, coded.ranges.treatment, steps, order)
-        for swap in swaps:
-            names[swap.column] = name_of_base(swap, names, queried)
-            labels[swap.column] = f"covariate {names[swap.column]!r}"
-    conditioner = Conditioner(steps, order, covariates * coded.conditional, controls, effects)
-    coded, (means, covariance) = conditioner.separate(coded, description)
-    noise = coded.noise
-    variances, ranges = covariance.diagonal().tolist(), coded.ranges.treatment
-    covariances, outcome = [covariance], order[OUTCOME]
-    if noise.two_samples:
-        other_means, other = describe(noise.parts.outcome, coded.ranges.outcome, steps, order)
-        means[outcome], variances[outcome] = other_means[outcome], other[outcome, outcome]
-        ranges = [_pooled_range(coded, j) for j in range(width)]
-        # Each absent column stands at its mean, where every function of it is defined.
-        noise = noise.changed(methodcaller("filled", means[:width]))
-        covariances.append(other)
-    if steps and coded.ranges.outcome[OUTCOME] == (0, 1):
-        _require_no_indicator(BySample(covariances).outcome, labels, outcome)
-    described = zip(names, means, variances, [*ranges, *[(0.0, 1.0)] * len(steps)], strict=True)
-    columns = tuple(
-        Column(name, mean, math.sqrt(variance) if variance > 0 else 1.0, *span)
-        for name, mean, variance, span in described
-    )
-    linear = Linear(columns, steps)
-    if effects:
-        noise = noise.absorbing(effects, coded.ranges)
-        used = [j for j in order if j not in effects]
-        variation = noise.parts.map(lambda part: Variation.within_effects(part, linear, used))
-    else:
-        variation = BySample(map(Variation, noise.parts, [linear] * 2, covariances))
-    given = Candidates(covariates, controls, instruments)
-    kept = select(covariance, variation.treatment.covariance, columns, labels, given)
-    if effects and not variation.outcome.covariance[outcome, outcome]:
-        raise ValueError(f"{labels[outcome]} {ABSORBED}, so there is no effect to estimate.")
-    least_squares = determines_treatment(
-        variation.treatment.covariance, labels, kept, _terms_in_treatment(coded)
-    )
-    in_use, columns = {names[j] for j in kept.controls}, columns[:width]
-    named = (v.name for v in variables if v.role == "control" and in_use & set(v.column_names))
+        coded, listed = with_swaps(coded, swaps), renamed(listed, swaps, queried)
+        description = listed.describe(coded)
+    adjusted = given.covariates if coded.conditional else []
+    conditioner = Conditioner(listed, adjusted)
+    coded, description = conditioner.separate(coded, description)
+
+    noise, variation = _varied(coded, listed, description)
+    columns, within = variation.treatment.linear.columns, variation.treatment.covariance
+    kept = select(description.covariance, within, columns, listed.labels, given)
+    if noise.absorbs and not variation.outcome.covariance[listed.outcome, listed.outcome]:
+        raise ValueError(
+            f"{listed.labels[listed.outcome]} {ABSORBED}, so there is no effect to estimate."
+        )
+    in_use, width = {listed.names[j] for j in kept.controls}, len(coded.ranges.treatment)
+    controls = (own for own in coded.variables if own.role == "control")
     return Sample(
         noise=noise,
-        columns=columns,
-        profiles=tuple([Profile(noise.parts.treatment, j, c) for j, c in enumerate(columns)]),
-        covariance=covariance[:width, :width],
+        columns=tuple(columns[:width]),
+        profiles=tuple([Profile(noise.parts.treatment, j, columns[j]) for j in range(width)]),
+        covariance=description.covariance[:width, :width],
         variation=variation,
         variables=queried,
         covariates=tuple(kept.covariates),
@@ -109,37 +74,52 @@ def build_sample(coded: Coded, *, flexible: bool = False) -> Sample:
         n_dropped=coded.n_dropped,
         n_singletons=coded.n_singletons,
         groups=coded.groups,
-        control_names=tuple(named),
-        least_squares=least_squares,
+        control_names=tuple(own.name for own in controls if in_use & set(own.column_names)),
+        least_squares=determines_treatment(within, listed.labels, kept, _terms_in_treatment(coded)),
         swaps=tuple(swaps),
         categories=tuple(own for own in categories if set(own) <= set(kept.covariates)),
     )
 
 
-class _Listed(NamedTuple):
-    """The rows' columns, and then the indicators of coded categories."""
+def _varied(
+    coded: Coded, listed: Listed, description: Description
+) -> tuple[Noise, BySample[Variation]]:
+    """Return the noise with its effects, and what those leave of each sample's columns."""
+    noise, ranges, outcome = coded.noise, coded.ranges.treatment, listed.outcome
+    means, covariances = list(description.means), [description.covariance]
+    variances = description.covariance.diagonal().tolist()
+    if noise.two_samples:
+        other_means, other = listed.describe(coded, OUTCOME_SAMPLE)
+        means[outcome], variances[outcome] = other_means[outcome], other[outcome, outcome]
+        ranges = [_pooled_range(coded, j) for j in range(len(ranges))]
+        # Each absent column stands at its mean, where every function of it is defined.
+        noise = noise.changed(methodcaller("filled", means[: len(ranges)]))
+        covariances.append(other)
+    if listed.indicators and coded.ranges.outcome[OUTCOME] == (0, 1):
+        _require_no_indicator(BySample(covariances).outcome, listed.labels, outcome)
+    ranges = [*ranges, *[(0.0, 1.0)] * len(listed.indicators)]
+    columns = tuple(
+        Column(name, mean, math.sqrt(variance) if variance > 0 else 1.0, *span)
+        for name, mean, variance, span in zip(listed.names, means, variances, ranges, strict=True)
+    )
+    linear = Linear(columns, listed.indicators)
+    if not (effects := listed.of("absorb")):
+        return noise, BySample(map(Variation, noise.parts, [linear] * 2, covariances))
+    noise, used = (
+        noise.absorbing(effects, coded.ranges),
+        [j for j in listed.order if j not in effects],
+    )
+    return noise, noise.parts.map(lambda part: Variation.within_effects(part, linear, used))
 
-    names: list[str]
-    kinds: list[str]
-    order: list[int]  # As the user gave them, with each column of codes spelled out.
-    indicators: list[Feature]
 
-
-def _listed(variables: list[Variable | Product], width: int) -> _Listed:
-    held, spelled = list[tuple[str, str]](), list[tuple[str, str]]()
-    order, steps = list[int](), list[Feature]()
-    for variable in variables:
-        own = [(name, variable.role) for name in variable.column_names]
-        if isinstance(variable, Variable) and variable.coded:
-            order += range(width + len(steps), width + len(steps) + len(own))
-            steps += indicators(len(held), len(own))
-            held.append((variable.name, variable.role))
-            spelled += own
-        else:
-            order += range(len(held), len(held) + len(own))
-            held += own
-    names, kinds = map(list, zip(*held, *spelled, strict=True))
-    return _Listed(names, kinds, order, steps)
+def _check_columns(coded: Coded, listed: Listed) -> None:
+    coded.noise.require_rows(max(_checks.FEWEST_ROWS, len(listed.order) + 1))
+    labels = listed.labels[: len(coded.ranges.treatment)]
+    _require_distinct_roles(coded, labels, listed.of("instrument"))
+    for own in coded.ranges:
+        for label, span in zip(labels, own, strict=True):
+            require_moderate(label, *span)
+    _warn_of_strays(coded, labels)
 
 
 def _warn_of_strays(coded: Coded, labels: list[str]) -> None:

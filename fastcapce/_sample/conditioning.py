@@ -4,7 +4,6 @@ Sums of products lose twice the digits that a column does. So such a control is 
 row, with what the other columns leave of it. The model is the same, and the sums keep their digits.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -12,14 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._features.products import Feature, Features
+from fastcapce._features.products import Features
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._noise.part import Part
 from fastcapce._passes.describing import ExtremeRows
 from fastcapce._rows.rows import Rows
 from fastcapce._sample.linear import moments, scaled
-from fastcapce._sample.screening import Description, describe, independent, is_constant
+from fastcapce._sample.listing import Listed
+from fastcapce._sample.screening import Description, independent, is_constant
 from fastcapce._tables.coding import Coded
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import whitener
@@ -50,28 +50,25 @@ class _Residuals:
 
 
 class Conditioner(NamedTuple):
-    """What is known of a fit's columns: those that are `used`, and the places of each role's."""
+    """Works on the `listed` controls, given the `covariates` that the fit adjusts for."""
 
-    indicators: Sequence[Feature]
-    used: Sequence[int]
-    covariates: list[int]  # Those that the fit adjusts for.
-    controls: list[int]
-    effects: list[int]
+    listed: Listed
+    covariates: list[int]
 
     def separate(self, coded: Coded, described: Description) -> tuple[Coded, Description]:
         """Return the data with each such control replaced, and their new description.
 
         One that is collinear to within rounding error is left as it was, to be dropped.
         """
-        ranges = coded.ranges.treatment
-        if not (plain := [j for j in self.controls if j < len(ranges) and ranges[j] != (0, 1)]):
+        ranges, controls = coded.ranges.treatment, self.listed.of("control")
+        if not (plain := [j for j in controls if j < len(ranges) and ranges[j] != (0, 1)]):
             return coded, described
-        given = (*self.covariates, *self.controls)
+        given = (*self.covariates, *controls)
         order = [j for j in given if j >= len(ranges) or not is_constant(*ranges[j])]
         if not _close(described.covariance, order, plain):
             return coded, described
         rounding = _rounding(coded, len(described.means))
-        if self.effects:
+        if self.listed.of("absorb"):
             coded, described = self._within_effects(coded, described, plain, rounding)
         forms, found = np.eye(len(rounding)), (coded, described)
         for _ in range(_MOST_ROUNDS):
@@ -93,7 +90,7 @@ class Conditioner(NamedTuple):
     ) -> tuple[Coded, Description]:
         if not (columns := np.flatnonzero(np.count_nonzero(forms, axis=1) > 1).tolist()):
             return coded, described
-        indicators = Features(tuple(self.indicators))
+        indicators = Features(tuple(self.listed.indicators))
         change = _Residuals(columns, forms[columns], np.array(described.means), indicators)
         return self._described(coded, coded.noise.changed(change), columns)
 
@@ -101,7 +98,7 @@ class Conditioner(NamedTuple):
         self, coded: Coded, described: Description, columns: list[int], rounding: Floats
     ) -> tuple[Coded, Description]:
         """Take the effects out first, as they are most of a group's own trend in calendar years."""
-        absorbing = coded.noise.absorbing(self.effects, coded.ranges).parts
+        absorbing = coded.noise.absorbing(self.listed.of("absorb"), coded.ranges).parts
         features = Features(tuple(scaled(j, described.means[j]) for j in columns))
         within = [part.within(features).items for part in absorbing]
         spreads = moments(absorbing.treatment.on_pilot(), within[0])[1].diagonal() ** 0.5
@@ -122,9 +119,7 @@ class Conditioner(NamedTuple):
             for j in columns:
                 own[j] = float(ends.data[j].min()), float(ends.data[j].max())
         coded = coded._replace(noise=noise, ranges=BySample(ranges))
-        return coded, describe(
-            noise.parts.treatment, coded.ranges.treatment, self.indicators, self.used
-        )
+        return coded, self.listed.describe(coded)
 
 
 def _close(covariance: Floats, order: list[int], plain: list[int]) -> list[int]:

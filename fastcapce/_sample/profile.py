@@ -103,6 +103,11 @@ class Profile:
 
     def _some_values(self) -> Floats:
         """Return all the distinct values, or stop as soon as they are more than a few."""
+        if (
+            self.part.pilot.column(self.index).dtype.kind in "biu"
+            and np.ptp(self.column.bounds) == 1
+        ):
+            return np.array(self.column.bounds)
         glanced = set(self.part.pilot.column(self.index)[:_GLANCE].tolist())
         if len(glanced) > _FEW_VALUES:
             return np.array(list(glanced))

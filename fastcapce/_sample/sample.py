@@ -13,7 +13,7 @@ from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._noise.part import Part
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
-from fastcapce._rows.keys import RowKeys
+from fastcapce._rows.keys import RowKeys, Ruler
 from fastcapce._sample.base_levels import Swap
 from fastcapce._sample.linear import Linear
 from fastcapce._sample.profile import Profile
@@ -22,6 +22,7 @@ from fastcapce._tables.groups import Groups
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
 from fastcapce._warnings import listed
+from fastcapce.kernels._hashing import n_different
 from fastcapce.kernels._linalg import NEGLIGIBLE
 
 _MOSTLY_DISTINCT = 0.9  # Of the rows. The few that share a key then barely blur a held-out error.
@@ -119,28 +120,24 @@ class Sample:
 
     @cached_property
     def keys(self) -> BySample[RowKeys]:
-        """What tells each sample's rows apart: the treatment and the outcome, or else more."""
+        """What tells each sample's rows apart: without the outcome, if the rest is enough."""
 
         def of(part: Part, columns: list[int]) -> RowKeys:
-            # From the end with the lower treatment, as a label decides which end of a pair is 1.
-            held = (
-                (j, self.covariance[TREATMENT, j] < 0) for j in columns if not part.pilot.lacks(j)
-            )
-            ends = ((j, *sorted(self.columns[j].bounds, reverse=bool(falls))) for j, falls in held)
-            return RowKeys(tuple((j, start, end) for j, start, end in ends))
+            rulers: list[Ruler] = []
+            for j in (j for j in columns if not part.pilot.lacks(j)):
+                # From the end with the lower treatment, as labels decide which of a pair is 1.
+                start, end = sorted(
+                    self.columns[j].bounds, reverse=bool(self.covariance[TREATMENT, j] < 0)
+                )
+                rulers.append(Ruler(j, start, end, len(rulers)))
+            return RowKeys(tuple(rulers))
 
         def enough(part: Part) -> RowKeys:
-            keys = of(part, [TREATMENT, self.outcome])
-            if len(np.unique(keys(part.pilot))) > _MOSTLY_DISTINCT * part.pilot.count:
+            given = [TREATMENT, *self.by_relevance((*self.instruments, *self.covariates))]
+            keys = of(part, given)
+            if n_different(keys(part.pilot)) > _MOSTLY_DISTINCT * part.pilot.count:
                 return keys
-            return of(
-                part,
-                [
-                    TREATMENT,
-                    self.outcome,
-                    *self.by_relevance((*self.instruments, *self.covariates)),
-                ],
-            )
+            return of(part, [*given, self.outcome])
 
         return self.noise.parts.map(enough)
 

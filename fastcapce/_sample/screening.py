@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fastcapce._features.products import Feature
 from fastcapce._noise.part import Part
@@ -15,6 +16,7 @@ from fastcapce._warnings import DataWarning, warn
 
 # A column is redundant if the earlier ones leave less than this share of its variance.
 _COLLINEAR = 1e-10
+_FEW_COLUMNS = 16
 _LARGEST = 1e100  # The product of three such values is still a float.
 _ROUNDING = 1e-15  # A few units in a float's last place.
 ABSORBED = "is absorbed by the fixed effects"
@@ -139,6 +141,11 @@ def all_independent(covariance: Floats, columns: Sequence[int]) -> bool:
 
 def independent(covariance: Floats, order: Sequence[int], share: float = _COLLINEAR) -> list[int]:
     """Keep each column that the kept ones before it leave more than a `share` of."""
+    if len(order) > _FEW_COLUMNS:  # LAPACK is far quicker to show that none is to be dropped.
+        block = covariance[np.ix_(order, order)]
+        root, failed = lapack.dpotrf(block, lower=1)
+        if not failed and (root.diagonal() ** 2 > share * block.diagonal()).all():
+            return list(order)
     kept: list[int] = []
     factor = np.empty((len(order), len(covariance)))
     for j in order:

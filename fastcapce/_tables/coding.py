@@ -14,6 +14,7 @@ from fastcapce._rows.in_memory import InMemory
 from fastcapce._rows.rows import Rows
 from fastcapce._tables.cleaning import Cleaned, clean
 from fastcapce._tables.groups import Groups
+from fastcapce._tables.pilot import choose_pilot
 from fastcapce._tables.products import Product
 from fastcapce._tables.roles import IN_OUTCOME_DATA, Roles, resolve
 from fastcapce._tables.values import Values
@@ -40,14 +41,30 @@ class Coded(NamedTuple):
             yield from [variable] * (1 if coded else len(variable.column_names))
 
 
-def read_tables(roles: Roles, equation: str, drop_missing: bool) -> Coded:
-    """Find, check and code every column of a fit."""
+def read_tables(
+    roles: Roles,
+    equation: str,
+    drop_missing: bool,
+    per_covariate: int = 1,
+    *,
+    any_pilot: bool = False,
+) -> Coded:
+    """Find, check and code every column of a fit.
+
+    A conditional model has at least `per_covariate` features for each covariate's column. One that
+    `any_pilot` suits is spared the choice of one.
+    """
     found, unread, conditional = resolve(roles, equation)
     cleaned = BySample([clean(columns, drop_missing) for columns in unread])
     *variables, outcome = (_learned(variable, cleaned.treatment) for variable in found)
-    width = sum(len(variable.column_names) for variable in (*variables, outcome))
-    _checks.term_count("the coded columns", width, "Use fewer columns or categories.")
-    parts, ranges = zip(*[_encode(variables, outcome, table) for table in cleaned], strict=True)
+    each = {"covariate": per_covariate if conditional else 1}
+    width = sum(each.get(own.role, 1) * len(own.column_names) for own in (*variables, outcome))
+    _checks.term_count("a model of the coded columns", width, "Use fewer columns or categories.")
+    n_bytes = sum(own.bytes_per_row for own in variables) * sum(table.count for table in cleaned)
+    _checks.memory("coding the terms and categories", n_bytes, "Use fewer of them, or absorb some.")
+    parts, ranges = zip(
+        *[_encode(variables, outcome, table, any_pilot) for table in cleaned], strict=True
+    )
     effects = [Variable("absorb", name) for name, _ in cleaned.treatment.groups.absorbed]
     return Coded(
         [*variables, *effects, outcome],
@@ -75,13 +92,20 @@ def _values(table: Cleaned, variable: Variable) -> Values:
 
 
 def _encode(
-    variables: list[Variable | Product], outcome: Variable | Product, table: Cleaned
+    variables: list[Variable | Product],
+    outcome: Variable | Product,
+    table: Cleaned,
+    any_pilot: bool,
 ) -> tuple[Part, list[Range]]:
     coded = [column for variable in variables for column in _columns(variable, table)]
     coded += [*map(_measured, table.effects), *_columns(outcome, table)]
     columns, ranges = zip(*coded, strict=True)
     rows = Rows(columns, table.count, table.weights, table.clusters)
-    return Part(InMemory(rows), table.dependence), list(ranges)
+    roles = {
+        _label(table, own): own.role for own in (*variables, outcome) if isinstance(own, Variable)
+    }
+    chosen = None if any_pilot else choose_pilot(table, roles)
+    return Part(InMemory(rows, chosen), table.dependence), list(ranges)
 
 
 def _columns(

@@ -128,7 +128,8 @@ def lists_names(table: Any, value: Any) -> bool:
     """Tell a list of column names from a list that holds a column's values."""
     is_index = any(kind.__name__ == "Index" for kind in type(value).__mro__)
     if isinstance(value, np.ndarray):
-        listed = value.ndim == 1 and value.dtype.kind in ("OU" if table is None else "OUiuf")
+        kinds = "OUiuf" if table is not None and value.size else "OU"
+        listed = value.ndim == 1 and value.dtype.kind in kinds
     else:
         listed = isinstance(value, list | tuple | range | KeysView) or (
             is_index and not is_lazy(value)

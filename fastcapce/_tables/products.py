@@ -78,6 +78,12 @@ class Product:
         names = ["*".join(own) for own in itertools.product(*(f.names for f in self.factors))]
         return names if len(names) > 1 else [self.name]
 
+    @property
+    def bytes_per_row(self) -> int:
+        """The memory that its columns take."""
+        flags = all(own.power == 1 and own.variable.levels is not None for own in self.factors)
+        return len(self.column_names) * np.dtype(bool if flags else float).itemsize
+
     def learn(self, values: Callable[[Variable], Values]) -> "Product":
         """Fix the levels of its categorical columns."""
         factors = [f._replace(variable=f.variable.learn(values(f.variable))) for f in self.factors]

@@ -46,6 +46,11 @@ class Variable:
         """Whether the rows hold its levels' numbers, in one column, and not its indicators."""
         return self.role == "control" and len(self.levels or ()) > _FEW_LEVELS
 
+    @property
+    def bytes_per_row(self) -> int:
+        """The memory that its coding takes."""
+        return 0 if self.levels is None or self.coded else len(self.column_names)
+
     def learn(self, values: Values) -> "Variable":
         """Fix the levels of a column of labels, after checking that they are categories."""
         if not isinstance(values, Labels) or self.role in ("treatment", "outcome"):

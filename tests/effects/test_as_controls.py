@@ -68,6 +68,10 @@ def test_the_same_answers(cls, roles):
     assert_alike(*both_ways(cls(), table(1500), **roles))
 
 
+def test_the_same_answers_in_two_samples_under_a_heavy_penalty():
+    assert_alike(*both_ways(KernelIV(penalty=1), table(1500), outcome_data=table(1200, 1)))
+
+
 @every_capce
 def test_the_same_answers_under_efficient_weights(cls):
     assert_alike(*both_ways(model := cls(), table(3000, uneven=True)))

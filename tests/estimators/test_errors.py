@@ -1,5 +1,8 @@
 """Bad input gets a message that names the input and the cause, from every estimator."""
 
+import tracemalloc
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -227,6 +230,28 @@ def test_a_basis_too_large_is_refused(model):
         ValueError, match=r"would have [\d,]+ terms, .* GB; the limit is 5,000 terms"
     ):
         fit(model, covariates=np.random.default_rng(1).normal(size=(500, 9)))
+
+
+@every_estimator
+@pytest.mark.parametrize(
+    ("roles", "message"),
+    [
+        ({"covariates": list("abc")}, "the limit is 5,000 terms"),
+        ({"controls": "a*b"}, "the limit is 5,000 terms"),
+        ({"controls": ["a*w", "b*w", "c*w"]}, "coding the terms and categories needs 1.1 GB"),
+    ],
+)
+def test_a_model_past_a_limit_is_refused_before_it_allocates(cls, roles, message, monkeypatch):
+    monkeypatch.setattr("fastcapce._machine.memory", lambda: 2**30)
+    codes = np.random.default_rng(0).integers(0, 900, (3, 50_000))
+    d = base_data(50_000) | dict(zip("abc", map(pd.Categorical, codes), strict=True))
+    tracemalloc.start()
+    try:
+        with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match=message):
+            fit(cls(), d, **roles)
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
 
 
 @both_equations

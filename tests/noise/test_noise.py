@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fastcapce._noise.by_sample import BySample
-from fastcapce._rows.keys import RowKeys
+from fastcapce._rows.keys import RowKeys, Ruler
 from fastcapce._tables.coding import read_tables
 from fastcapce._tables.roles import Roles
 from tests.helpers import assert_close, base_data, held_out
@@ -12,7 +12,7 @@ from tests.helpers import assert_close, base_data, held_out
 N = 400
 SITES = np.random.default_rng(0).permutation(N) % 20
 WEIGHTS = 1.0 + np.arange(N) % 3
-KEYS = RowKeys(((1, -0.1, 0.1),))  # Of the instrument.
+KEYS = RowKeys((Ruler(1, -9.0, 9.0, 0),))  # Of the instrument.
 
 
 def noise_of(weights=None, clusters=None, second=None):
@@ -43,9 +43,8 @@ def test_folds_follow_the_rows_and_are_as_random_as_dealing_them(n, digits):
     data = {name: column.clip(-2, 2).round(digits) for name, column in base_data(n).items()}
     order = np.random.default_rng(0).permutation(n)
 
-    if n < 16_384:
-        shuffled = {name: column[order] for name, column in data.items()}
-        np.testing.assert_array_equal(held_out(shuffled, 0), held_out(data, 0)[order])
+    shuffled = {name: column[order] for name, column in data.items()}
+    np.testing.assert_array_equal(held_out(shuffled, 0), held_out(data, 0)[order])
     shares, centered = (
         np.array([held_out(data, seed) for seed in range(100)]),
         data["y"] - data["y"].mean(),

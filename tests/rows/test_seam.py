@@ -38,12 +38,13 @@ class RowlessPickler(pickle.Pickler):
 class Remote:
     """Keeps its rows in uneven shards, and sends each pass to them as a cluster would."""
 
-    def __init__(self, rows, dealt=None):
+    def __init__(self, rows, chosen, dealt=None):
+        self._chosen = chosen
         self._rows, self._dealt, self.count = rows, dealt, rows.count
 
     def pilot(self, size):
         assert size <= PILOT_ROWS
-        return InMemory(self._rows).pilot(size)
+        return InMemory(self._rows, self._chosen).pilot(size)
 
     def run(self, task):
         RowlessPickler(file := io.BytesIO()).dump(task)
@@ -63,7 +64,7 @@ class Remote:
         return sums
 
     def deal(self, dealer):
-        return Remote(self._rows, dealer(self.count))
+        return Remote(self._rows, self._chosen, dealer(self.count))
 
     def every_row(self):
         raise LookupError("the rows are too many to fetch")

@@ -79,7 +79,7 @@ def slots(node):
             yield from slots(value)
 
 
-RICH = ["panel", "one-term", "caveats", "ptsls", "gaussian", "dense", "ntsls-marginal"]
+RICH = ["panel", "one-term", "caveats", "swapped", "ptsls", "gaussian", "dense", "ntsls-marginal"]
 SOURCES = [FIXTURES / "release-0.6.0" / f"{name}.capce" for name in RICH]
 SOURCES += sorted((FIXTURES / "models-v1").glob("*.capce"))
 EDITS = [-1, 0, 1, 2, 7, 10**6, 10**30, -0.5, 1e308, np.nan, "", "x", None, True, [], {"tuple": []}]

@@ -9,9 +9,12 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
+from scipy.stats import ks_2samp
 
 from fastcapce import RKHSCAPCE, CAPCEWarning, GaussianKernel, KernelIV
-from tests.helpers import ALL, answers, examples, real_data, seeds
+from fastcapce._tables.coding import read_tables
+from fastcapce._tables.roles import Roles
+from tests.helpers import ALL, answers, base_data, examples, real_data, seeds
 
 LISTED = ("instrument", "covariates", "controls", "absorb", "clusters")
 SHAPES = [
@@ -43,7 +46,7 @@ class Study(NamedTuple):
             return answers(model, points, covariates) / self.slope_unit
 
 
-def draw_study(rng, equation):
+def draw_study(rng, equation, n=None):
     counts = dict(zip("zwc", rng.integers([1, 0, 0], [4, 3, 3]), strict=True))
     names = {letter: [f"{letter}{i}" for i in range(count)] for letter, count in counts.items()}
     shapes = {name: rng.choice(SHAPES) for own in names.values() for name in own}
@@ -67,7 +70,7 @@ def draw_study(rng, equation):
 
     roles = {"outcome": "y", "treatment": "x", "instrument": names["z"], "weights": maybe("weight")}
     roles |= {"covariates": names["w"] + maybe("g", "k"), "controls": names["c"] + maybe("h")}
-    n, two = rng.choice([400, 1200, 4500], p=[0.5, 0.4, 0.1]), rng.random() < 0.2
+    n, two = n or rng.choice([400, 1200, 4500], p=[0.5, 0.4, 0.1]), rng.random() < 0.2
     roles["clusters"] = maybe("site") if two else maybe("site", "year")
     roles["absorb"] = maybe("site", "year") if equation == "conditional" else []
     return Study(table(n), roles, table(n + 50) if two else None)
@@ -143,9 +146,9 @@ def test_the_marginal_equation(change, seed):
     check(change, seed, "marginal")
 
 
-def check(change, seed, equation):
+def check(change, seed, equation, n=None):
     rng = np.random.default_rng([seed, *change.__name__.encode()])
-    study, model = draw_study(rng, equation), rng.choice(ALL)(equation=equation)
+    study, model = draw_study(rng, equation, n), rng.choice(ALL)(equation=equation)
     if change is weights:
         study.roles["weights"] = "weight"
     if change is labels:
@@ -171,6 +174,30 @@ def test_weights_that_add_up_to_one(cls, equation):
         }
         again = cls(equation=equation, penalty=penalty, **chosen)
         np.testing.assert_allclose(shares.answers(again)[0], expected[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("change", [rows, columns, units, weights, labels])
+@settings(max_examples=examples(4))
+@given(seed=seeds)
+def test_more_rows_than_the_pilot_holds(change, seed):
+    check(change, seed, "conditional", 20_000)
+
+
+@pytest.mark.parametrize("digits", [9, 1, 0])
+@pytest.mark.parametrize("zeros", [0.0, 0.3])
+def test_the_pilot_is_fair_and_the_same_in_any_order(digits, zeros):
+    d = pd.DataFrame(base_data(200_000)).round(digits)
+    d[: int(zeros * len(d))] = 0.0
+    pilots = [
+        read_tables(
+            Roles(own, "y", "x", "z", "w", *[None] * 4), "auto", False
+        ).noise.parts.treatment.pilot.read()
+        for own in (d, d.sort_values("z"))
+    ]
+    assert 16_380 < pilots[0].shape[1] <= 16_384
+    np.testing.assert_array_equal(*(own[:, np.lexsort(own)] for own in pilots))
+    for seen, name in zip(pilots[0], "xwzy", strict=True):
+        assert ks_2samp(seen, d[name]).pvalue > 0.001
 
 
 @pytest.mark.parametrize(
