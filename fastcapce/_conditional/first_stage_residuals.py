@@ -71,9 +71,11 @@ class FirstStageResiduals:
         form = self.regression.residual(combination(-coef, y=1.0), reduced=True)
         [errors] = self.rows.combine(self.features, form[None], self.data)
         rests = errors - np.outer(slopes, self.v)
-        by_tier = (self._pulls(self.sides, rests) * rests).sum(axis=1) / np.maximum(
-            self._pulls(self.sides, errors) @ errors, TINY
+        left, whole = (
+            (self._pulls(self.sides, rests) * rests).sum(axis=1),
+            self._pulls(self.sides, errors) @ errors,
         )
+        by_tier = left / np.where(whole > 0, whole, np.inf)  # A pilot's clusters can give less.
         overall = rests**2 @ self.weights / max(float(errors**2 @ self.weights), TINY)
         return np.asarray(1 - np.maximum(by_tier, overall))
 

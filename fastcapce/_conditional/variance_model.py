@@ -82,7 +82,7 @@ class VarianceFitter:
         covariance = gram - self.means * self.means[:, None]
         self.whiten = whitener(covariance, gram.diagonal())
         self.root = self.whiten @ covariance
-        self.prior = variance_prior(splines, sample.categories)
+        self.prior = variance_prior(splines)
         self.theta: Floats | None = None
 
     def rough(self, residuals: Floats) -> Weighting | None:

@@ -37,17 +37,13 @@ def variance_splines(sample: Sample, columns: Sequence[int]) -> list[Splines]:
     return [splines for splines in found if len(splines.knots) > 1]
 
 
-def variance_prior(splines: Sequence[Splines], categories: Sequence[Sequence[int]]) -> Prior:
-    """Give each column and each base level its own size, and all one rate of decay."""
+def variance_prior(splines: Sequence[Splines]) -> Prior:
+    """Give each column its own size, and all of them one rate of decay with frequency."""
     root = block_diagonal([frequency_modes(s.size) for s in splines])
     frequency = np.concatenate([np.arange(1, s.size) for s in splines])
-    owners = np.repeat([s.column for s in splines], [s.size - 1 for s in splines])
-    for number, indicators in enumerate(categories, 1):
-        root = np.column_stack([root, root @ np.isin(owners, indicators)])
-        frequency, owners = np.append(frequency, 1), np.append(owners, -number)
-    owner = owners[:, None] == np.array(list(dict.fromkeys(owners.tolist())))
+    owner = np.repeat(np.eye(len(splines)), [s.size - 1 for s in splines], axis=0)
     traits = np.column_stack([np.ones(len(frequency)), np.log(frequency), owner])
-    mean, spread = map(np.array, zip(_SIZE, _DECAY, *[_OWN_SIZE] * owner.shape[1], strict=True))
+    mean, spread = map(np.array, zip(_SIZE, _DECAY, *[_OWN_SIZE] * len(splines), strict=True))
     return Prior(root, traits, mean, spread)
 
 

@@ -190,7 +190,7 @@ class Estimator(Parameters, Results, Pickled):
         )
         if not isinstance(self.penalty, numbers.Real):  # A given one is in the weights' units.
             coded = coded._replace(noise=coded.noise.evenly_weighted())
-        return build_sample(coded, flexible=self._is_flexible())
+        return build_sample(coded, recodes=self._may_recode())
 
     def _features_per_covariate(self) -> int:
         """Return the fewest that a covariate's column adds to a conditional fit.
@@ -203,7 +203,7 @@ class Estimator(Parameters, Results, Pickled):
         """Tell whether this is plain two-stage least squares, with nothing left to choose."""
         return False
 
-    def _is_flexible(self) -> bool:
+    def _may_recode(self) -> bool:
         """Tell whether no argument speaks of single columns, so that the fit may recode them."""
         return False
 

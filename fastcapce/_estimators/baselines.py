@@ -116,7 +116,7 @@ class NTSLS(_SeriesBaseline):
 
     degree: int | Sequence[int] | None = None
 
-    def _is_flexible(self) -> bool:
+    def _may_recode(self) -> bool:
         return not isinstance(self.degree, list | tuple | np.ndarray)
 
     def _solve(self, sample: Sample, seed: int) -> Solution:

@@ -35,7 +35,7 @@ class KernelEstimator(Estimator):
     def _features_per_covariate(self) -> int:
         return 1 + (self.kernel is None)
 
-    def _is_flexible(self) -> bool:
+    def _may_recode(self) -> bool:
         kernels = self.kernel, self.instrument_kernel
         return not any(np.ndim(getattr(kernel, "bandwidth", 0.0)) for kernel in kernels)
 

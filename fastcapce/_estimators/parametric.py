@@ -58,6 +58,10 @@ class ParametricCAPCE(Estimator):
     def _features_per_covariate(self) -> int:
         return 2 + (self.terms is None)
 
+    def _may_recode(self) -> bool:
+        given = self.terms if isinstance(self.terms, list | tuple | np.ndarray) else [self.terms]
+        return not any(isinstance(term, Term) for term in given)
+
     def _is_textbook(self) -> bool:
         plain = self.weighting == "none" and self.instrument_degree is not None
         return plain and self.equation != "marginal"

@@ -78,7 +78,7 @@ class SieveCAPCE(Estimator):
     def _features_per_covariate(self) -> int:
         return 2 + (self.degree is None)
 
-    def _is_flexible(self) -> bool:
+    def _may_recode(self) -> bool:
         return not isinstance(self.degree, list | tuple | np.ndarray)
 
     def _solve(self, sample: Sample, seed: int) -> Solution:

@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from scipy.special import chdtrc, chdtri
-
 from fastcapce._features import monomials as mono
 from fastcapce._features.families import CUBIC, QUADRATIC
 from fastcapce._features.monomials import Monomial
@@ -114,15 +112,9 @@ def predictors(sample: Sample, slopes: Floats) -> set[int]:
     within = sample.within[:, : len(slopes)] @ slopes
     fit = whiten @ within[used]
     seen = min(sample.size, PILOT_ROWS)  # The covariances are the pilot's.
-    noise, coef = (slopes @ within[: len(slopes)] - fit @ fit) / seen, fit @ whiten
-    plain = coef**2 > _PLAIN_T_SQUARED * noise * squared_norms(whiten)
-    found = set(itertools.compress(sample.covariates, plain))
-    for indicators in sample.categories:  # Tested together, so that no level is special.
-        own = list(map(used.index, indicators))
-        t = whitener(whiten[:, own].T @ whiten[:, own]) @ coef[own]
-        predicts = t @ t > noise * chdtri(len(own), chdtrc(1, _PLAIN_T_SQUARED))
-        found = found.union(indicators) if predicts else found.difference(indicators)
-    return found
+    noise = (slopes @ within[: len(slopes)] - fit @ fit) / seen * squared_norms(whiten)
+    found = itertools.compress(sample.covariates, (fit @ whiten) ** 2 > _PLAIN_T_SQUARED * noise)
+    return set(found)
 
 
 def _powers(sample: Sample, power: int) -> list[Monomial]:

@@ -11,6 +11,7 @@ from fastcapce._types import Floats, Integers
 from fastcapce.kernels._hashing import Keys
 
 TRAINING, HELD_OUT = 0, 1  # The order of the two folds.
+_BY_CHANCE = 2  # So many rows may share a key by chance, and simply stay together.
 _HELD_OUT_SHARE = 0.25  # Enough to rank a short grid, and the rest fit nearly as all do.
 
 
@@ -31,8 +32,8 @@ class RowFolds:
     def of(cls, keys: RowKeys, pilot: Rows, n_rows: int) -> "RowFolds":
         """Find the common keys in the pilot; and if that is all the rows, cut at their quartile."""
         found, counts = np.unique(keys(pilot), return_counts=True)
-        draws, repeats = uniform(found), counts > 1
-        cut, lone = _HELD_OUT_SHARE, draws[~repeats]
+        draws, repeats = uniform(found), counts > _BY_CHANCE
+        cut, lone = _HELD_OUT_SHARE, np.repeat(draws, counts * ~repeats)
         if pilot.count == n_rows and len(lone) > 1:
             cut = lone[int(np.ceil(_HELD_OUT_SHARE * len(lone)))]
         sizes = 1 + (counts[repeats] - 1) * n_rows // pilot.count

@@ -186,4 +186,6 @@ class Sketch:
         variance = max(self.partialled[_X, _X] - coef @ coef, 0.0) / self.dof
         level = self.columns[TREATMENT].center + self.means[_X]
         errors = np.sqrt(variance * (points * points).sum(axis=0))
-        return FirstStageCurve(self.columns[column].name, values, level + coef @ points, errors)
+        if not np.isfinite(fitted := level + coef @ points).all():
+            raise ValueError("the first stage overflows in these units. Rescale the columns.")
+        return FirstStageCurve(self.columns[column].name, values, fitted, errors)

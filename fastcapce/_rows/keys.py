@@ -10,9 +10,10 @@ from fastcapce._types import Floats
 from fastcapce.kernels._hashing import Keys, add_hashes
 from fastcapce.kernels._jit import frozen
 
-# A column's range is cut into so many steps: enough to part most rows, and too few for a change of
-# units to round a row into the next. No round value falls on the edge of one.
-STEPS = 1e6 * 2**0.5
+# A column's range is cut into at most so many steps. No round value falls on the edge of one.
+FINEST = 1e6 * 2**0.5
+_CELLS_PER_ROW = 100
+_BULK = 0.2 * 2**0.5  # Most of a column's values lie in about this share of its range.
 _DIGITS = 52  # Of a key, that a float keeps with half a unit added.
 
 
@@ -30,13 +31,21 @@ class RowKeys:
     """Hashes where each row lies on some `rulers`, whatever their order."""
 
     rulers: tuple[Ruler, ...]
+    steps: float = FINEST
     seed: int = 0
+
+    @classmethod
+    def coarse(cls, rulers: tuple[Ruler, ...], n_rows: int) -> "RowKeys":
+        """Take only the steps that continuous rows need, so that rounding seldom moves a key."""
+        return cls(
+            rulers, min((_CELLS_PER_ROW * n_rows) ** (1 / max(len(rulers), 1)) / _BULK, FINEST)
+        )
 
     def __call__(self, rows: Rows) -> Keys:
         """Return each row's key."""
         keys = np.zeros(rows.count, np.uint64)
         for column, start, end, salt in self.rulers:
-            values, scale = frozen(rows.column(column)), STEPS / (end - start)
+            values, scale = frozen(rows.column(column)), self.steps / (end - start)
             add_hashes(keys, values, start, scale, np.uint64(self.seed ^ (salt + 1)))
         return keys
 

@@ -1,7 +1,8 @@
-"""The level of a category that a flexible fit measures the others from.
+"""The level of a category that a fit measures the others from.
 
-A prior or a kernel treats a category's indicators alike, but not the level that they leave out. So
-that no name decides which that is, the most common level's indicator gives its place to the base's.
+A prior, a kernel or a search for products treats a category's indicators alike, but not the level
+that they leave out. So that no name decides which that is, the most common level's indicator gives
+its place to the base's.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ import numpy as np
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._rows.rows import Rows
 from fastcapce._sample.listing import Listed
-from fastcapce._sample.screening import Description
+from fastcapce._sample.screening import Description, all_independent
 from fastcapce._tables.coding import Coded
 from fastcapce._tables.variables import Variable
 
@@ -41,11 +42,11 @@ def swapped(swaps: Sequence[Swap], rows: Rows) -> Rows:
     return replace(rows, columns=tuple(columns)) if swaps else rows
 
 
-def find_swaps(categories: Sequence[tuple[int, ...]], described: Description) -> list[Swap]:
+def find_swaps(coded: Coded, described: Description, covariates: Sequence[int]) -> list[Swap]:
     """Return a swap for each category whose base is not its most common."""
     shares, covariance = described
     with_treatment, swaps = covariance[TREATMENT], []
-    for columns in categories:
+    for columns in _categories(coded, described, covariates):
         levels = [(shares[j], with_treatment[j], j) for j in columns]
         base = 1 - sum(shares[j] for j in columns), -with_treatment[list(columns)].sum(), None
         most = max(share for share, *_ in (base, *levels))
@@ -53,7 +54,7 @@ def find_swaps(categories: Sequence[tuple[int, ...]], described: Description) ->
         *_, column = max(
             (own for own in (base, *levels) if own[0] > most - _SAME), key=lambda own: own[1]
         )
-        if column is not None and base[0] > _SAME:
+        if column is not None and all_independent(covariance, covariates):
             swaps.append(Swap(column, columns))
     return swaps
 
@@ -73,7 +74,7 @@ def renamed(listed: Listed, swaps: Sequence[Swap], variables: Sequence[Variable]
     return listed._replace(names=names)
 
 
-def find_categories(
+def _categories(
     coded: Coded, described: Description, covariates: Sequence[int]
 ) -> list[tuple[int, ...]]:
     """Return the sets of several indicators: a categorical column's, or any that never overlap."""

@@ -8,7 +8,7 @@ from fastcapce._noise.by_sample import OUTCOME_SAMPLE, BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._passes.describing import Differences
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
-from fastcapce._sample.base_levels import find_categories, find_swaps, renamed, with_swaps
+from fastcapce._sample.base_levels import find_swaps, renamed, with_swaps
 from fastcapce._sample.conditioning import Conditioner
 from fastcapce._sample.linear import Linear
 from fastcapce._sample.listing import Listed
@@ -35,16 +35,18 @@ from fastcapce.kernels._linalg import NEGLIGIBLE
 _QUERIED = ("treatment", "covariate")
 
 
-def build_sample(coded: Coded, *, flexible: bool = False) -> Sample:
-    """Describe and screen every column of a fit. A `flexible` one chooses its base levels."""
+def build_sample(coded: Coded, *, recodes: bool = False) -> Sample:
+    """Describe and screen every column of a fit. One that `recodes` chooses its base levels."""
     listed = Listed.of_columns(coded)
     _check_columns(coded, listed)
     given = Candidates(*map(listed.of, ("covariate", "control", "instrument")))
     queried = tuple(v for v in coded.variables if isinstance(v, Variable) and v.role in _QUERIED)
 
     description = listed.describe(coded)
-    categories = find_categories(coded, description, given.covariates)
-    if swaps := find_swaps(categories if flexible and coded.conditional else [], description):
+    swaps = (
+        find_swaps(coded, description, given.covariates) if recodes and coded.conditional else []
+    )
+    if swaps:
         coded, listed = with_swaps(coded, swaps), renamed(listed, swaps, queried)
         description = listed.describe(coded)
     adjusted = given.covariates if coded.conditional else []
@@ -77,7 +79,6 @@ def build_sample(coded: Coded, *, flexible: bool = False) -> Sample:
         control_names=tuple(own.name for own in controls if in_use & set(own.column_names)),
         least_squares=determines_treatment(within, listed.labels, kept, _terms_in_treatment(coded)),
         swaps=tuple(swaps),
-        categories=tuple(own for own in categories if set(own) <= set(kept.covariates)),
     )
 
 

@@ -25,7 +25,7 @@ from fastcapce._warnings import listed
 from fastcapce.kernels._hashing import n_different
 from fastcapce.kernels._linalg import NEGLIGIBLE
 
-_MOSTLY_DISTINCT = 0.9  # Of the rows. The few that share a key then barely blur a held-out error.
+_MOSTLY_DISTINCT = 0.95  # Of the rows. The few that share a key then share a fold, and do no harm.
 
 
 class Adjusted(NamedTuple):
@@ -58,7 +58,6 @@ class Sample:
     control_names: tuple[str, ...]  # As the user gave them, without those wholly dropped.
     least_squares: bool  # The instruments leave nothing of the treatment.
     swaps: tuple[Swap, ...]
-    categories: tuple[tuple[int, ...], ...]  # The indicators of each that has three levels or more.
 
     @property
     def outcome(self) -> int:
@@ -122,7 +121,7 @@ class Sample:
     def keys(self) -> BySample[RowKeys]:
         """What tells each sample's rows apart: without the outcome, if the rest is enough."""
 
-        def of(part: Part, columns: list[int]) -> RowKeys:
+        def of(part: Part, columns: list[int]) -> tuple[Ruler, ...]:
             rulers: list[Ruler] = []
             for j in (j for j in columns if not part.pilot.lacks(j)):
                 # From the end with the lower treatment, as labels decide which of a pair is 1.
@@ -130,14 +129,14 @@ class Sample:
                     self.columns[j].bounds, reverse=bool(self.covariance[TREATMENT, j] < 0)
                 )
                 rulers.append(Ruler(j, start, end, len(rulers)))
-            return RowKeys(tuple(rulers))
+            return tuple(rulers)
 
         def enough(part: Part) -> RowKeys:
             given = [TREATMENT, *self.by_relevance((*self.instruments, *self.covariates))]
-            keys = of(part, given)
-            if n_different(keys(part.pilot)) > _MOSTLY_DISTINCT * part.pilot.count:
-                return keys
-            return of(part, [*given, self.outcome])
+            for keys in (RowKeys.coarse(of(part, given), part.count), RowKeys(of(part, given))):
+                if n_different(keys(part.pilot)) > _MOSTLY_DISTINCT * part.pilot.count:
+                    return keys
+            return RowKeys(of(part, [*given, self.outcome]))
 
         return self.noise.parts.map(enough)
 
@@ -178,6 +177,12 @@ class Sample:
     def instrument_names(self) -> str:
         """The instruments, as a message lists them."""
         return listed(repr(self.columns[j].name) for j in self.instruments)
+
+    @cached_property
+    def given_columns(self) -> list[Column]:
+        """The queried columns under the user's names, which are those before any swap."""
+        names = (name for variable in self.variables for name in variable.column_names)
+        return [own._replace(name=name) for own, name in zip(self.columns, names, strict=False)]
 
     def listed(self, columns: tuple[int, ...]) -> str:
         """Join some columns' names."""

@@ -35,6 +35,7 @@ def check_fitted(fitted: Any) -> None:
     if not isinstance(fitted, Fitted):
         raise ValueError("it holds no fitted model")
     basis, sketch = fitted.basis, fitted.sketch
+    _check_settings(fitted.settings)
     k, queried, main = len(basis.features), sketch.n_queried, len(sketch.main) + 1
     _check_features(basis.features, queried)
     _check_features(basis.features.derivative, queried)
@@ -75,6 +76,14 @@ def check_fitted(fitted: Any) -> None:
     shapes += [len(sketch.bins) in (0, len(sketch.instruments))]
     shapes += [bins.ndim == 2 and len(bins) == 4 for bins in sketch.bins]
     _require(all(shapes) and _bounds(fitted.uncertainty, fitted.coef), "the arrays' shapes")
+
+
+def _check_settings(settings: dict[str, Any]) -> None:
+    """Check those that the summary reads."""
+    weights = settings.get("models", {})
+    sound = isinstance(weights, dict) and all(isinstance(own, float) for own in weights.values())
+    texts = settings.get("equation"), settings.get("covariance", "")
+    _require(sound and all(isinstance(own, str) for own in texts), "the settings")
 
 
 def _bounds(uncertainty: Uncertainty | None, coef: Floats) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastcapce._rows.keys import STEPS, RowKeys, Ruler
+from fastcapce._rows.keys import FINEST, RowKeys, Ruler
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import PILOT_ROWS
 from fastcapce._tables.cleaning import Cleaned
@@ -36,7 +36,8 @@ def choose_pilot(table: Cleaned, roles: Mapping[str, str]) -> Integers | None:
     for count in (len(_ROLES) - 1, len(_ROLES)):
         used = (label for label in numeric if roles[label] in _ROLES[:count])
         rows, rulers = _measured(table, {label: _ROLES.index(roles[label]) for label in used})
-        places, keys = _drawn(rows, RowKeys(rulers), share)
+        keys_of = RowKeys(rulers) if count == len(_ROLES) else RowKeys.coarse(rulers, table.count)
+        places, keys = _drawn(rows, keys_of, share)
         if fewest < n_different(keys) <= len(keys) < most:
             break
     else:
@@ -96,7 +97,7 @@ def _measured(table: Cleaned, salts: Mapping[str, int | None]) -> tuple[Rows, tu
             low, high = table.ranges[label]
         if _NARROWEST < high - low < 1 / _NARROWEST:
             if salt is None:
-                salt = round((values.mean(dtype=np.float64) - low) / (high - low) * STEPS)
+                salt = round((values.mean(dtype=np.float64) - low) / (high - low) * FINEST)
             rulers.append(Ruler(len(columns), low, high, abs(salt)))
             columns.append(values)
     return Rows(tuple(columns), table.count), tuple(rulers)

@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from fastcapce import _checks
 from fastcapce._features.monomials import Monomial, name_of
+from fastcapce._sample.base_levels import Swap
 from fastcapce._sample.sample import Sample
 from fastcapce._tables.grammar import parse_factors
 
@@ -62,7 +63,7 @@ def parse_term(
                 f"term {text!r} uses {name!r}, which is constant or collinear and was dropped."
             )
         if power and base:
-            bases.append([(), *(((j, 1),) for j in used)])
+            bases.append(_one_and(used))
         elif power:
             choices.append([((j, power),) for j in used])
     count = math.prod(map(len, choices + bases))
@@ -71,9 +72,30 @@ def parse_term(
     labels = [text]
     if len(monomials) > 1:
         of_bases = "".join(f"*{name}" for name, _ in factors if names[name].base)
-        labels = [name_of(monomial, sample.columns) + of_bases for monomial in monomials]
+        labels = [name_of(monomial, sample.given_columns) + of_bases for monomial in monomials]
     items = [_at_bases(monomial, bases) if bases else monomial for monomial in monomials]
     return list(zip(labels, items, strict=True))
+
+
+def parts_of(item: Monomial | Sum) -> tuple[tuple[Monomial, int], ...]:
+    """Return a term's monomials, each with its multiple."""
+    return item.parts if isinstance(item, Sum) else ((item, 1),)
+
+
+def after_swaps(item: Monomial | Sum, swaps: Sequence[Swap]) -> Monomial | Sum:
+    """Write a term of the user's columns in those that the fit sees."""
+    swapped, found = dict(swaps), Counter[Monomial]()
+    for monomial, multiple in parts_of(item):
+        bases = [_one_and(swapped[j]) for j, _ in monomial if j in swapped]
+        _checks.term_count("a term", math.prod(map(len, bases)), "Use fewer categories.")
+        rest = tuple(pair for pair in monomial if pair[0] not in swapped)
+        found.update({own: multiple * count for own, count in _at_bases(rest, bases).parts})
+    parts = tuple(sorted(pair for pair in found.items() if pair[1]))
+    return parts[0][0] if [count for _, count in parts] == [1] else Sum(parts)
+
+
+def _one_and(indicators: Sequence[int]) -> list[Monomial]:
+    return [(), *(((j, 1),) for j in indicators)]
 
 
 def _product(monomials: Iterable[Monomial]) -> Monomial:

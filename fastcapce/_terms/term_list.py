@@ -15,7 +15,7 @@ from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._sample.screening import ABSORBED
 from fastcapce._tables.grammar import parse_factors
-from fastcapce._terms.parsing import Sum, known_names, parse_term
+from fastcapce._terms.parsing import Sum, after_swaps, known_names, parse_term, parts_of
 from fastcapce._terms.user_functions import Term, UserFunction, variation
 from fastcapce._types import Floats
 from fastcapce._warnings import DataWarning, IdentificationWarning, warn
@@ -58,16 +58,23 @@ class Terms(NamedTuple):
 
 
 def _parts(item: Item) -> tuple[tuple[Any, int], ...]:
-    return item.parts if isinstance(item, Sum) else ((item, 1),)
+    return ((item, 1),) if isinstance(item, UserFunction) else parts_of(item)
 
 
 def read_terms(terms: Any, sample: Sample, *, levels: bool = False) -> Terms:
     """Check and parse the `terms` of the effect, or with `levels`, of the outcome's mean."""
     if terms is None:
         items = (_default_levels if levels else _default_terms)(sample)
-        found = Terms([mono.name_of(monomial, sample.columns) for monomial in items], [*items])
+        found = Terms(
+            [mono.name_of(monomial, sample.given_columns) for monomial in items], [*items]
+        )
     else:
         found = _parse(terms, sample, levels)
+    if sample.swaps:
+        own = (
+            i if isinstance(i, UserFunction) else after_swaps(i, sample.swaps) for i in found.items
+        )
+        found = found._replace(items=list(own))
     in_x, in_w = variation(found.functions, sample) if found.functions else Degrees()
     for power, rest in map(mono.split, found.monomials):
         in_x, in_w = max(in_x, power), max([in_w, *(p for _, p in rest)])
@@ -165,7 +172,7 @@ def _warn_of_lost_bases(terms: Terms, texts: list[str], sample: Sample, levels: 
         )
         if rest not in present:
             whole, base = (
-                mono.name_of(rest, sample.columns),
+                mono.name_of(rest, sample.given_columns),
                 f"{variable.name}[{(variable.levels or ())[0]}]",
             )
             alone = f"{whole}*{base}" if rest else base

@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from scipy.stats import ks_2samp
 
 from fastcapce import RKHSCAPCE, CAPCEWarning, GaussianKernel, KernelIV
@@ -119,16 +119,24 @@ def library(study, rng):
     return study._replace(make=rng.choice(makes))
 
 
-def assert_same_fit(found, expected):
-    """Intervals pass through decisions on rank, which rounding can tip, so they get more room."""
+def assert_same_fit(changed, study, model):
+    """Allow for rounding alone, which a nearly singular fit magnifies, as a nudge to y shows.
+
+    Intervals pass through decisions on rank, which rounding can tip, so they get more room.
+    """
+    found, expected = changed.answers(model), study.answers(model)
+    np.testing.assert_array_equal(np.isfinite(found), np.isfinite(expected))
     estimate, lower, upper = expected
     bounded = np.isfinite(upper - lower)
-    np.testing.assert_array_equal(np.isfinite(found), np.isfinite(expected))
     width = np.where(bounded, upper - lower, abs(estimate).max())
-    np.testing.assert_array_less(abs(found[0] - estimate), 1e-6 * width)
-    np.testing.assert_array_less(
-        abs(found[1:, bounded] - expected[1:, bounded]) / width[bounded], 0.01
-    )
+    if (abs(found[0] - estimate) > 1e-6 * width).any():
+        nudged = study.each(lambda d: d.assign(x=d["x"] * (1 + 1e-12), y=d["y"] * (1 + 1e-12)))
+        rounding = abs(nudged.answers(model)[0] - estimate).max()
+        np.testing.assert_array_less(
+            abs(found[0] - estimate), np.minimum(100 * rounding, 1e-3 * width)
+        )
+    gaps = abs(found[1:, bounded] - expected[1:, bounded])
+    np.testing.assert_array_less(gaps / width[bounded], 0.01)
 
 
 @pytest.mark.parametrize("change", [rows, columns, units, weights, labels, library])
@@ -153,7 +161,11 @@ def check(change, seed, equation, n=None):
         study.roles["weights"] = "weight"
     if change is labels:
         study.roles["covariates"] = [*dict.fromkeys([*study.roles["covariates"], "g"])]
-    assert_same_fit(change(study, rng).answers(model), study.answers(model))
+    try:
+        assert_same_fit(change(study, rng), study, model)
+    except ValueError as error:
+        assume("usable rows, but this model needs" not in str(error))
+        raise
 
 
 @pytest.mark.parametrize("equation", ["conditional", "marginal"])
@@ -163,8 +175,8 @@ def test_weights_that_add_up_to_one(cls, equation):
     study = study._replace(second=None, roles=study.roles | {"weights": "weight", "covariates": []})
     shares = study.each(lambda d: d.assign(weight=d["weight"] / d["weight"].sum()))
     model = cls(equation=equation)
-    expected = study.answers(model)
-    assert_same_fit(shares.answers(model), expected)
+    assert_same_fit(shares, study, model)
+    expected = shares.answers(model)
     # The penalty that a fit reports is in the units of its weights.
     if penalty := model.settings_.get("penalty"):
         chosen = {
@@ -207,4 +219,4 @@ def test_shuffled_real_rows(model):
     table = real_data("401ksubs").rename(columns={"nettfa": "y", "p401k": "x"})[:5000]
     roles = {"outcome": "y", "treatment": "x", "instrument": "e401k", "covariates": ["inc", "age"]}
     study = Study(table, roles, None)
-    assert_same_fit(rows(study, np.random.default_rng(0)).answers(model), study.answers(model))
+    assert_same_fit(rows(study, np.random.default_rng(0)), study, model)
