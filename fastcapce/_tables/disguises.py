@@ -1,6 +1,7 @@
 """Labels that are not what they seem: numbers or dates as text, and blanks for missing values."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +11,11 @@ from fastcapce._tables.values import Labels
 from fastcapce._types import Flags
 from fastcapce._warnings import DataWarning, listed, warn
 
-_NUMBER = re.compile(r"\s*[-+−(]?[$€£¥]?\s*[.,]?\d[\d.,' ]*(e[-+]?\d+)?\s*[%$€£¥)]?\s*", re.I)
+_NUMBER = re.compile(r"\s*[-+−(]?[$€£¥]?\s*[.,]?\d[\d.,' ]*(e[-+]?\d+)?\s*[-%$€£¥)]?\s*", re.I)
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _GAP = re.compile(r"\W*(n\W?[ad]|nan|null|none|missing|unknown|\.[a-z]|#.*[!?])?\W*", re.I)
 _NEARLY_ALL = 0.8  # The rest may be words for a missing value.
+_SHORT = 2  # Characters.
 _FEW_LABELS = 12  # A scale such as "1", "2", …, "5 or more" has no more numbers than this.
 
 
@@ -50,6 +52,22 @@ def warn_if_partly_labelled(label: str, levels: Sequence[Any]) -> None:
             "convert_categoricals=False, or replace those labels and use pd.to_numeric.",
             DataWarning,
         )
+
+
+def warn_if_misspelled(label: str, levels: Sequence[Any]) -> None:
+    """Warn of two categories that look like one, typed in two ways."""
+    seen: dict[str, str] = {}
+    for level in (own for own in levels if isinstance(own, str)):
+        plain = " ".join(unicodedata.normalize("NFKC", level).split())
+        # Short codes often differ by case alone, as in a genotype.
+        key = plain.casefold().rstrip(".") if len(plain) > _SHORT else plain
+        if (first := seen.setdefault(key, level)) != level:
+            warn(
+                f"{label} has the categories {first!a} and {level!a}, which differ only in case, "
+                "spacing or the like. If they are one, spell them the same.",
+                DataWarning,
+            )
+            return
 
 
 def warn_if_blank(label: str, values: Labels) -> None:

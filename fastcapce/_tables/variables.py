@@ -9,7 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce import _checks
-from fastcapce._tables.disguises import refuse_disguised, warn_if_blank, warn_if_partly_labelled
+from fastcapce._tables.disguises import (
+    refuse_disguised,
+    warn_if_blank,
+    warn_if_misspelled,
+    warn_if_partly_labelled,
+)
 from fastcapce._tables.spelling import positions, spelled
 from fastcapce._tables.values import Labels, Values
 from fastcapce._warnings import DataWarning, warn
@@ -65,6 +70,7 @@ class Variable:
                 "is an identifier, pass it as clusters or absorb."
             )
         warn_if_partly_labelled(self.label, used)
+        warn_if_misspelled(self.label, used)
         warn_if_blank(self.label, values)
         if len(used) > _MANY_LEVELS:
             warn(f"{self.label} has {len(used)} categories, and each takes a column.", DataWarning)

@@ -135,7 +135,11 @@ def test_other_codes(values, codes, named):
 def test_long_tails_and_few_values_do_not_warn(n):
     rng = np.random.default_rng(n)
     tails = [rng.lognormal(0, 2, n), rng.pareto(2, n), rng.standard_t(2, n), rng.poisson(0.5, n)]
-    doses = [rng.choice([0, 1, 1000], n), rng.binomial(1, 0.4, n) * rng.lognormal(10, 1, n)]
+    doses = [
+        rng.choice([0, 1, 1000], n),
+        rng.choice([92, 95, 99], n),
+        rng.binomial(1, 0.4, n) * rng.lognormal(10, 1, n),
+    ]
     caught = fit_and_listen(two_stage(), base_data(n), controls=np.column_stack(tails + doses))
     assert not [own for own in caught if "far from" in str(own)]
 

@@ -159,6 +159,15 @@ def test_a_blank_label_warns(role, make):
         fit(ParametricCAPCE(), {**base_data(N), "site": make(sites)}, **{role: "site"})
 
 
+@pytest.mark.parametrize("typed", ["Café", "café ", "café.", "cafe\u0301", "\uff43afé"])
+def test_one_category_typed_in_two_ways_warns(typed):
+    labels = np.array(["café", typed, "bar", "Aa", "AA"])[ROWS % 5]
+    with pytest.warns(DataWarning, match="differ only in case") as caught:
+        fit(ParametricCAPCE(), D.assign(v=labels), controls="v")
+    assert ascii(typed) in str(caught[0].message)
+    assert fit(ParametricCAPCE(), D.assign(v=labels)[labels != typed], controls="v").n_obs_ == 1600
+
+
 def test_a_query_may_be_a_list_of_columns():
     model = fit(
         ParametricCAPCE(), D.assign(g=np.array(["a", "b"])[ROWS % 2]), covariates=["w", "g"]
