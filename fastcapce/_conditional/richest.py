@@ -13,6 +13,7 @@ from fastcapce._conditional.evidence import against
 from fastcapce._conditional.pilot_rows import PilotRows
 from fastcapce._features.priors import Departures
 from fastcapce._features.products import Features
+from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
@@ -67,8 +68,15 @@ def richest(
 
 
 def _diagonal(sample: Sample) -> Floats:
-    """Return points (columns, places) at which every column is at one and the same quantile."""
-    return np.array([sample.profiles[j].quantiles(_PLACES) for j in range(sample.n_queried)])
+    """Return points (columns, places) at which every column is at one and the same quantile.
+
+    A pair of values runs with the treatment, as labels decide which of them is the greater.
+    """
+    points = np.array([sample.profiles[j].quantiles(_PLACES) for j in range(sample.n_queried)])
+    for j in sample.covariates:
+        if not sample.profiles[j].can_bend and sample.covariance[TREATMENT, j] < 0:
+            points[j] = points[j, ::-1]
+    return points
 
 
 def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> list[Floats]:

@@ -188,7 +188,8 @@ class Estimator(Parameters, Results, Pickled):
         coded = read_tables(
             roles, self.equation, drop, self._features_per_covariate(), any_pilot=any_pilot
         )
-        if not isinstance(self.penalty, numbers.Real):  # A given one is in the weights' units.
+        in_their_units = isinstance(self.penalty, dict) and "lambda3" in self.penalty
+        if not (in_their_units or isinstance(self.penalty, numbers.Real)):
             coded = coded._replace(noise=coded.noise.evenly_weighted())
         return build_sample(coded, recodes=self._may_recode())
 

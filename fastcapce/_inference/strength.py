@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.special import chdtrc
 
 from fastcapce._features.basis import Basis
@@ -12,7 +11,7 @@ from fastcapce._systems.layout import TERMS, X
 from fastcapce._systems.scores import Score
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import NEGLIGIBLE, ROUNDING, covariance_whitener, whitener
+from fastcapce.kernels._linalg import NEGLIGIBLE, ROUNDING, covariance_whitener, svd, whitener
 
 _RANK_LEVEL = 0.01  # Strict, so that an unidentified direction seldom passes as identified.
 _NO_CORRELATION = 1e-7  # Its square is the rounding error of a Gram matrix.
@@ -74,7 +73,7 @@ class Strength:
         self._terms = tested @ whitener(tested.T @ regression.targets @ tested, reference).T
         self.odds: list[float] = []
         if self._terms.size:
-            self._left, values, self._right, _ = lapack.dgesdd(regression.explained @ self._terms)
+            self._left, values, self._right = svd(regression.explained @ self._terms, full=True)
             self.odds = [
                 v * v / max(1 - v * v, EXACT) for v in values.tolist() if v > _NO_CORRELATION
             ]

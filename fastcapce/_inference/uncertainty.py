@@ -155,6 +155,8 @@ def t_ratios(gaps: Floats, errors: Floats) -> Floats:
 
 def _t_quantiles(df: Floats, tail: float) -> Floats:
     """Return upper t quantiles from a table, as SciPy's take a microsecond each."""
+    if np.isnan(df).any():
+        raise ValueError(OVERFLOW)
     places = _TABLE_STEPS / np.maximum(df, 1)
     below = np.minimum(places.astype(np.int64), _TABLE_STEPS - 1)
     (start, slope, bend), part = _log_quantiles(max(tail, _LEAST_TAIL)), places - below

@@ -1,5 +1,6 @@
 """A random-looking number for each row, which follows from its values and not from its place."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,10 +11,10 @@ from fastcapce._types import Floats
 from fastcapce.kernels._hashing import Keys, add_hashes
 from fastcapce.kernels._jit import frozen
 
-# A column's range is cut into at most so many steps. No round value falls on the edge of one.
-FINEST = 1e6 * 2**0.5
+_UNROUND = 2**0.5  # With a multiple of this many steps, no round value falls on the edge of one.
+FINEST = 1e6 * _UNROUND  # The most steps that a column's range is cut into.
 _CELLS_PER_ROW = 100
-_BULK = 0.2 * 2**0.5  # Most of a column's values lie in about this share of its range.
+_BULK = 0.4  # Most of a column's values lie in about this share of its range.
 _DIGITS = 52  # Of a key, that a float keeps with half a unit added.
 
 
@@ -37,9 +38,8 @@ class RowKeys:
     @classmethod
     def coarse(cls, rulers: tuple[Ruler, ...], n_rows: int) -> "RowKeys":
         """Take only the steps that continuous rows need, so that rounding seldom moves a key."""
-        return cls(
-            rulers, min((_CELLS_PER_ROW * n_rows) ** (1 / max(len(rulers), 1)) / _BULK, FINEST)
-        )
+        steps = math.ceil((_CELLS_PER_ROW * n_rows) ** (1 / max(len(rulers), 1)) / _BULK)
+        return cls(rulers, min(steps * _UNROUND, FINEST))
 
     def __call__(self, rows: Rows) -> Keys:
         """Return each row's key."""

@@ -11,21 +11,18 @@ import numpy as np
 from fastcapce._features.monomials import Monomial
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
-from fastcapce._noise.part import Part
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
-from fastcapce._rows.keys import RowKeys, Ruler
+from fastcapce._rows.keys import RowKeys
 from fastcapce._sample.base_levels import Swap
 from fastcapce._sample.linear import Linear
 from fastcapce._sample.profile import Profile
+from fastcapce._sample.row_keys import row_keys
 from fastcapce._sample.variation import Variation
 from fastcapce._tables.groups import Groups
 from fastcapce._tables.variables import Variable
 from fastcapce._types import Floats
 from fastcapce._warnings import listed
-from fastcapce.kernels._hashing import n_different
 from fastcapce.kernels._linalg import NEGLIGIBLE
-
-_MOSTLY_DISTINCT = 0.95  # Of the rows. The few that share a key then share a fold, and do no harm.
 
 
 class Adjusted(NamedTuple):
@@ -119,31 +116,15 @@ class Sample:
 
     @cached_property
     def keys(self) -> BySample[RowKeys]:
-        """What tells each sample's rows apart: without the outcome, if the rest is enough."""
-
-        def of(part: Part, columns: list[int]) -> tuple[Ruler, ...]:
-            rulers: list[Ruler] = []
-            for j in (j for j in columns if not part.pilot.lacks(j)):
-                # From the end with the lower treatment, as labels decide which of a pair is 1.
-                start, end = sorted(
-                    self.columns[j].bounds, reverse=bool(self.covariance[TREATMENT, j] < 0)
-                )
-                rulers.append(Ruler(j, start, end, len(rulers)))
-            return tuple(rulers)
-
-        def enough(part: Part) -> RowKeys:
-            given = [TREATMENT, *self.by_relevance((*self.instruments, *self.covariates))]
-            for keys in (RowKeys.coarse(of(part, given), part.count), RowKeys(of(part, given))):
-                if n_different(keys(part.pilot)) > _MOSTLY_DISTINCT * part.pilot.count:
-                    return keys
-            return RowKeys(of(part, [*given, self.outcome]))
-
-        return self.noise.parts.map(enough)
+        """What tells each sample's rows apart, in any order."""
+        ranked = [TREATMENT, *self._by_relevance((*self.instruments, *self.covariates))]
+        with_treatment = self.covariance[TREATMENT]
+        return self.noise.parts.map(lambda own: row_keys(own, self.columns, with_treatment, ranked))
 
     @cached_property
     def ranked(self) -> list[int]:
         """The covariates, in an order that does not depend on the one that they were given in."""
-        return self.by_relevance(self.covariates)
+        return self._by_relevance(self.covariates)
 
     def simplest_first(self, monomials: Iterable[Monomial]) -> list[Monomial]:
         """Put monomials in such an order too, as a first look at the residuals takes just a few."""
@@ -155,7 +136,7 @@ class Sample:
 
         return sorted(monomials, key=simplicity)
 
-    def by_relevance(self, columns: tuple[int, ...]) -> list[int]:
+    def _by_relevance(self, columns: tuple[int, ...]) -> list[int]:
         """Order columns by their correlation with the treatment, which no name or unit changes."""
         return sorted(
             columns, key=lambda j: -abs(self.covariance[TREATMENT, j]) / self.columns[j].scale

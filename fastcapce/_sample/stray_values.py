@@ -15,7 +15,7 @@ _CODE = re.compile(r"-?9+\.?9*[5-9]|-9")
 # teaching data, these flag four that hold codes for missing values, and one skewed square.
 _FAR, _FAR_FOR_A_CODE = 100.0, 1.5
 _GLANCE = 64  # So many rows show that most columns have no gap, and spare a sort.
-_CROWDED = (0.1, 0.5, 0.9)  # Shares of the range. A value in both spans rules out any wide gap.
+_SIDES = (0.1, 0.35), (0.65, 0.9)  # Shares of the range. A value in each rules out any wide gap.
 
 
 def warn_of_strays(part: Part, column: int, label: str, span: Range, *, outcome: bool) -> None:
@@ -24,9 +24,8 @@ def warn_of_strays(part: Part, column: int, label: str, span: Range, *, outcome:
     if high == low or part.pilot.lacks(column):
         return
     values = part.pilot.column(column)
-    first, middle, last = (low + share * (high - low) for share in _CROWDED)
-    glanced = values[:_GLANCE].tolist()
-    if any(first < v < middle for v in glanced) and any(middle < v < last for v in glanced):
+    glanced = [(value - low) / (high - low) for value in values[:_GLANCE].tolist()]
+    if all(any(start < place < end for place in glanced) for start, end in _SIDES):
         return
     seen = np.unique(np.append(values, span))
     if not len(_strays(seen)):
@@ -36,11 +35,7 @@ def warn_of_strays(part: Part, column: int, label: str, span: Range, *, outcome:
         seen = np.union1d(seen, np.concatenate([t.sign * part.source.run(t).values for t in ends]))
     strays = _strays(seen)
     # An outcome's one wild value shows in the standard errors, and a control may account for it.
-    if outcome and all(
-        v % 1 and not _CODE.fullmatch(_text(v)) and np.sum(values == v) < 2 for v in strays
-    ):
-        return
-    if len(strays):
+    if len(strays) and not (outcome and all(_is_measured(own, values) for own in strays)):
         rest = np.setdiff1d(seen, strays)
         warn(
             f"{label} holds {listed(map(_text, strays))}, far from its other values, which run "
@@ -69,6 +64,11 @@ def _strays(values: Floats) -> Floats:
             if len(outer) > len(found) and (gaps > far * spread).all():
                 found = outer
     return found
+
+
+def _is_measured(value: float, values: Floats) -> bool:
+    """Tell a value that is neither round nor repeated, as a code would be."""
+    return bool(value % 1 and not _CODE.fullmatch(_text(value)) and np.sum(values == value) < 2)
 
 
 def _text(value: float) -> str:

@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from fastcapce._systems.regression import Regression
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import svd
 
 _FAINT = 0.1  # A direction that a penalty leaves less of than this adds little to any variance.
 _AS_GOOD_AS_FREE = 0.5  # From this share on, the data decide a direction more than the penalty.
@@ -55,6 +56,6 @@ def _followed(smoother: Floats) -> tuple[Floats, Floats]:
     factor, pivots, rank, _ = lapack.dpstrf(squares, tol=_FAINT**2 / len(squares) ** 2)
     root = np.zeros((max(rank, 1), len(squares)))
     root[:rank, pivots - 1] = np.triu(factor[:rank])
-    _, values, vectors, _ = lapack.dgesdd(root, full_matrices=0)
+    _, values, vectors = svd(root)
     kept = values > _FAINT
     return np.minimum(values[kept], 1.0), vectors[kept]

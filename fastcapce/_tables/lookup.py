@@ -3,7 +3,7 @@
 import itertools
 import numbers
 import sys
-from collections.abc import KeysView, Mapping
+from collections.abc import Hashable, KeysView, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,15 +126,7 @@ def is_name(table: Any, value: Any) -> bool:
 
 def lists_names(table: Any, value: Any) -> bool:
     """Tell a list of column names from a list that holds a column's values."""
-    is_index = any(kind.__name__ == "Index" for kind in type(value).__mro__)
-    if isinstance(value, np.ndarray):
-        kinds = "OUiuf" if table is not None and value.size else "OU"
-        listed = value.ndim == 1 and value.dtype.kind in kinds
-    else:
-        listed = isinstance(value, list | tuple | range | KeysView) or (
-            is_index and not is_lazy(value)
-        )
-    if not listed or len(value) > _checks.MAX_TERMS:
+    if not _is_listing(table, value) or len(value) > _checks.MAX_TERMS:
         return False
     if not len(value):
         return True
@@ -145,16 +137,21 @@ def lists_names(table: Any, value: Any) -> bool:
     known = set(map(_written, names))
 
     def is_known(item: Any) -> bool:
-        return (
-            isinstance(item, tuple) or not hasattr(item, "__len__") or isinstance(item, str)
-        ) and _written(item) in known
+        return isinstance(item, Hashable) and not is_lazy(item) and _written(item) in known
 
     if not isinstance(first, numbers.Real) and all(map(is_known, value)):
         return True
     if not is_lazy(table) and len(value) == len(table[names[0]]):
         return False
-    simple = all(isinstance(item, str | numbers.Real | tuple) for item in value)
-    return simple and (isinstance(first, str) or is_known(first))
+    return (isinstance(first, str) or is_known(first)) and not lists_columns(value)
+
+
+def _is_listing(table: Any, value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        kinds = "OUiuf" if table is not None and value.size else "OU"
+        return value.ndim == 1 and value.dtype.kind in kinds
+    is_index = any(kind.__name__ == "Index" for kind in type(value).__mro__) and not is_lazy(value)
+    return is_index or isinstance(value, list | tuple | range | KeysView)
 
 
 def _written(name: Any) -> str:

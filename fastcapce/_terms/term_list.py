@@ -167,14 +167,11 @@ def _warn_of_lost_bases(terms: Terms, texts: list[str], sample: Sample, levels: 
         if {variable.name, variable.alias}.isdisjoint(dict(parse_factors(text, list(names)))):
             continue
         (_, item), *_ = parse_term(text, names, sample)
-        rest = tuple(
-            pair for pair in _parts(item)[0][0] if pair[0] not in names[variable.name].columns
-        )
+        (monomial, _), *_ = _parts(item)
+        rest = tuple(pair for pair in monomial if pair[0] not in names[variable.name].columns)
         if rest not in present:
-            whole, base = (
-                mono.name_of(rest, sample.given_columns),
-                f"{variable.name}[{(variable.levels or ())[0]}]",
-            )
+            whole = mono.name_of(rest, sample.given_columns)
+            base = f"{variable.name}[{(variable.levels or ())[0]}]"
             alone = f"{whole}*{base}" if rest else base
             warn(
                 f"term {text!r} leaves out the base level {base}, whose coefficient is then "

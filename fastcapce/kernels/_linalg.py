@@ -46,6 +46,15 @@ def covariance_whitener(covariance: Floats) -> Floats | None:
     return found if len(found) == size else None
 
 
+def svd(matrix: Floats, *, full: bool = False) -> tuple[Floats, Floats, Floats]:
+    """Return U, the values and Vᵀ. LAPACK's quick method can fail where many values are equal."""
+    for method in (lapack.dgesdd, lapack.dgesvd):
+        left, values, right, failed = method(matrix, full_matrices=full)
+        if not failed:
+            return left, values, right
+    raise ValueError("the model's sums cannot be factorised. Rescale the columns.")
+
+
 def block_diagonal(blocks: Sequence[Floats]) -> Floats:
     """Join matrices along the diagonal; SciPy's version costs a tenth of a small fit."""
     result = np.zeros(

@@ -16,6 +16,7 @@ from fastcapce.simulation._runner import Batch, Work, run_batch
 
 _BATCHES_PER_THREAD = 2  # One runs while the next travels.
 _POLL_SECONDS = 1.0
+_FETCH_SECONDS = 10.0  # Then the scheduler is asked whether it is still there.
 
 
 class NoWorkersError(TimeoutError):
@@ -60,7 +61,7 @@ class Cluster:
                         running[future] = batch, None
                         ended.put(future)
                 if lost:
-                    self._workers()
+                    self._workers()  # The cluster may yet vanish.
         finally:
             for future in running:
                 future.release()
@@ -81,7 +82,9 @@ class Cluster:
     def _result(self, future: Any) -> Any:
         """Return a result, or None while Dask runs it again because its worker died with it."""
         with self._connected(), suppress(TimeoutError):
-            return future.result(_POLL_SECONDS * 10) if future.done() else time.sleep(_POLL_SECONDS)
+            if future.done():
+                return future.result(_FETCH_SECONDS)
+            time.sleep(_POLL_SECONDS)
         return None
 
     def _free_places(self, taken: list[str | None]) -> list[str | None]:

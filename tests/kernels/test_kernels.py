@@ -9,7 +9,7 @@ from fastcapce._threads import threads
 from fastcapce.kernels import _fused
 from fastcapce.kernels._grouping import count_below
 from fastcapce.kernels._levels import look_up
-from fastcapce.kernels._linalg import square_root, whitener
+from fastcapce.kernels._linalg import square_root, svd, whitener
 from fastcapce.kernels._newton import add_derivatives
 from fastcapce.kernels._program import Program, ScoreForms
 from tests import twins
@@ -203,3 +203,10 @@ def test_the_gradient_of_the_evidence_is_that_of_scipys_density():
     expected = np.array([[np.trace(a @ b) / 2 for a in slopes] for b in slopes])
     average = np.array([[target @ a @ b @ inverse @ target / 2 for a in slopes] for b in slopes])
     assert_close(information, (expected + average) / 2, 1e-7)
+
+
+def test_an_svd_that_fails_to_converge_is_done_another_way(monkeypatch):
+    matrix = np.random.default_rng(0).normal(size=(4, 6))
+    monkeypatch.setattr("scipy.linalg.lapack.dgesdd", lambda *_, **__: (None, None, None, 1))
+    left, values, right = svd(matrix)
+    np.testing.assert_allclose(left * values @ right, matrix, atol=1e-13)

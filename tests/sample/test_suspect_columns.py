@@ -123,6 +123,7 @@ def test_a_code_for_a_missing_value_warns(n, name):
         (ROWS % 2, [99] * 600, "99"),
         (1 + ROWS % 5, [-9], "-9"),
         (1950 + ROWS % 15, [0], "0"),
+        (np.sin(ROWS), [-99999, 99999], "-99999, 99999"),
         (np.sin(ROWS), [1e30], "1e\\+30"),
     ],
 )
