@@ -7,7 +7,6 @@ average effect, also rest on a prior that is widened until the evidence objects.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import svd
 
 from fastcapce._conditional.evidence import against
 from fastcapce._conditional.pilot_rows import PilotRows
@@ -17,7 +16,7 @@ from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import ROUNDING, TINY
+from fastcapce.kernels._linalg import ROUNDING, TINY, svd
 
 RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
 # An unseen shape's spread, as a share of the effect's size: at twice its spread it is as large.
@@ -86,8 +85,7 @@ def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> lis
     seen, target = against(d @ root, d @ np.concatenate(additions, axis=1), c)
     ends, found = np.cumsum([addition.shape[1] for addition in additions]), []
     for addition, own in zip(additions, np.hsplit(seen, ends[:-1]), strict=True):
-        # Many singular values are next to zero, and NumPy's driver can fail to converge on those.
-        vectors, values, _ = svd(own, full_matrices=False, lapack_driver="gesvd")
+        vectors, values, _ = svd(own)
         ratios = 1 + _SHARES[:, None] * values**2
         losses = (np.log(ratios) + (target @ vectors) ** 2 / ratios).sum(axis=1) / 2
         found.append(addition * _SHARES[np.argmax(losses <= losses.min() + RULED_OUT)] ** 0.5)

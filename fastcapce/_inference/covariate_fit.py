@@ -10,7 +10,7 @@ from fastcapce._noise.part import Part
 from fastcapce._passes.scores import INFLUENTIAL
 from fastcapce._systems.layout import Layout, mass
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import whitener
+from fastcapce.kernels._linalg import svd, whitener
 
 # A control of which the covariates leave less than this share, such as the square or the log of
 # one, cannot be held at its mean as they vary. It follows them instead.
@@ -94,5 +94,5 @@ class CovariateFit:
         # A spline is at most one, and a polynomial is largest at an end.
         sizes = abs(Features(tuple(self._layout.stage.nuisance[w])).evaluate(ends)).max(axis=1)
         scaled = (self._forms[:, w] * np.maximum(sizes, 1.0))[:, self._whiten.any(axis=0)]
-        vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
+        vectors, values, _ = svd(scaled)
         return vectors.T @ self._forms, values * values

@@ -10,7 +10,7 @@ from fastcapce._inference.report import ChiSquaredTest, Undefined, chi_squared, 
 from fastcapce._inference.uncertainty import Uncertainty
 from fastcapce._systems.solution import Solution
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import covariance_whitener
+from fastcapce.kernels._linalg import covariance_whitener, svd
 
 # Named terms get so many points, and so many more for each term, that none can vanish at them all.
 _EXACT_POINTS, _POINTS_PER_TERM = 64, 4
@@ -67,7 +67,7 @@ def constant_effect(
     if not errors.any():
         return None
     contrasts = contrasts[:, errors > 0] / errors[errors > 0]
-    _, values, vectors = np.linalg.svd(uncertainty.corrected_root @ contrasts, full_matrices=False)
+    _, values, vectors = svd(uncertainty.corrected_root @ contrasts)
     if exact:
         kept = values > _SAME_CONTRAST * values.max()
         return _wald(uncertainty, contrasts @ vectors[kept].T / values[kept])

@@ -19,7 +19,7 @@ from fastcapce._systems.hat import Hat
 from fastcapce._systems.scores import Examined, Score, joined
 from fastcapce._systems.system import System
 from fastcapce._types import Flags, Floats
-from fastcapce.kernels._linalg import TINY
+from fastcapce.kernels._linalg import TINY, svd
 
 # A direction whose leverage is this near to one has no residual left but rounding error.
 _FULL = 1 - 1e-6
@@ -205,4 +205,4 @@ class Leverage:
 def _left_vectors(stack: Floats) -> Floats:
     """Return the left singular vectors of each matrix in a stack."""
     count, height, _ = stack.shape
-    return np.ones((count, 1, 1)) if height == 1 else np.linalg.svd(stack, full_matrices=False).U
+    return np.ones((count, 1, 1)) if height == 1 else svd(stack)[0]

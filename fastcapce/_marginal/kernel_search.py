@@ -15,7 +15,7 @@ from fastcapce._noise.folds import HELD_OUT, TRAINING
 from fastcapce._systems.layout import Layout, mass
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import square_root
+from fastcapce.kernels._linalg import square_root, svd
 
 _LEAST_PENALTY = 1e-14  # Stands in for a zero, which a stack of ridges cannot hold.
 
@@ -65,7 +65,7 @@ class KernelSearch(NamedTuple):
         if not lambda3.any():
             return Ridge(root / np.sqrt(xi)[..., None, None], n2, self.free_terms)
         factor = square_root(grams.treatment[terms, terms]).root
-        _, values, vectors = np.linalg.svd(factor @ root, full_matrices=False)
+        _, values, vectors = svd(factor @ root)
         sizes = values / np.sqrt(xi[..., None] * values**2 + lambda3[..., None])
         return Ridge(root @ vectors.T * sizes[..., None, :], n2, self.free_terms)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fastcapce._types import Floats
+from fastcapce.kernels._linalg import svd
 
 _SMALL = 16  # Up to this size an SVD is as quick as a QR.
 _GRADED = 1e5  # Past this, rounding error can outweigh the penalty, and only an SVD cuts it off.
@@ -52,7 +53,7 @@ def _inverse(matrix: Floats, strength: float) -> Floats:
         norms = np.sqrt((matrix * matrix).sum(axis=-2, keepdims=True))
         scale = np.where(norms > 0, norms, 1.0).mT
         matrix = matrix / scale.mT
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    left, values, right = svd(matrix)
     largest = values[..., :1]
     present = values > (_PENALISED_CUTOFF if strength else _UNPENALISED_CUTOFF) * largest
     values = np.where(present, values, np.inf)

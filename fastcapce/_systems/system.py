@@ -16,7 +16,7 @@ from fastcapce._systems.layout import TERMS, Layout, X, Y, combination, mass
 from fastcapce._systems.regression import Regression
 from fastcapce._systems.scores import Given, Measured, Score, measure
 from fastcapce._types import Floats, Integers
-from fastcapce.kernels._linalg import ROUNDING, whitener
+from fastcapce.kernels._linalg import ROUNDING, svd, whitener
 
 # An instrument whose spread in the treatment's sample is below this share of that in the outcome's
 # is absent from it: its first stage there would be noise.
@@ -46,7 +46,7 @@ class System:
         if noise.two_samples:
             # Rotate to instruments that are orthogonal in both, and keep those present in both.
             overlap = of_y.whiten @ of_x.among_instruments @ of_x.whiten.T
-            left, sizes, right = np.linalg.svd(overlap, full_matrices=False)
+            left, sizes, right = svd(overlap)
             kept = sizes > _LEAST_OVERLAP * np.sqrt(mass(grams.treatment) / mass(grams.outcome))
             self._turns = BySample([right[kept] / sizes[kept, None], left.T[kept]])
             self.d, self.c = self._turns.treatment @ self.d, self._turns.outcome @ self.c

@@ -47,7 +47,18 @@ def covariance_whitener(covariance: Floats) -> Floats | None:
 
 
 def svd(matrix: Floats, *, full: bool = False) -> tuple[Floats, Floats, Floats]:
-    """Return U, the values and Vᵀ. LAPACK's quick method can fail where many values are equal."""
+    """Return U, the values and Vᵀ, of a matrix or a stack.
+
+    LAPACK's quick method can fail to converge where many values are equal or next to zero.
+    """
+    if matrix.ndim > 2 or not matrix.size:
+        try:
+            return np.linalg.svd(matrix, full_matrices=full)
+        except np.linalg.LinAlgError:
+            left, values, right = map(
+                np.array, zip(*(svd(own, full=full) for own in matrix), strict=True)
+            )
+            return left, values, right
     for method in (lapack.dgesdd, lapack.dgesvd):
         left, values, right, failed = method(matrix, full_matrices=full)
         if not failed:

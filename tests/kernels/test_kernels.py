@@ -206,7 +206,11 @@ def test_the_gradient_of_the_evidence_is_that_of_scipys_density():
 
 
 def test_an_svd_that_fails_to_converge_is_done_another_way(monkeypatch):
-    matrix = np.random.default_rng(0).normal(size=(4, 6))
+    def fail(*_, **__):
+        raise np.linalg.LinAlgError
+
+    stack = np.random.default_rng(0).normal(size=(2, 4, 6))
+    monkeypatch.setattr("numpy.linalg.svd", fail)
     monkeypatch.setattr("scipy.linalg.lapack.dgesdd", lambda *_, **__: (None, None, None, 1))
-    left, values, right = svd(matrix)
-    np.testing.assert_allclose(left * values @ right, matrix, atol=1e-13)
+    left, values, right = svd(stack)
+    np.testing.assert_allclose(left * values[:, None] @ right, stack, atol=1e-13)
