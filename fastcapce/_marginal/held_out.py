@@ -14,6 +14,7 @@ from fastcapce._types import Floats
 from fastcapce.kernels._linalg import NEGLIGIBLE, whitener
 
 PAPER_PENALTIES = (1.0, 0.1, 0.01, 0.001)
+_TIE = 1e-10  # Kernels that differ only in an idle constant have equal errors, but for rounding.
 
 
 def split_grams(layout: Layout, seed: int) -> BySample[Floats]:
@@ -57,6 +58,12 @@ def second_stage_errors(split: Reduced, ridge: Ridge) -> Floats:
     coef = ridge.gain(split.design[TRAINING]) @ split.target[TRAINING]
     errors = split.target[HELD_OUT] - split.design[HELD_OUT] @ coef
     return np.asarray((errors**2).sum(axis=(-2, -1)))
+
+
+def least(errors: Floats | Sequence[float]) -> int:
+    """Return the place of the first error that only rounding could tell from the least."""
+    values = np.asarray(errors)
+    return int(np.argmax(values <= values.min() + _TIE * abs(values.min())))
 
 
 def stacked(root: Floats, strengths: Sequence[float] | Floats, free: Floats | None) -> Ridge:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._marginal.held_out import second_stage_errors, stacked
+from fastcapce._marginal.held_out import least, second_stage_errors, stacked
 from fastcapce._marginal.two_stage import Reduced, TwoStage, smoother
 from fastcapce._noise.by_sample import OUTCOME_SAMPLE, TREATMENT_SAMPLE, BySample
 from fastcapce._noise.folds import HELD_OUT, TRAINING
@@ -85,16 +85,16 @@ class KernelSearch(NamedTuple):
             # identified, and its held-out error can win only by chance.
             if layout.sample.conditional and points and root.shape[1] > instrument_root.shape[1]:
                 break
-            first = lambda1[((unexplained @ root) * root).sum(axis=(1, 2)).argmin()]
+            first = lambda1[least(((unexplained @ root) * root).sum(axis=(1, 2)))]
             chosen = {"lambda1": first, **shared}
             if first not in reduced:
                 reduced[first] = self.plan(base, training, instrument_root, chosen).reduce(split)
             ridge = self.penalty(layout, training, root, lambda3, xi)
             losses = np.atleast_1d(second_stage_errors(reduced[first], ridge))
-            chosen |= {"lambda3": lambda3.item(losses.argmin()), "xi": xi.item(losses.argmin())}
+            chosen |= {"lambda3": lambda3.item(least(losses)), "xi": xi.item(least(losses))}
             penalties = {name: chosen[name] for name in self.grids}
             points.append(Point(instrument, term, penalties, losses.min()))
-        return points[int(np.argmin([point.loss for point in points]))]
+        return points[least([point.loss for point in points])]
 
     def _best_instrument(
         self, layout: Layout, errors: "_FirstStageErrors"
@@ -112,8 +112,8 @@ class KernelSearch(NamedTuple):
                 (TREATMENT_SAMPLE, lambda1, layout.at.x),
             )
         )
-        best = int(np.argmin(outcome.min(axis=1) * treatment.min(axis=1)))
-        return best, {"lambda2": lambda2[outcome[best].argmin()]} if "lambda2" in self.grids else {}
+        best = least(outcome.min(axis=1) * treatment.min(axis=1))
+        return best, {"lambda2": lambda2[least(outcome[best])]} if "lambda2" in self.grids else {}
 
 
 class _FirstStageErrors:

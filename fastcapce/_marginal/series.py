@@ -9,7 +9,14 @@ from fastcapce._features.basis import Basis, with_free_terms
 from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import ONE
 from fastcapce._first_stage.stage import controls, polynomial_stage
-from fastcapce._marginal.held_out import adjusted, joined, second_stage_errors, split_grams, stacked
+from fastcapce._marginal.held_out import (
+    adjusted,
+    joined,
+    least,
+    second_stage_errors,
+    split_grams,
+    stacked,
+)
 from fastcapce._marginal.two_stage import Reduced, TwoStage, reference_features
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.layout import Layout
@@ -73,6 +80,6 @@ def solve_ridge(
         errors = second_stage_errors(
             plan.reduce(adjusted(plan, split)), stacked(ridge.root, penalties, ridge.free)
         )
-        penalty = penalties[int(errors.argmin())]
+        penalty = penalties[least(errors)]
     settings = {**settings, "penalty": penalty}
     return plan.solve(basis, reduced, ridge._replace(strength=penalty), settings)
