@@ -55,7 +55,7 @@ repaired = pytest.mark.filterwarnings("ignore:the two-way clustered covariance h
 
 def examples(count):
     """Scale a property test's number of examples by the profile."""
-    return count * settings.default.max_examples // USUAL_EXAMPLES
+    return max(count * settings.default.max_examples // USUAL_EXAMPLES, 1)
 
 
 @contextmanager
