@@ -203,18 +203,24 @@ def for_each(
             helper.result()
 
 
+class Total(Generic[_Result]):
+    """A running total of new sums, which add with `+=`. It is None until the first comes."""
+
+    def __init__(self) -> None:
+        self.sums: Any = None
+
+    def add(self, part: _Result | None) -> None:
+        """Add some sums, which the total may keep and change."""
+        if self.sums is None:
+            self.sums = part
+        elif part is not None:
+            self.sums += part
+
+
 def total(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> _Result:
     """Add up the new sums that `task` returns, in a fixed order."""
-    sums: list[Any] = []
-
-    def add(part: Any) -> None:
-        if sums:
-            sums[0] += part
-        else:
-            sums.append(part)
-
-    for_each(task, items, add)
-    return cast(_Result, sums[0])
+    for_each(task, items, (running := Total[_Result]()).add)
+    return cast(_Result, running.sums)
 
 
 def spans(n_rows: int, most: int) -> list[slice]:

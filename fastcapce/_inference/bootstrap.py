@@ -18,6 +18,8 @@ from fastcapce.kernels._linalg import whitener
 
 _BATCH_CELLS = 2**17  # Small replicates go in batches that repay a call, yet stay in the cache.
 _REWEIGHTED_CELLS = 2**19  # Reweighted scores are cheap, so more must share a pass's features.
+# Replicates share a reading of streamed rows, while a chunk's multipliers and the sums stay small.
+_PER_READING, _STREAMED_CELLS = 32, 2**22
 _COPIES = 3  # Of the draws: in batches, joined, and without the failures.
 
 
@@ -37,10 +39,11 @@ def bootstrap(
     width = size if level is None else 2 * size + len(level.coef)
     noise, dense = solution.system.noise, solution.errors is None
     _checks.memory(f"{count:,} bootstrap draws", _COPIES * 8 * count * width, "Lower n_bootstrap.")
-    cells, room = max(len(layout.features) ** 2, *noise.counts), _BATCH_CELLS
+    cells, room = max(len(layout.features) ** 2, noise.n_dealt), _BATCH_CELLS
     if solution.reweights:
-        cells = max(len(layout.features), layout.stage.n_main**2, *noise.counts)
+        cells = max(len(layout.features), layout.stage.n_main**2, noise.n_dealt)
         room = _REWEIGHTED_CELLS
+    batch_size = min(_STREAMED_CELLS // cells, _PER_READING) if noise.streamed else room // cells
     resize, resize_levels = (_resizing(own, measured) for own in (measured.coef, measured.levels))
 
     def replicate(batch: slice) -> Floats:
@@ -67,10 +70,11 @@ def bootstrap(
             done.append(draws)
             advance(len(draws))
 
-        batches = spans(count, 1 if dense else max(room // cells, 1))
+        batches = spans(count, 1 if dense else max(batch_size, 1))
         # Large replicates go one at a time, and use the threads within: memory stays flat, and
         # Ctrl-C never waits for a whole one.
-        for group in [[batch] for batch in batches] if dense or cells > room else [batches]:
+        large = dense or noise.streamed or cells > room
+        for group in [[batch] for batch in batches] if large else [batches]:
             for_each(replicate, group, collect)
     draws = np.concatenate(done)
     sound = np.isfinite(draws).all(axis=1)

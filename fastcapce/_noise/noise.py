@@ -9,7 +9,7 @@ import numpy as np
 from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.dependence import Independent
 from fastcapce._noise.part import Part
-from fastcapce._noise.resamples import resamples
+from fastcapce._noise.resamples import Resamples
 from fastcapce._passes.levels import Effect
 from fastcapce._rows.grouping import Grouping
 from fastcapce._rows.keys import RowKeys
@@ -55,6 +55,16 @@ class Noise:
     def fewest_units(self) -> int:
         """The number of independent units in the sample that has fewer."""
         return min(part.n_units for part in self.parts)
+
+    @property
+    def streamed(self) -> bool:
+        """Whether a pass reads some sample's rows anew."""
+        return any(part.source.streamed for part in self.parts)
+
+    @property
+    def n_dealt(self) -> int:
+        """The most units whose multipliers one resample holds at once."""
+        return max(part.n_dealt for part in self.parts)
 
     @property
     def within_pilot(self) -> bool:
@@ -112,4 +122,4 @@ class Noise:
 
     def resampled(self, number: int, generator: np.random.Generator) -> "Noise":
         """Resample each sample's units: a pass then gives sums for each of `number` resamples."""
-        return Noise(self.parts.map(lambda part: part.deal(resamples(number, generator))))
+        return Noise(self.parts.map(lambda part: part.deal(Resamples(number, generator))))

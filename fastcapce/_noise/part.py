@@ -86,6 +86,13 @@ class Part:
         return self.dependence.n_units(self.count)
 
     @property
+    def n_dealt(self) -> int:
+        """The most rows or clusters whose multipliers one resample holds at once."""
+        if not self.source.streamed:
+            return self.count
+        return max((way.clusters.count for way in self.dependence.ways(self.source)), default=1)
+
+    @property
     def wald_scale(self) -> float:
         """The small-sample factor of a Wald statistic, for each degree of freedom."""
         return self.dependence.wald_scale(self.count)

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from fastcapce._features.products import Features
+from fastcapce._passes.describing import Ends
 from fastcapce._passes.reading import Reader
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
@@ -45,31 +46,18 @@ class CountsByCell(Pass[Floats]):
         return _spans(self.cells, n_rows)
 
 
-@dataclass
-class CodeRanges:
-    """The `least` and the `greatest` number of a cluster in each cell."""
-
-    least: Floats
-    greatest: Floats
-
-    def __iadd__(self, other: Self) -> Self:
-        np.minimum(self.least, other.least, out=self.least)
-        np.maximum(self.greatest, other.greatest, out=self.greatest)
-        return self
-
-
 @dataclass(frozen=True, eq=False)
-class ClustersByCell(Pass[CodeRanges]):
+class ClustersByCell(Pass[Ends]):
     """The range of the clusters that each cell meets."""
 
     cells: Sequence[Cell]
 
-    def __call__(self, rows: Rows) -> CodeRanges:
+    def __call__(self, rows: Rows) -> Ends:
         """Return those of one chunk."""
         data, codes = rows.read(), np.asarray(rows.clusters, np.float64)
         held = (codes[cell.holds(data)] for cell in self.cells)
         ends = [(own.min(initial=np.inf), own.max(initial=-np.inf)) for own in held]
-        return CodeRanges(*np.transpose(ends))
+        return Ends(*np.transpose(ends))
 
     def cut(self, n_rows: int) -> list[slice]:
         """Cut as if every column were in a cell."""

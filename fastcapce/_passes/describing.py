@@ -107,6 +107,31 @@ class SmallestValues(Pass[Smallest]):
 
 
 @dataclass
+class Ends:
+    """Some `least` values, and the `greatest`."""
+
+    least: Floats
+    greatest: Floats
+
+    def __iadd__(self, other: Self) -> Self:
+        np.minimum(self.least, other.least, out=self.least)
+        np.maximum(self.greatest, other.greatest, out=self.greatest)
+        return self
+
+
+@dataclass(frozen=True)
+class Ranges(Pass[Ends]):
+    """The range of each of some columns."""
+
+    columns: tuple[int, ...]
+
+    def __call__(self, rows: Rows) -> Ends:
+        """Return those of one chunk."""
+        ends = [(own.min(), own.max()) for own in map(rows.column, self.columns)]
+        return Ends(*np.array(ends, np.float64).T)
+
+
+@dataclass
 class Extremes:
     """Whole rows, shape (all columns, 2 × `columns`): where each is least, and where greatest."""
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fastcapce._features.products import Features
-from fastcapce._passes.cells import CodeRanges
+from fastcapce._passes.describing import Ends
 from fastcapce._passes.reading import Reader
 from fastcapce._passes.totals import CrowdedTotals, SparseTotals, Totals
 from fastcapce._rows.rows import Rows
@@ -140,14 +140,14 @@ class SumsByClusterAndLevel(Pass[SparseTotals]):
 
 
 @dataclass(frozen=True)
-class ClustersByLevel(Pass[CodeRanges]):
+class ClustersByLevel(Pass[Ends]):
     """The range of the clusters that each level of an effect meets."""
 
     effect: Effect
 
-    def __call__(self, rows: Rows) -> CodeRanges:
+    def __call__(self, rows: Rows) -> Ends:
         """Return those of one chunk."""
-        ends = CodeRanges(np.full(self.effect.size, np.inf), np.full(self.effect.size, -np.inf))
+        ends = Ends(np.full(self.effect.size, np.inf), np.full(self.effect.size, -np.inf))
         for span in spans(rows.count, _CELLS_AT_ONCE):
             both = rows.column(self.effect.column), np.asarray(rows.clusters)
             levels, clusters = (own[span].astype(np.int64) for own in both)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fastcapce._types import Floats
+from fastcapce._types import Floats, Integers
 from fastcapce.kernels._grouping import add_by_group
 from fastcapce.kernels._levels import compress
 
@@ -50,6 +50,16 @@ class Totals:
         else:
             table += other._held
         return self
+
+    def __getstate__(self) -> tuple[tuple[int, int, int], Integers, Floats]:
+        """Send the sums of the groups that were met, and never the rows that wait."""
+        met = np.flatnonzero((table := self.table()).any(axis=(0, 2)))
+        return self._shape, met, table[:, met]
+
+    def __setstate__(self, state: tuple[tuple[int, int, int], Integers, Floats]) -> None:
+        self._shape, met, sums = state
+        self._held = table = np.zeros(self._shape)
+        table[:, met] = sums
 
 
 class CrowdedTotals:
@@ -104,6 +114,11 @@ class SparseTotals:
         if self._count > max(_FEWEST_MERGED, _MERGED_SHARE * merged):
             self.table()
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Send the sums, and never the rows that wait."""
+        self.table()
+        return vars(self)
 
     def _merge(self, table: sparse.csr_array) -> None:
         self._merged = table if self._merged is None else self._merged + table

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar, cast
 
 import numpy as np
 
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Dealer, Pass, Sums
-from fastcapce._threads import total
-from fastcapce._types import Floats, Integers
+from fastcapce._threads import Total, for_each
+from fastcapce._types import Floats
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -18,8 +19,9 @@ class InMemory:
     """A `Source` whose passes run on threads, over views of the arrays."""
 
     rows: Rows
-    chosen: Integers | None = None  # The places of the pilot rows, if those are not all.
+    chosen: Rows | None = None  # The pilot rows, if those are not all.
     dealt: Callable[[slice], Floats] | None = None
+    streamed: ClassVar[bool] = False
 
     @property
     def count(self) -> int:
@@ -33,7 +35,7 @@ class InMemory:
         """
         if self.count <= size:
             return self.rows
-        rows = self.rows if self.chosen is None else self.rows.take(self.chosen)
+        rows = self.rows if self.chosen is None else self.chosen
         if rows.count <= size:
             return rows
         steps = np.arange(size)
@@ -42,7 +44,13 @@ class InMemory:
 
     def run(self, task: Pass[Sums]) -> Sums:
         """Add up a pass, in the order of the rows."""
-        return total(lambda span: task(self._chunk(span)), task.cut(self.count))
+        total = Total[Sums]()
+        self.feed(task, total.add)
+        return cast(Sums, total.sums)
+
+    def feed(self, task: Pass[Sums], add: Callable[[Sums], None]) -> None:
+        """Hand on the sums of each chunk, in that order."""
+        for_each(lambda span: task(self._chunk(span)), task.cut(self.count), add)
 
     def deal(self, dealer: Dealer) -> "InMemory":
         """Deal multipliers to the rows by their positions."""

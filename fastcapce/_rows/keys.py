@@ -1,20 +1,25 @@
 """A random-looking number for each row, which follows from its values and not from its place."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastcapce._rows.rows import Rows
-from fastcapce._types import Floats
-from fastcapce.kernels._hashing import Keys, add_hashes
+from fastcapce._types import Codes, Floats, Range
+from fastcapce.kernels._hashing import Keys, add_hashes, fill_slots, look_up, scramble
 from fastcapce.kernels._jit import frozen
 
 _UNROUND = 2**0.5  # With a multiple of this many steps, no round value falls on the edge of one.
 FINEST = 1e6 * _UNROUND  # The most steps that a column's range is cut into.
 _CELLS_PER_ROW = 100
 _BULK = 0.4  # Most of a column's values lie in about this share of its range.
+_NARROWEST = 1e-290  # Of a range whose steps are still floats.
+# With the most room a first try seldom misses, and its branch is foreseen. Large tables take less.
+_FEWEST_SLOTS, _MOST_SLOTS, _SMALL_TABLE = 2, 32, 2**16
 _DIGITS = 52  # Of a key, that a float keeps with half a unit added.
 
 
@@ -25,6 +30,12 @@ class Ruler(NamedTuple):
     start: float
     end: float
     salt: int
+
+    @staticmethod
+    def suits(span: Range) -> bool:
+        """Tell whether a range can be cut into steps."""
+        low, high = span
+        return _NARROWEST < high - low < 1 / _NARROWEST
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,11 @@ class RowKeys:
         steps = math.ceil((_CELLS_PER_ROW * n_rows) ** (1 / max(len(rulers), 1)) / _BULK)
         return cls(rulers, min(steps * _UNROUND, FINEST))
 
+    @classmethod
+    def of_all(cls, spans: Iterable[Range]) -> Self:
+        """Measure each column that varies, given the range of every one."""
+        return cls(tuple(Ruler(j, *own, j) for j, own in enumerate(spans) if Ruler.suits(own)))
+
     def __call__(self, rows: Rows) -> Keys:
         """Return each row's key."""
         keys = np.zeros(rows.count, np.uint64)
@@ -48,6 +64,29 @@ class RowKeys:
             values, scale = frozen(rows.column(column)), self.steps / (end - start)
             add_hashes(keys, values, start, scale, np.uint64(self.seed ^ (salt + 1)))
         return keys
+
+
+class KeyIndex:
+    """Finds keys among some different `known` ones, in constant time."""
+
+    def __init__(self, known: Keys) -> None:
+        wanted = max(_FEWEST_SLOTS * len(known), min(_MOST_SLOTS * len(known), _SMALL_TABLE))
+        self.known, self._slots = known, np.full(2 ** wanted.bit_length(), -1, np.int32)
+        fill_slots(known, self._slots)
+
+    def __len__(self) -> int:
+        return len(self.known)
+
+    def __call__(self, keys: Keys) -> Codes:
+        """Return the place of each, or −1."""
+        look_up(keys, self.known, self._slots, places := np.empty(len(keys), np.int32))
+        return places
+
+
+def scrambled(numbers: NDArray[Any], salt: int = 0) -> Keys:
+    """Return a different key for each different whole number."""
+    scramble(keys := numbers.astype(np.uint64), np.uint64(salt + 1))
+    return keys
 
 
 def uniform(keys: Keys) -> Floats:

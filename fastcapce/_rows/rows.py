@@ -30,6 +30,21 @@ class Rows:
     multipliers: Floats | None = None  # Shape (m, count): a row's place in m folds or resamples.
     grouped: bool = False  # Already in an order that suits the kernels.
 
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Put some rows of one sample end to end."""
+
+        def join(own: Sequence[Any]) -> Any:
+            return np.concatenate(own, axis=-1) if isinstance(own[0], np.ndarray) else own[0]
+
+        return cls(
+            tuple(map(join, zip(*(part.columns for part in parts), strict=True))),
+            sum(part.count for part in parts),
+            join([part.weights for part in parts]),
+            join([part.clusters for part in parts]),
+            join([part.multipliers for part in parts]),
+        )
+
     def lacks(self, column: int) -> bool:
         """Tell whether a column is one of the other sample's alone."""
         return isinstance(self.columns[column], float)

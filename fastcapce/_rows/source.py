@@ -3,17 +3,26 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from fastcapce._rows.rows import Rows
 from fastcapce._types import Floats
+from fastcapce.kernels._hashing import Keys
 
 # Enough to place knots in the tails and to model a variance, and cheap beside one large pass.
 PILOT_ROWS = 16_384
 
 Sums = TypeVar("Sums")
-# Given a number of units, returns a function from a span of them to random multipliers (m, span).
-Dealer: TypeAlias = Callable[[int], Callable[[slice], Floats]]
+
+
+class Dealer(Protocol):
+    """Gives each independent unit some random multipliers."""
+
+    def __call__(self, n_units: int) -> Callable[[slice], Floats]:
+        """Return a function from a span of so many units to their multipliers, shape (m, span)."""
+
+    def by_key(self) -> Callable[[Keys], Floats]:
+        """Return one from some units' different keys, for units that have no fixed order."""
 
 
 class Pass(ABC, Generic[Sums]):
@@ -37,6 +46,10 @@ class Source(Protocol):
     @property
     def count(self) -> int:
         """The number of rows."""
+
+    @property
+    def streamed(self) -> bool:
+        """Whether each pass reads the rows anew, and so is worth sharing."""
 
     def pilot(self, size: int) -> Rows:
         """Return `size` rows from all over the sample, the same on each call; all, if fewer."""
@@ -62,6 +75,11 @@ class Changed:
     def count(self) -> int:
         """The number of rows."""
         return self.source.count
+
+    @property
+    def streamed(self) -> bool:
+        """Whether each pass reads the rows anew."""
+        return self.source.streamed
 
     def pilot(self, size: int) -> Rows:
         """Return the changed pilot."""

@@ -1,106 +1,83 @@
-"""Checks on the columns of one sample: lengths, missing values, weights and groups."""
+"""Checking the columns of a sample in memory, and dropping the rows that cannot be used."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastcapce import _checks
-from fastcapce._noise.dependence import Dependence
-from fastcapce._tables.disguises import warn_if_blank
-from fastcapce._tables.groups import Groups, dependence_of, singleton_rows
+from fastcapce._tables.cleaned import Block, Cleaned
+from fastcapce._tables.disguises import count_blanks, warn_if_blank
+from fastcapce._tables.flaws import WORTH_THREADS, ranges_of, unusable_rows
+from fastcapce._tables.groups import Clustering, Groups, require_company, singleton_rows
 from fastcapce._tables.labels import numbered, read_labels, renumbered
 from fastcapce._tables.lazy import computed
 from fastcapce._tables.lookup import require_one_index
 from fastcapce._tables.roles import Unread
-from fastcapce._tables.values import Labels, Values, missing_rows, read_values
-from fastcapce._threads import for_each, spans
-from fastcapce._types import Codes, Flags, Integers, Range
-
-_WORTH_THREADS = 2**17  # Rows. A shorter column is scanned before a thread would wake.
+from fastcapce._tables.values import Labels, Values, read_values
+from fastcapce._threads import for_each
+from fastcapce._types import Codes, Flags, Integers
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 
 
-@dataclass(frozen=True)
-class Cleaned:
-    """Columns of one length with nothing missing, by label."""
-
-    values: dict[str, Values]
-    ranges: dict[str, Range]  # For the numeric columns.
-    count: int
-    weights: NDArray[Any] | None
-    clusters: Integers | None
-    dependence: Dependence
-    effects: list[Codes]
-    groups: Groups
-    n_dropped: int
-    n_singletons: int
-
-
 def clean(unread: Unread, drop: bool) -> Cleaned:
     """Read and check one sample's columns, and drop the rows that cannot be used."""
-    grouping = unread.absorb | unread.clusters
-    columns = dict(zip(unread.columns, computed(list(unread.columns.values())), strict=True))
+    grouping, labels = unread.absorb | unread.clusters, list(unread.columns)
+    columns = dict(zip(labels, computed(labels, list(unread.columns.values())), strict=True))
     values = {
         label: (read_labels if label in grouping else read_values)(label, column)
         for label, column in columns.items()
     }
     count = _common_length(values)
     require_one_index(list(columns.items()))
-    ranges = _ranges(values)
-    weights, weights_name = next(iter(unread.weights.items()), (None, None))
-    unusable, n_dropped = _unusable_rows(values, ranges, weights, drop)
+    ranges, weights = ranges_of(values), next(iter(unread.weights), None)
+    unusable, flaws = unusable_rows(values, ranges, weights)
+    flaws.refuse_for_fit(labels, drop)
     first = _first_copies({label: values[label] for label in grouping})
     for label in set(grouping) - set(first.values()):
         del values[label]
     _leave_out(values, unusable)
     for label in grouping:
         if isinstance(own := values.get(label), Labels):
-            warn_if_blank(label, own)
+            warn_if_blank(label, count_blanks(own), len(own))
     codes = _each(numbered, {label: values.pop(label) for label in set(first.values())}, count)
     n_singletons, effects = 0, [first[label] for label in unread.absorb]
     if effects and (alone := singleton_rows([codes[label] for label in effects])).any():
-        if (n_singletons := int(alone.sum())) == len(alone):
-            raise ValueError(
-                f"0 of {n_singletons} rows are left: each is alone in a level of "
-                f"{' or '.join(unread.absorb)}, or is once other such rows are gone."
-            )
+        require_company(n_singletons := int(alone.sum()), len(alone), unread.absorb)
         _leave_out(values, alone)
         codes = _each(partial(renumbered, ~alone), codes, count)
-    codes = {label: codes[first[label]] for label in grouping}
     if (left := _common_length(values)) < count:
-        ranges = _ranges(values)
-    absorbed, clusters = (
-        tuple((name, codes[label][1]) for label, name in role.items())
-        for role in (unread.absorb, unread.clusters)
-    )
+        ranges = ranges_of(values)
+    numbers = {label: codes[first[label]][0] for label in grouping}
+    sizes = {label: codes[first[label]][1] for label in grouping}
+    clustering = Clustering.checked({label: sizes[label] for label in unread.clusters})
+    clustering, dependence = clustering.settled(partial(_count_cells, numbers))
     return Cleaned(
-        values,
-        ranges,
+        Block(values, left, clustering.codes(numbers), [numbers[own] for own in unread.absorb]),
         left,
-        None if weights is None else np.asarray(values[weights]),
-        *dependence_of({label: codes[label] for label in unread.clusters}),
-        [codes[label][0] for label in unread.absorb],
-        Groups(absorbed, clusters, weights_name),
-        n_dropped,
+        {label: ranges[label] for label in values if label in ranges},
+        {label: own.tally() for label, own in values.items() if isinstance(own, Labels)},
+        weights,
+        dependence,
+        Groups.of(unread, sizes),
+        flaws.n_missing,
         n_singletons,
     )
 
 
-def require_values(label: str, values: Values, advice: str | None) -> Flags:
-    """Refuse infinite values, and missing ones if there is `advice`. Return the missing rows."""
-    if not isinstance(values, Labels) and (infinite := np.isinf(values)).any():
-        raise ValueError(f"{label} has {_tally(infinite, 'infinite')}. Correct or remove them.")
-    gaps = missing_rows(values)
-    if advice is not None and gaps.any():
-        raise ValueError(f"{label} has {_tally(gaps, 'missing')}. {advice}")
-    return gaps
+def require_some_rows(label: str, count: int) -> None:
+    """Refuse a column that has no rows."""
+    if count == 0:
+        raise ValueError(f"{label} has 0 rows, and a fit needs at least {_checks.FEWEST_ROWS}.")
+
+
+def _count_cells(numbers: Mapping[str, Codes], clustering: Clustering) -> tuple[int, Integers]:
+    (cells := np.asarray(clustering.codes(numbers))).sort()
+    repeats = cells[1:][cells[1:] == cells[:-1]]
+    return len(cells) - len(repeats), repeats[np.diff(repeats, prepend=-1) > 0]
 
 
 def _first_copies(columns: dict[str, Values]) -> dict[str, str]:
@@ -114,37 +91,11 @@ def _first_copies(columns: dict[str, Values]) -> dict[str, str]:
     }
 
 
-def _unusable_rows(
-    values: dict[str, Values], ranges: dict[str, Range], weights: str | None, drop: bool
-) -> tuple[Flags | None, int]:
-    """Flag the rows with a missing value or no weight, and count the former."""
-    gaps: Flags | None = None
-    for label, column in values.items():
-        if label not in ranges or not all(map(math.isfinite, ranges[label])):
-            advice = None if drop else 'Remove them, or pass missing="drop".'
-            found = require_values(label, column, advice)
-            gaps = found if gaps is None else gaps | found
-    n_missing = 0 if gaps is None else int(gaps.sum())
-    if weights is not None and (zero := zero_weights(weights, values[weights])) is not None:
-        gaps = zero if gaps is None else gaps | zero
-    if gaps is not None and gaps.all():
-        raise ValueError(
-            f"0 of {len(gaps)} rows are left: {n_missing} have a missing value, and "
-            f"{len(gaps) - n_missing} a weight of zero."
-        )
-    return gaps, n_missing
-
-
 def _leave_out(values: dict[str, Values], rows: Flags | None) -> None:
     """Drop some rows, and let each column go at once, so that no two copies of all are held."""
     if rows is not None and rows.any():
         kept = ~rows
         _mapped(lambda label: values.update({label: values[label][kept]}), list(values), len(rows))
-
-
-def _tally(rows: Flags, kind: str) -> str:
-    count = int(rows.sum())
-    return f"{count} {kind} value{'s' * (count > 1)} (first at row {int(rows.argmax())})"
 
 
 def _common_length(values: dict[str, Values]) -> int:
@@ -153,26 +104,8 @@ def _common_length(values: dict[str, Values]) -> int:
     for label, column in values.items():
         if len(column) != count:
             raise ValueError(f"{label} has {len(column)} rows, but {first} has {count}.")
-    if count == 0:
-        raise ValueError(f"{first} has 0 rows, and a fit needs at least {_checks.FEWEST_ROWS}.")
+    require_some_rows(first, count)
     return count
-
-
-def _ranges(values: dict[str, Values]) -> dict[str, Range]:
-    """Find each numeric column's range. NaN and infinity show up in it, at no cost in memory."""
-    numeric = {label: own for label, own in values.items() if not isinstance(own, Labels)}
-    found: list[list[Range]] = []
-
-    def scan(span: slice) -> list[Range]:
-        return [_range(column[span]) for column in numeric.values()]
-
-    for_each(scan, spans(max(map(len, values.values())), _WORTH_THREADS), found.append)
-    ends = np.reshape(found, (len(found), -1, 2))
-    return dict(zip(numeric, map(_range, ends.swapaxes(0, 1)), strict=True))
-
-
-def _range(values: NDArray[Any]) -> Range:
-    return float(np.minimum.reduce(values, None)), float(np.maximum.reduce(values, None))
 
 
 def _each(task: Callable[[_In], _Out], columns: dict[str, _In], count: int) -> dict[str, _Out]:
@@ -181,19 +114,8 @@ def _each(task: Callable[[_In], _Out], columns: dict[str, _In], count: int) -> d
 
 def _mapped(task: Callable[[_In], _Out], columns: list[_In], count: int) -> list[_Out]:
     """Run a task on each column of `count` rows, in threads if they are long."""
-    if count < _WORTH_THREADS:
+    if count < WORTH_THREADS:
         return list(map(task, columns))
     found: list[_Out] = []
     for_each(task, columns, found.append)
     return found
-
-
-def zero_weights(label: str, weights: Values) -> Flags | None:
-    """Refuse weights that are negative or are not numbers, and flag any that are zero."""
-    if isinstance(weights, Labels):
-        raise ValueError(f"{label} must be numeric, but holds text or categories.")
-    if weights.min() > 0:
-        return None
-    if (negative := weights < 0).any():
-        raise ValueError(f"{label} has {_tally(negative, 'negative')}. Weights must be 0 or more.")
-    return np.asarray(weights == 0)

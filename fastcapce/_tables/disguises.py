@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcapce._tables.values import Labels
+from fastcapce._tables.values import Labels, Tally
 from fastcapce._types import Flags
 from fastcapce._warnings import DataWarning, listed, warn
 
@@ -19,17 +19,15 @@ _SHORT = 2  # Characters.
 _FEW_LABELS = 12  # A scale such as "1", "2", …, "5 or more" has no more numbers than this.
 
 
-def refuse_disguised(label: str, values: Labels, *, may_be_labels: bool) -> None:
+def refuse_disguised(label: str, values: Tally, *, may_be_labels: bool) -> None:
     """Refuse text that is numbers or dates: in nearly all its rows, or all but for its gaps."""
-    used = values.counts > 0
     for kind, pattern in (("dates", _DATE), ("numbers", _NUMBER)):
-        matches = _matching(pattern, values.levels) & used
-        if not matches.any():
+        if not (matches := _matching(pattern, values.levels)).any():
             continue
-        words = used & ~matches
+        words = ~matches
         if (
-            values.counts[matches].sum() >= _NEARLY_ALL * len(values)
-            or matches.sum() > max(_FEW_LABELS, _NEARLY_ALL * used.sum())
+            values.counts[matches].sum() >= _NEARLY_ALL * values.n_rows
+            or matches.sum() > max(_FEW_LABELS, _NEARLY_ALL * len(matches))
             or _matching(_GAP, values.levels)[words].all()
         ):
             beside = f", beside {_some(values.levels, words)}" * bool(words.any())
@@ -70,12 +68,17 @@ def warn_if_misspelled(label: str, levels: Sequence[Any]) -> None:
             return
 
 
-def warn_if_blank(label: str, values: Labels) -> None:
-    """Warn of a label of no characters, which is how Stata and SPSS store missing text."""
+def count_blanks(values: Labels | Tally) -> int:
+    """Count the rows with a label of no characters, as Stata and SPSS store missing text."""
     blank = [i for i, own in enumerate(values.levels) if isinstance(own, str) and not own.strip()]
-    if blank and (count := int(values.counts[blank].sum())):
+    return int(values.counts[blank].sum()) if blank else 0
+
+
+def warn_if_blank(label: str, count: int, n_rows: int) -> None:
+    """Warn if there is any `count` of those."""
+    if count:
         warn(
-            f"{label} has a blank label in {count:,} of {len(values):,} rows, which count as one "
+            f"{label} has a blank label in {count:,} of {n_rows:,} rows, which count as one "
             'group. If they are missing, replace the blanks with None and pass missing="drop".',
             DataWarning,
         )

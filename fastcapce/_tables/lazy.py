@@ -1,49 +1,85 @@
 """Columns that are computed on demand. Each computation may put the rows in another order."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+from fastcapce._engines.choice import engine_of
+
 _DASK_FRAMES = ("dask.dataframe", "dask_expr")
-_COLLECTED_BY = {
-    "duckdb": ".df()",
-    "_duckdb": ".df()",
-    "ibis": ".to_pandas()",
-    "pyspark": ".toPandas()",
-    "sqlframe": ".toPandas()",
-}
+_COLLECTED_BY = {"ibis": ".to_pandas()", "pyspark": ".toPandas()", "sqlframe": ".toPandas()"}
 _REORDERING = ("shuffle", "p2p", "hashjoin")  # In the names of Dask's tasks.
 
 
-def is_lazy(value: Any) -> bool:
+@dataclass(frozen=True, eq=False)
+class LazyColumn:
+    """The column of a lazy `table` that has this `name`."""
+
+    table: Any
+    name: Any
+
+
+def is_dask(value: Any) -> bool:
     """Tell a Dask frame, or a column of one."""
     return type(value).__module__.startswith(_DASK_FRAMES)
 
 
-def computed(columns: Sequence[Any]) -> list[Any]:
-    """Compute all the lazy ones of some columns as one table, so that their rows match."""
-    lazy = {position: column for position, column in enumerate(columns) if is_lazy(column)}
-    if not lazy:
-        return list(columns)
+def is_lazy(value: Any) -> bool:
+    """Tell any lazy table, or a column of one."""
+    return isinstance(value, LazyColumn) or is_dask(value) or engine_of(value) is not None
+
+
+def one_table(columns: Sequence[Any]) -> tuple[Any, list[Any]] | None:
+    """Return a lazy table that holds all of some columns and their names in it, if there is one."""
+    first = columns[0]
+    if all(isinstance(own, LazyColumn) and own.table is first.table for own in columns):
+        return first.table, [own.name for own in columns]
+    if not all(is_dask(own.table if isinstance(own, LazyColumn) else own) for own in columns):
+        return None
     from dask import dataframe  # Its columns prove that it is there.
 
+    names = list(map(str, range(len(columns))))
+    series = (own.table[own.name] if isinstance(own, LazyColumn) else own for own in columns)
     try:
-        named = [column.rename(str(position)) for position, column in lazy.items()]
-        table = dataframe.concat(named, axis=1)  # type: ignore[no-untyped-call]
+        named = [own.rename(name) for own, name in zip(series, names, strict=True)]
+        return dataframe.concat(named, axis=1), names  # type: ignore[no-untyped-call]
     except ValueError:
         raise ValueError(
             "the Dask columns come from different frames, so their rows cannot be matched. Join "
             "them in one frame first."
         ) from None
-    found = table.compute()
-    return [found[str(i)] if i in lazy else column for i, column in enumerate(columns)]
+
+
+def computed(labels: Sequence[str], columns: Sequence[Any]) -> list[Any]:
+    """Compute all the Dask ones of some columns as one table, so that their rows match.
+
+    Other lazy tables have no order in which their rows could match an array's, or an answer's.
+    """
+    lazy = {position: column for position, column in enumerate(columns) if is_lazy(column)}
+    for position, column in lazy.items():
+        table = column.table if isinstance(column, LazyColumn) else column
+        if not is_dask(table) and (engine := engine_of(table)):
+            raise TypeError(
+                f"{labels[position]} is in a lazy table, whose rows have no fixed order. A fit can "
+                "stream it if every role names a column of that table. Otherwise, or for a query, "
+                f"pass its {engine.collected_by}."
+            )
+    if not lazy or (found := one_table(list(lazy.values()))) is None:
+        return list(columns)
+    table, names = found
+    frame, places = table[list(dict.fromkeys(names))].compute(), dict(zip(lazy, names, strict=True))
+    return [frame[places[i]] if i in lazy else column for i, column in enumerate(columns)]
 
 
 def refuse_other_lazy_tables(table: Any) -> None:
-    """Refuse a table that could only be read column by column."""
+    """Refuse a lazy table that no engine reads."""
     kind = type(table)
     method = _COLLECTED_BY.get(kind.__module__.partition(".")[0])
     if method or kind.__name__ == "LazyFrame":
-        raise TypeError(f"a lazy table cannot be read. Pass its {method or '.collect()'}.")
+        raise TypeError(
+            f"this lazy table cannot be read. Pass its {method or '.collect()'}, or a Polars "
+            "LazyFrame, a DuckDB relation, an Arrow dataset or a Dask frame."
+        )
 
 
 def refuse_reordered(label: str, array: Any) -> None:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._tables.lazy import is_lazy, refuse_other_lazy_tables
+from fastcapce._engines.choice import engine_of
+from fastcapce._tables.lazy import LazyColumn, is_dask, is_lazy, refuse_other_lazy_tables
 from fastcapce._tables.products import Product
 from fastcapce._tables.values import as_array
 
@@ -30,8 +31,10 @@ def column_names(table: Any) -> list[Any] | None:
         return list(table.dtype.names) if table.dtype.names else None
     if isinstance(table, Mapping):
         return list(table)
+    if engine := engine_of(table):
+        return engine.names(table)
     refuse_other_lazy_tables(table)
-    if is_lazy(table) and table.ndim == 1:  # Dask gives a series its own name as its columns.
+    if is_dask(table):  # Dask gives a series its own name as its columns.
         return None
     # Looking on the type keeps a pandas row with the label "columns" from passing as a table.
     for attribute in ("column_names", "columns"):
@@ -44,8 +47,8 @@ def require_table(argument: str, table: Any) -> None:
     """Require `table` to be None or a table."""
     if table is not None and column_names(table) is None:
         raise TypeError(
-            f"{argument} must be a pandas, Polars or Arrow table or a dict of arrays, not "
-            f"{type(table).__name__}. Pass arrays by role, as in "
+            f"{argument} must be a pandas, Polars, Arrow, DuckDB or Dask table or a dict of "
+            f"arrays, not {type(table).__name__}. Pass arrays by role, as in "
             "fit(outcome=y, treatment=x, instrument=z)."
         )
 
@@ -60,7 +63,8 @@ def look_up(table: Any, argument: str, role: str, name: Any) -> Given:
         raise ValueError(f"{role} is not in {argument}: {_checks.unknown('column', name, names)}")
     if len(keys) > 1:
         raise ValueError(f"{argument} has {len(keys)} columns named {name!r}. Rename them.")
-    return Given(_written(name), table[keys[0]], by_name=True)
+    column = LazyColumn(table, keys[0]) if engine_of(table) else table[keys[0]]
+    return Given(_written(name), column, by_name=True)
 
 
 def find_columns(table: Any, argument: str, role: str, value: Any) -> list[Given]:

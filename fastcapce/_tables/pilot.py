@@ -1,103 +1,191 @@
 """Choosing a large sample's pilot by the rows' values, so that any order of them gives the same."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fastcapce._rows.keys import FINEST, RowKeys, Ruler
+from fastcapce._rows.census import Census
+from fastcapce._rows.keys import KeyIndex, scrambled
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import PILOT_ROWS
-from fastcapce._tables.cleaning import Cleaned
-from fastcapce._tables.values import Labels
-from fastcapce._threads import for_each, spans, threads
-from fastcapce._types import Integers
-from fastcapce.kernels._hashing import Keys, n_different, part_copies
+from fastcapce._rows.stream import Add
+from fastcapce._tables.cleaned import Block, Cleaned
+from fastcapce._tables.row_hashes import RowHashes
+from fastcapce._threads import for_each, spans
+from fastcapce._types import Flags, Integers
+from fastcapce.kernels._hashing import Keys, n_different
 
 _ROLES = ("treatment", "instrument", "covariate", "outcome")
 _SPARE = 0.04  # Five standard deviations of the number of rows that chance draws.
 _ROWS_AT_ONCE = 2**16
-_SLOTS_PER_ROW, _MOST_SLOTS = 4, 2**21  # They tell half a million different rows apart, in 24 MB.
-_NARROWEST = 1e-290  # Of a range whose steps are still floats.
+_MOST_DIFFERENT = 2**19  # Rows that a census tells apart, in 8 MB.
+_LOT_BITS = np.uint64(48)  # Of a ticket. Those above them number a kind of row.
+# Lots are drawn for m + 6√m + 20 copies of a row that needs m. One in 10⁹ then gets too few.
+_SPARE_ROOTS, _SPARE_COPIES = 6, 20
+
+Encode: TypeAlias = Callable[[Block], Rows]
 
 
-def choose_pilot(table: Cleaned, roles: Mapping[str, str]) -> Integers | None:
-    """Return the places of the rows with the least keys, or None if the pilot is all the rows.
+def choose_pilot(table: Cleaned, roles: Mapping[str, str], encode: Encode) -> Rows:
+    """Return the rows with the least keys, or if rows repeat, a fair share of each one's copies.
 
     `roles` gives each variable's by its label. The outcome is left out of the keys if the others
     tell the rows apart, so that adding a control's effect to it changes nothing.
     """
-    if table.count <= PILOT_ROWS:
-        return None
-    share = min((1 + _SPARE) * PILOT_ROWS / table.count, 1.0)
+    share = _share(table.count)
     fewest, most = ((1 + side * _SPARE) * share * table.count for side in (-1, 1))
     numeric = [label for label in roles if table.ranges.get(label, (0, 1)) != (0, 1)]
     for count in (len(_ROLES) - 1, len(_ROLES)):
-        used = (label for label in numeric if roles[label] in _ROLES[:count])
-        rows, rulers = _measured(table, {label: _ROLES.index(roles[label]) for label in used})
-        keys_of = RowKeys(rulers) if count == len(_ROLES) else RowKeys.coarse(rulers, table.count)
-        places, keys = _drawn(rows, keys_of, share)
-        if fewest < n_different(keys) <= len(keys) < most:
-            break
-    else:
-        places, keys = _drawn_among_copies(table, share)
-    if len(keys) <= PILOT_ROWS:
-        return places
-    return np.compress(keys < np.partition(keys, PILOT_ROWS)[PILOT_ROWS], places)
+        salts = {own: _ROLES.index(roles[own]) for own in numeric if roles[own] in _ROLES[:count]}
+        hashes = RowHashes.of_numbers(table, salts, coarse=count < len(_ROLES))
+        if not hashes.keys.rulers:
+            continue
+        drawn: _Drawn | None = table.blocks.run(partial(_draw, _Least(hashes, share), encode))
+        if drawn is not None and fewest < n_different(drawn.tickets) <= len(drawn.tickets) < most:
+            return drawn.first(PILOT_ROWS)
+    census: Census = table.blocks.run(partial(_count, hashes := RowHashes.of_all(table)))
+    if not census.complete:
+        return any_pilot(table, encode)
+    return _drawn(table, _Quotas.of(hashes, *census.counted()), encode)
 
 
-def _drawn_among_copies(table: Cleaned, share: float) -> tuple[Integers, Keys]:
-    """Hash every column, and give each copy of a row its own chance."""
-    rows, rulers = _measured(table, dict.fromkeys(table.values))
-    slots = min(2 ** (_SLOTS_PER_ROW * table.count).bit_length(), _MOST_SLOTS)
-    known, counts = np.zeros(slots, np.uint64), np.zeros(slots, np.uint32)
-
-    def keys_of(some: Rows) -> Keys:
-        part_copies(keys := RowKeys(rulers)(some), known, counts)
-        return keys
-
-    with threads(1):
-        return _drawn(rows, keys_of, share)
+def any_pilot(table: Cleaned, encode: Encode) -> Rows:
+    """Return rows that are drawn by lot. They are fair too, but follow the order of the rows."""
+    return _drawn(table, _Least(None, _share(table.count)), encode)
 
 
-def _drawn(rows: Rows, keys_of: Callable[[Rows], Keys], share: float) -> tuple[Integers, Keys]:
-    """Return the places and the keys of about some `share` of the rows."""
-    cut, found = np.uint64(min(int(share * 2**64), 2**64 - 1)), list[tuple[Integers, Keys]]()
-    room = 2 * PILOT_ROWS
-
-    def draw(span: slice) -> tuple[Integers, Keys]:
-        keys = keys_of(rows.take(span))
-        drawn = np.flatnonzero(keys <= cut)
-        return drawn + span.start, keys[drawn]
-
-    def keep(drawn: tuple[Integers, Keys]) -> None:
-        nonlocal room
-        if room > 0:  # Any more are copies, which would fill the memory.
-            found.append(drawn)
-            room -= len(drawn[0])
-
-    for_each(draw, spans(rows.count, _ROWS_AT_ONCE), keep)
-    places, keys = map(np.concatenate, zip(*found, strict=True))
-    return places, keys
+def _drawn(table: Cleaned, rule: "_Rule", encode: Encode) -> Rows:
+    drawn: _Drawn = table.blocks.run(partial(_draw, rule, encode))
+    return drawn.first(PILOT_ROWS)
 
 
-def _measured(table: Cleaned, salts: Mapping[str, int | None]) -> tuple[Rows, tuple[Ruler, ...]]:
-    """Return some columns, with rulers that no unit, name or order of columns changes.
+def _share(n_rows: int) -> float:
+    return min((1 + _SPARE) * PILOT_ROWS / n_rows, 1.0)
 
-    One that has no salt is told from the others by where its mean lies.
-    """
-    columns, rulers = list[NDArray[Any]](), []
-    for label, salt in salts.items():
-        if isinstance(values := table.values[label], Labels):  # A level is known by its count.
-            sizes = np.unique(values.counts[values.counts > 0])
-            ranks = np.searchsorted(sizes, values.counts).astype(np.min_scalar_type(len(sizes)))
-            values, (low, high) = ranks[values.codes], (0.0, len(sizes) - 1.0)
-        else:
-            low, high = table.ranges[label]
-        if _NARROWEST < high - low < 1 / _NARROWEST:
-            if salt is None:
-                salt = round((values.mean(dtype=np.float64) - low) / (high - low) * FINEST)
-            rulers.append(Ruler(len(columns), low, high, abs(salt)))
-            columns.append(values)
-    return Rows(tuple(columns), table.count), tuple(rulers)
+
+class _Rule(Protocol):
+    """Gives some rows tickets, and says which tickets are still in the running."""
+
+    def offer(self, block: Block, start: int) -> tuple[Integers, Keys]:
+        """Return the places in a block that have tickets, and those tickets."""
+
+    def keeps(self, tickets: Keys) -> Flags:
+        """Flag a bounded number of them."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Least:
+    """Draws about a `share` of the rows: those with the least `hashes`, or else lots."""
+
+    hashes: RowHashes | None
+    share: float
+
+    def offer(self, block: Block, start: int) -> tuple[Integers, Keys]:
+        keys = _lots(block, start) if self.hashes is None else self.hashes(block)
+        places = np.flatnonzero(keys <= np.uint64(min(int(self.share * 2**64), 2**64 - 1)))
+        return places, keys[places]
+
+    def keeps(self, tickets: Keys) -> Flags:
+        return np.arange(len(tickets)) < 2 * PILOT_ROWS  # Any more are copies, and spoil the draw.
+
+
+@dataclass(frozen=True, eq=False)
+class _Quotas:
+    """Draws so many copies of some `kinds` of row, by lot. Only a lot below its `bound` can win."""
+
+    hashes: RowHashes
+    kinds: KeyIndex
+    quotas: Integers
+    bounds: Keys
+
+    @classmethod
+    def of(cls, hashes: RowHashes, keys: Keys, counts: Integers) -> Self:
+        """Take evenly spaced rows, as if all stood in the order of their keys."""
+        ends = np.cumsum(counts)
+        steps = (2 * np.arange(PILOT_ROWS) + 1) * ends[-1] // (2 * PILOT_ROWS)
+        kinds, quotas = np.unique(np.searchsorted(ends, steps, side="right"), return_counts=True)
+        shares = (quotas + _SPARE_ROOTS * np.sqrt(quotas) + _SPARE_COPIES) / counts[kinds]
+        bounds = np.append(np.minimum(shares, 1.0), 0.0) * 2.0**_LOT_BITS
+        return cls(hashes, KeyIndex(keys[kinds]), quotas, bounds.astype(np.uint64))
+
+    def offer(self, block: Block, start: int) -> tuple[Integers, Keys]:
+        kinds = self.kinds(self.hashes(block))
+        lots = _lots(block, start) >> np.uint64(64) - _LOT_BITS
+        places = np.flatnonzero(lots < self.bounds[kinds])
+        return places, kinds[places].astype(np.uint64) << _LOT_BITS | lots[places]
+
+    def keeps(self, tickets: Keys) -> Flags:
+        kinds = (tickets[order := np.argsort(tickets)] >> _LOT_BITS).astype(np.int64)
+        stops = np.cumsum(counts := np.bincount(kinds, minlength=len(self.quotas)))
+        kept = np.empty(len(tickets), bool)
+        kept[order] = np.arange(len(tickets)) < (stops - counts + self.quotas)[kinds]
+        return kept
+
+
+def _lots(block: Block, start: int) -> Keys:
+    return scrambled(np.arange(start, start + block.count))
+
+
+@dataclass
+class _Drawn:
+    """The `rows` that are in the running under a `rule`, in the order in which they came."""
+
+    tickets: Keys
+    rows: Rows
+    rule: _Rule
+
+    def __iadd__(self, other: Self) -> Self:
+        tickets = np.concatenate([self.tickets, other.tickets])
+        kept = np.flatnonzero(self.rule.keeps(tickets))
+        self.tickets, self.rows = tickets[kept], Rows.joined([self.rows, other.rows]).take(kept)
+        return self
+
+    def first(self, count: int) -> Rows:
+        if len(self.tickets) <= count:
+            return self.rows
+        return self.rows.take(
+            np.flatnonzero(self.tickets < np.partition(self.tickets, count)[count])
+        )
+
+
+def _draw(
+    rule: _Rule, encode: Encode, start: int, blocks: Iterable[Block], add: Add[_Drawn]
+) -> None:
+    for block in blocks:
+        places, tickets = _offered(rule, block, start)
+        if len(places):
+            add(_Drawn(tickets, encode(block.take(places)), rule))
+        start += block.count
+
+
+def _offered(rule: _Rule, block: Block, start: int) -> tuple[Integers, Keys]:
+    found: list[tuple[Integers, Keys]] = []
+
+    def offer(span: slice) -> tuple[Integers, Keys]:
+        places, tickets = rule.offer(block.take(span), start + span.start)
+        return places + span.start, tickets
+
+    def thin() -> None:
+        places, tickets = map(np.concatenate, zip(*found, strict=True))
+        kept = rule.keeps(tickets)
+        found[:] = [(places[kept], tickets[kept])]
+
+    def collect(offered: tuple[Integers, Keys]) -> None:
+        found.append(offered)
+        if sum(len(places) for places, _ in found) > _MOST_DIFFERENT:
+            thin()
+
+    for_each(offer, spans(block.count, _ROWS_AT_ONCE), collect)
+    thin()
+    return found[0]
+
+
+def _count(hashes: RowHashes, _: int, blocks: Iterable[Block], add: Add[Census]) -> None:
+    def count(block: Block) -> Census:
+        return Census(hashes(block), _MOST_DIFFERENT)
+
+    for block in blocks:
+        for_each(count, list(map(block.take, spans(block.count, _ROWS_AT_ONCE))), add)

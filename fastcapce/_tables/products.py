@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fastcapce import _checks
 from fastcapce._tables.grammar import OPERATORS, parse_factors
-from fastcapce._tables.values import Values
+from fastcapce._tables.values import Tally, Values
 from fastcapce._tables.variables import Variable
 
 
@@ -84,7 +84,7 @@ class Product:
         flags = all(own.power == 1 and own.variable.levels is not None for own in self.factors)
         return len(self.column_names) * np.dtype(bool if flags else float).itemsize
 
-    def learn(self, values: Callable[[Variable], Values]) -> "Product":
+    def learn(self, values: Callable[[Variable], Tally | None]) -> "Product":
         """Fix the levels of its categorical columns."""
         factors = [f._replace(variable=f.variable.learn(values(f.variable))) for f in self.factors]
         for variable, _, level in factors:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fastcapce import _checks
 from fastcapce._rows.columns import TREATMENT, Column
 from fastcapce._rows.rows import Rows
-from fastcapce._tables.cleaning import require_values, zero_weights
+from fastcapce._tables.flaws import require_values, zero_weights
 from fastcapce._tables.lazy import computed
 from fastcapce._tables.lookup import (
     column_names,
@@ -47,7 +47,7 @@ def read_query(
         given.append((variable.label, variable, column))
     if weights is not None:
         given.append((_WEIGHTS.role, _WEIGHTS, _weights(weights, covariates)))
-    columns_given = computed([column for _, _, column in given])
+    columns_given = computed([label for label, _, _ in given], [column for _, _, column in given])
     given = [(label, v, own) for (label, v, _), own in zip(given, columns_given, strict=True)]
     coded: list[NDArray[Any]] = []
     count, longest = 1, ""

@@ -7,14 +7,14 @@ import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fastcapce._rows.keys import KeyIndex
 from fastcapce._tables.lazy import refuse_reordered
 from fastcapce._types import Flags, Integers
-from fastcapce.kernels._levels import look_up
 
 _NUMERIC = (numbers.Real, decimal.Decimal, np.bool_)
 _TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -23,6 +23,19 @@ _LABEL_TYPES = ("category", "period", "interval")  # Of pandas.
 _OBJECTS_AT_ONCE = 2**16  # A few megabytes of them.
 # So many first rows seldom miss a label, if they hold each so often.
 _FIRST_ROWS, _ROWS_PER_LABEL = 2**14, 16
+
+
+class Tally(NamedTuple):
+    """The `counts` of the rows at each of the `levels` that occur in a column of labels."""
+
+    levels: tuple[Any, ...]
+    counts: Integers
+    declared: bool
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return int(self.counts.sum())
 
 
 @dataclass(frozen=True)
@@ -36,13 +49,18 @@ class Labels:
     def __len__(self) -> int:
         return len(self.codes)
 
-    def __getitem__(self, rows: Flags) -> "Labels":
+    def __getitem__(self, rows: Flags | Integers | slice) -> "Labels":
         return Labels(self.codes[rows], self.levels, self.declared)
 
     @cached_property
     def counts(self) -> Integers:
         """The number of rows at each level, once none is missing."""
         return np.bincount(self.codes, minlength=len(self.levels))
+
+    def tally(self) -> Tally:
+        """Count the levels that occur."""
+        used = self.counts > 0
+        return Tally(tuple(itertools.compress(self.levels, used)), self.counts[used], self.declared)
 
 
 Values: TypeAlias = NDArray[Any] | Labels
@@ -56,7 +74,7 @@ def read_values(label: str, column: Any, *, of_levels: bool = False) -> Values:
     declared = False
     if not isinstance(column, np.ndarray | list | tuple):
         refuse_reordered(label, column)
-        column, declared = _from_series(column)
+        column, declared = _from_series(column, of_levels)
     if isinstance(column, Labels):
         return column
     array = one_column(label, column)
@@ -142,7 +160,7 @@ def as_labels(label: str, column: Any) -> Labels:
     return _without_missing(codes, list(seen))
 
 
-def _from_series(column: Any) -> tuple[Any, bool]:
+def _from_series(column: Any, of_levels: bool) -> tuple[Any, bool]:
     """Unwrap a pandas, Polars or Arrow column, and tell whether it is declared categorical."""
     dtype = getattr(column, "dtype", None)
     if not isinstance(dtype, np.dtype) and str(dtype).startswith(_LABEL_TYPES):
@@ -152,7 +170,9 @@ def _from_series(column: Any) -> tuple[Any, bool]:
     import narwhals
 
     if series.dtype.is_decimal():
-        return series.to_list(), False
+        if of_levels:
+            return series.to_list(), False
+        series = series.cast(narwhals.String).cast(narwhals.Float64)  # Text rounds correctly.
     if series.dtype.is_numeric() or series.dtype == narwhals.Boolean:
         return _as_numbers(series), False
     declared = series.dtype in (narwhals.Categorical, narwhals.Enum)
@@ -213,10 +233,9 @@ def _coded_by_hash(text: Any) -> Labels | None:
     if len(found) * _ROWS_PER_LABEL >= _FIRST_ROWS:
         return None
     known, hashes = (own.hash().to_numpy() for own in (found, text))
-    codes = np.empty(len(text), np.int64)
-    if len(np.unique(known)) < len(known) or not look_up(hashes, known, codes):
+    if len(np.unique(known)) < len(known) or (codes := KeyIndex(known)(hashes)).min() < 0:
         return None
-    return _without_missing(codes, found.to_list())
+    return _without_missing(codes.astype(np.int64), found.to_list())
 
 
 def _coded(series: Any, keys: list[Any], items: list[str | None]) -> Labels:

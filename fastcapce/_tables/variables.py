@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from fastcapce import _checks
 from fastcapce._tables.disguises import (
+    count_blanks,
     refuse_disguised,
     warn_if_blank,
     warn_if_misspelled,
     warn_if_partly_labelled,
 )
 from fastcapce._tables.spelling import positions, spelled
-from fastcapce._tables.values import Labels, Values
+from fastcapce._tables.values import Labels, Tally, Values
 from fastcapce._warnings import DataWarning, warn
 
 _FEW_LEVELS = 4  # A control with no more costs less as columns than as codes.
@@ -56,22 +57,18 @@ class Variable:
         """The memory that its coding takes."""
         return 0 if self.levels is None or self.coded else len(self.column_names)
 
-    def learn(self, values: Values) -> "Variable":
+    def learn(self, values: Tally | None) -> "Variable":
         """Fix the levels of a column of labels, after checking that they are categories."""
-        if not isinstance(values, Labels) or self.role in ("treatment", "outcome"):
+        if values is None or self.role in ("treatment", "outcome"):
             return self
         if not values.declared:
             refuse_disguised(self.label, values, may_be_labels=True)
-        used = [values.levels[code] for code in np.flatnonzero(values.counts)]
-        if len(used) > min(_checks.MAX_LEVELS, max(_ALWAYS_ALLOWED, len(values) / _ROWS_PER_LEVEL)):
-            raise ValueError(
-                f"{self.label} has {len(used):,} different labels in {len(values):,} rows; the "
-                f"limit is {_checks.MAX_LEVELS:,}, or a third of the rows. Group them, or, if it "
-                "is an identifier, pass it as clusters or absorb."
-            )
+        used, n_rows = values.levels, values.n_rows
+        if len(used) > min(_checks.MAX_LEVELS, max(_ALWAYS_ALLOWED, n_rows / _ROWS_PER_LEVEL)):
+            raise too_many_labels(self.label, f"{len(used):,} different labels in {n_rows:,} rows")
         warn_if_partly_labelled(self.label, used)
         warn_if_misspelled(self.label, used)
-        warn_if_blank(self.label, values)
+        warn_if_blank(self.label, count_blanks(values), n_rows)
         if len(used) > _MANY_LEVELS:
             warn(f"{self.label} has {len(used)} categories, and each takes a column.", DataWarning)
         numeric = all(isinstance(level, numbers.Real) for level in used)
@@ -96,11 +93,28 @@ class Variable:
         wanted = range(1, max(len(self.levels), 2)) if only is None else [self.levels.index(only)]
         return [known == index for index in wanted]
 
+    def check(self, values: Tally | None) -> None:
+        """Refuse labels that this variable cannot code: text for a number, or a new category."""
+        if values is None:
+            return
+        if self.levels is not None:
+            positions(self.label, values.levels, self.levels)
+        elif words := [level for level in values.levels if not isinstance(level, numbers.Real)]:
+            refuse_disguised(self.label, values, may_be_labels=False)
+            raise ValueError(f"{self.label} must be numeric, but holds text such as {words[0]!r}.")
+
     def _numbers(self, values: Values) -> NDArray[Any]:
         if not isinstance(values, Labels):
             return values
-        words = [level for level in values.levels if not isinstance(level, numbers.Real)]
-        if words:
-            refuse_disguised(self.label, values, may_be_labels=False)
-            raise ValueError(f"{self.label} must be numeric, but holds text such as {words[0]!r}.")
-        return np.array(values.levels, np.float64)[values.codes]
+        self.check(tally := values.tally())
+        numeric = np.zeros(len(values.levels))
+        numeric[values.counts > 0] = tally.levels
+        return numeric[values.codes]
+
+
+def too_many_labels(label: str, found: str) -> ValueError:
+    """Return the error for a column with more labels than a category may have."""
+    return ValueError(
+        f"{label} has {found}; the limit is {_checks.MAX_LEVELS:,}, or a third of the rows. Group "
+        "them, or, if it is an identifier, pass it as clusters or absorb."
+    )

@@ -5,13 +5,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastcapce._types import Floats
+from fastcapce._types import Codes, Floats
 from fastcapce.kernels._jit import kernel, routine
 
 Keys: TypeAlias = NDArray[np.uint64]
 
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)  # SplitMix64's.
-_HALF = np.uint64(32)
+_ONE, _HALF = np.uint64(1), np.uint64(32)
+_FAR = 2e9  # Steps. Any more would overflow.
+_LIKELY = 4  # Counts up to this are found without a branch, which chance would defeat.
+_NOT_FINITE = -(2**0.5)  # Stands in a checksum for NaN or infinity, and is unlike any common value.
 _PROBES = 16  # A table that is a quarter full seldom needs a third of them.
 
 
@@ -27,8 +30,64 @@ def add_hashes(keys: Keys, values: Floats, start: float, scale: float, salt: np.
     """Add to each key the hash of a `salt` and of (value − start) × scale, rounded."""
     salt = _mixed(salt)
     for i in range(len(keys)):
-        step = np.uint64(np.int32((values[i] - start) * scale + 0.5))
+        step = np.uint64(np.int32(min(max((values[i] - start) * scale + 0.5, -_FAR), _FAR)))
         keys[i] = np.add(keys[i], _mixed(step ^ salt))
+
+
+@kernel
+def scramble(keys: Keys, salt: np.uint64) -> None:
+    """Replace each key by a hash of it and a `salt`. Different keys stay different."""
+    salt = _mixed(salt)
+    for i in range(len(keys)):
+        keys[i] = _mixed(keys[i] ^ salt)
+
+
+@kernel
+def draw_counts(keys: Keys, seeds: Keys, bounds: Keys, out: Floats) -> None:
+    """Write, for each seed and each key, how many of the `bounds` a hash of the two exceeds."""
+    for row in range(len(seeds)):
+        for i in range(len(keys)):
+            drawn, count = _mixed(keys[i] ^ seeds[row]), 0
+            for k in range(_LIKELY):
+                count += drawn > bounds[k]
+            while count < len(bounds) and drawn > bounds[count]:
+                count += 1
+            out[row, i] = count
+
+
+@kernel
+def fill_slots(known: Keys, slots: Codes) -> None:
+    """Enter the places of some different keys in a power of two of `slots`, which hold −1."""
+    last = np.uint64(len(slots) - 1)
+    for place in range(len(known)):
+        slot = known[place] & last
+        while slots[slot] >= 0:
+            slot = (slot + _ONE) & last
+        slots[slot] = place
+
+
+@kernel
+def look_up(keys: Keys, known: Keys, slots: Codes, out: Codes) -> None:
+    """Write the place of each key among the `known` ones, or −1."""
+    last = np.uint64(len(slots) - 1)
+    for i in range(len(keys)):
+        slot = keys[i] & last
+        while slots[slot] >= 0 and known[np.uint64(slots[slot])] != keys[i]:
+            slot = (slot + _ONE) & last
+        out[i] = slots[slot]
+
+
+@kernel
+def add_checks(values: Floats, running: Floats) -> tuple[float, float, float, float]:
+    """Return Σ values and Σ values × `running`, then the same in size; and add to the latter."""
+    plain = paired = plain_size = paired_size = 0.0
+    for i in range(len(values)):
+        value = values[i] if abs(values[i]) < np.inf else _NOT_FINITE
+        running[i] += value
+        product = value * running[i]
+        plain, plain_size = plain + value, plain_size + abs(value)
+        paired, paired_size = paired + product, paired_size + abs(product)
+    return plain, paired, plain_size, paired_size
 
 
 @kernel

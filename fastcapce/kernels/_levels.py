@@ -1,12 +1,9 @@
 """Kernels over the levels of labels and of fixed effects."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fastcapce._types import Codes, Flags, Floats, Integers
+from fastcapce._types import Codes, Floats, Integers
 from fastcapce.kernels._jit import kernel
-
-_SLOTS_PER_HASH = 32  # With so much room, a first try seldom misses, and its branch is foreseen.
 
 
 @kernel
@@ -22,57 +19,45 @@ def renumber(codes: Codes, size: int) -> int:
 
 
 @kernel
-def look_up(hashes: NDArray[np.uint64], known: NDArray[np.uint64], out: Integers) -> bool:
-    """Write the place of each of some `hashes` among a few `known` ones, or tell that one lacks."""
-    size = 1
-    while size < _SLOTS_PER_HASH * len(known):
-        size *= 2
-    slots, mask, one = np.full(size, -1, np.int64), np.uint64(size - 1), np.uint64(1)
-    for place in range(len(known)):
-        slot = known[place] & mask
-        while slots[slot] >= 0:
-            slot = (slot + one) & mask
-        slots[slot] = place
-    for i in range(len(hashes)):
-        slot = hashes[i] & mask
-        while slots[slot] >= 0 and known[np.uint64(slots[slot])] != hashes[i]:
-            slot = (slot + one) & mask
-        if slots[slot] < 0:
-            return False
-        out[i] = slots[slot]
-    return True
+def link_levels(levels: Codes, links: Integers) -> None:
+    """Add some rows to the `links` (levels, effects) between the levels that they are in.
+
+    `levels` has shape (effects, rows), and numbers all the effects' levels together. A level counts
+    its rows under its own effect, and under each other one, adds up those rows' levels.
+    """
+    for own in range(len(levels)):
+        for i in range(levels.shape[1]):
+            level = np.uint64(levels[own, i])
+            for other in range(len(levels)):
+                links[level, other] += 1 if other == own else levels[other, i]
 
 
 @kernel
-def singletons(levels: Codes, size: int) -> Flags:
-    """Flag the rows that are alone in a level, or become so once others have gone.
+def peel(links: Integers, effects: Integers) -> None:
+    """Take out of the `links` each row that is alone in a level, or is once others have gone.
 
-    `levels` has shape (effects, rows), and numbers all the effects' levels together. The exclusive
-    or of a level's rows names the last that is left, so a chain unravels in linear time.
+    `effects` gives each level's. A level with one row left names that row's other levels, so a
+    chain unravels in linear time, and without the rows.
     """
-    counts, rows = np.zeros(size, np.int64), np.zeros(size, np.int64)
-    for own in levels:
-        for i in range(len(own)):
-            counts[own[i]] += 1
-            rows[own[i]] ^= i
-    alone, waiting, n_waiting = np.zeros(levels.shape[1], np.bool_), np.empty(size, np.int64), 0
-    for level in range(size):
-        if counts[level] == 1:
+    waiting, n_waiting = np.empty(len(links), np.int64), 0
+    for level in range(len(links)):
+        if links[level, effects[level]] == 1:
             waiting[n_waiting] = level
             n_waiting += 1
+    row = np.empty(links.shape[1], np.int64)
     while n_waiting:
         n_waiting -= 1
-        if counts[waiting[n_waiting]] != 1:
+        level = waiting[n_waiting]
+        if links[level, effects[level]] != 1:
             continue
-        row = rows[waiting[n_waiting]]
-        alone[row] = True
-        for own in levels:
-            counts[own[row]] -= 1
-            rows[own[row]] ^= row
-            if counts[own[row]] == 1:
-                waiting[n_waiting] = own[row]
+        row[:] = links[level]
+        row[effects[level]] = level
+        for own in range(len(row)):
+            for other in range(len(row)):
+                links[row[own], other] -= 1 if other == own else row[other]
+            if links[row[own], own] == 1:
+                waiting[n_waiting] = row[own]
                 n_waiting += 1
-    return alone
 
 
 @kernel

@@ -10,7 +10,7 @@ from fastcapce._effects.iterative import Iterative
 from fastcapce._passes.levels import Effect, in_turn
 from fastcapce._rows.in_memory import InMemory
 from fastcapce._rows.rows import Rows
-from fastcapce.kernels._levels import singletons
+from fastcapce._tables.groups import singleton_rows
 from tests.helpers import assert_close, seeds
 from tests.panels import chain, indicators, panel, textbook
 
@@ -106,9 +106,10 @@ def test_redundant_levels_cost_nothing_in_any_of_the_disconnected_sets(most_dire
 @given(n_effects=st.integers(1, 3), size=st.integers(1, 60), seed=seeds)
 def test_singletons_are_those_that_repeated_sweeps_drop(n_effects, size, seed):
     levels = np.random.default_rng(seed).integers(size, size=(n_effects, 80))
+    effects = [(codes.astype(np.int32), size) for codes in levels]
     levels += size * np.arange(n_effects)[:, None]
     alone = np.zeros(80, bool)
     for _ in range(80):
         counts = np.bincount(levels[:, ~alone].ravel(), minlength=n_effects * size)
         alone |= (counts[levels] == 1).any(axis=0)
-    np.testing.assert_array_equal(singletons(levels.astype(np.int32), n_effects * size), alone)
+    np.testing.assert_array_equal(singleton_rows(effects), alone)

@@ -193,7 +193,6 @@ def test_bad_tables():
     frame = pd.DataFrame(D)
     for data, message in [
         (frame.to_numpy(), "data must be a pandas"),
-        (pl.DataFrame(D).lazy(), r"\.collect\(\)"),
         (frame[["y", "x", "z", "w", "w"]], "2 columns named 'w'"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from fastcapce import kernels
+from fastcapce._rows.keys import KeyIndex
 from fastcapce._threads import threads
 from fastcapce.kernels import _fused
 from fastcapce.kernels._grouping import count_below
-from fastcapce.kernels._levels import look_up
 from fastcapce.kernels._linalg import square_root, svd, whitener
 from fastcapce.kernels._newton import add_derivatives
 from fastcapce.kernels._program import Program, ScoreForms
@@ -168,10 +168,11 @@ def test_edges_are_counted_however_uneven(edges, crowd):
 @pytest.mark.quick
 def test_hashes_that_share_a_slot_are_told_apart():
     known = (np.arange(5, dtype=np.uint64) << np.uint64(40)) - np.uint64(1)
-    places, out = np.random.default_rng(0).integers(0, 5, 50), np.empty(50, np.int64)
-    assert look_up(known[places], known, out)
-    np.testing.assert_array_equal(out, places)
-    assert not look_up(known[places], known[:4], out)
+    places = np.random.default_rng(0).integers(0, 5, 50)
+    np.testing.assert_array_equal(KeyIndex(known)(known[places]), places)
+    np.testing.assert_array_equal(
+        KeyIndex(known[:4])(known[places]), np.where(places < 4, places, -1)
+    )
 
 
 def test_square_roots_keep_a_zero_column_exactly():

@@ -38,6 +38,8 @@ class RowlessPickler(pickle.Pickler):
 class Remote:
     """Keeps its rows in uneven shards, and sends each pass to them as a cluster would."""
 
+    streamed = False
+
     def __init__(self, rows, chosen, dealt=None):
         self._chosen = chosen
         self._rows, self._dealt, self.count = rows, dealt, rows.count

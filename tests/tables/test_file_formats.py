@@ -96,7 +96,6 @@ def test_every_reader_gives_the_same_fit(kind, read, options, tmp_path):
         ("csv", pd.read_csv, {"header": None}, "unknown column 'x'"),
         ("csv", pd.read_csv, {"chunksize": 100}, "data must be a pandas"),
         ("xlsx", pd.read_excel, {"sheet_name": None}, "unknown column 'x'.* 'Sheet1'"),
-        ("parquet", pl.scan_parquet, {}, r"Pass its \.collect"),
     ],
 )
 @pytest.mark.filterwarnings(

@@ -1,0 +1,1 @@
+"""Other libraries' lazy tables, and running a job over their rows."""
