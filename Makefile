@@ -8,7 +8,7 @@ PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-long test-install lint format bench bench-scaling bench-study bench-kernels \
-	panels bench-quick bench-track bench-compare bench-history bench-publish \
+	bench-large panels bench-quick bench-track bench-compare bench-history bench-publish \
 	accuracy accuracy-blind accuracy-large agreement paper figures
 
 $(BIN)/python:
@@ -56,6 +56,9 @@ bench-scaling: $(DEV)
 
 bench-study: $(DEV)
 	@$(REPORT)studies
+
+bench-large: $(DEV)
+	@$(REPORT)large
 
 panels: $(DEV)
 	@$(REPORT)panels

@@ -35,17 +35,9 @@ class Arrow(Local):
         return pyarrow.concat_tables(batches)
 
     def _tables(self) -> Iterator[Batch]:
-        """Join short batches, as each costs a fit the same overhead."""
         import pyarrow
 
-        waiting, count = [], 0
-        for batch in self._record_batches():
-            waiting.append(batch)
-            if (count := count + len(batch)) > self.size // 2:
-                yield pyarrow.Table.from_batches(waiting)
-                waiting, count = [], 0
-        if waiting:
-            yield pyarrow.Table.from_batches(waiting)
+        return (pyarrow.Table.from_batches([batch]) for batch in self._record_batches())
 
     def _record_batches(self) -> Iterator[Any]:
         import pyarrow.dataset

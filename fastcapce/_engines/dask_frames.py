@@ -17,6 +17,9 @@ from fastcapce._rows.stream import Job
 from fastcapce._threads import Total, spans, thread_count, threads
 
 _ADDED_AT_ONCE = 4  # Sums by cluster can be large, and a worker holds all that it adds.
+# Reading a partition takes three times its size. So one process reads them one at a time, until it
+# knows that several are no longer than this many batches for each thread.
+_BATCHES_PER_THREAD = 2
 
 _Result: TypeAlias = tuple[int, bytes]  # A number of rows, and their sums.
 _Key: TypeAlias = tuple[str, int]
@@ -27,6 +30,7 @@ class Dask(Engine):
     """Runs on the scheduler that `compute` would use: a `Client`'s workers, or else threads."""
 
     collected_by = ".compute()"
+    _longest = 0  # The rows of the largest partition that this process has read.
 
     @staticmethod
     def names(table: Any) -> list[Any]:
@@ -77,12 +81,15 @@ class Dask(Engine):
         from dask.callbacks import Callback
 
         count = thread_count()
-        at_once = min(dask.config.get("num_workers", None) or count, len(self._partitions[1]))
+        room = count * _BATCHES_PER_THREAD * self.size // self._longest if self._longest else 1
+        most = dask.config.get("num_workers", None) or count
+        at_once = max(min(most, room, len(self._partitions[1])), 1)
         graph, shares, last = self._graph((lambda: job,), max(count // at_once, 1))
         counted = set(shares)
 
         def report(key: Any, result: Any, *_: Any) -> None:
             if key in counted:
+                self._longest = max(self._longest, result[0])
                 advance(result[0])
 
         with Callback(posttask=report):  # type: ignore[no-untyped-call]

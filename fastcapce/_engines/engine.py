@@ -8,7 +8,9 @@ from typing import Any, ClassVar, TypeAlias, cast
 
 from fastcapce._rows.source import Sums
 from fastcapce._rows.stream import Job
-from fastcapce._threads import Total
+from fastcapce._threads import Total, spans
+
+_SHORT = 0.25  # Of the size that was asked for.
 
 Batch: TypeAlias = Any  # Some rows in memory, as a table of the engine's own type.
 Advance: TypeAlias = Callable[[int], object]  # Is told of so many more rows that were read.
@@ -59,10 +61,9 @@ class Local(Engine):
 
     def _watched(self, batches: Iterable[Batch], advance: Advance) -> Iterator[Batch]:
         try:
-            for batch in batches:
-                if len(batch):
-                    yield batch
-                    advance(len(batch))
+            for batch in self._resized(batches):
+                yield batch
+                advance(len(batch))
         except (MemoryError, ImportError):
             raise
         except Exception as error:  # Each library has its own kinds.
@@ -70,3 +71,15 @@ class Local(Engine):
                 f"{self.library} could not read the columns {self.columns}: "
                 f"{str(error).strip().rstrip('.')}. {self.advice}"
             ) from error
+
+    def _resized(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """Cut long batches, and join short ones, as each costs a fit the same overhead."""
+        waiting, count = [], 0
+        for batch in batches:
+            for span in spans(len(batch), self.size) if len(batch) else []:
+                waiting.append(batch[span])
+                if (count := count + span.stop - span.start) >= _SHORT * self.size:
+                    yield self.joined(waiting) if len(waiting) > 1 else waiting[0]
+                    waiting, count = [], 0
+        if waiting:
+            yield self.joined(waiting)

@@ -28,7 +28,9 @@ class Polars(Local):
             raise ImportError("streaming a LazyFrame needs Polars 1.34 or later.")
         names = self.names(self.table)
         query = self.table.select(polars.nth([names.index(name) for name in self.columns]))
-        yield from query.collect_batches(chunk_size=self.size, engine="streaming")
+        # Unless it has a column to compute, Polars queues whole row groups, in twice the memory.
+        query = query.with_columns(polars.lit(True).alias("_".join([*self.columns, ""])))
+        yield from query.collect_batches(engine="streaming")
 
     def joined(self, batches: Sequence[Batch]) -> Batch:
         """Put some frames end to end."""

@@ -1,0 +1,177 @@
+"""One sieve on 10⁸ rows of Parquet: through each engine, and on one Dask worker and two.
+
+Each figure comes from a process of its own. The files take 4 GB in the temporary directory, and
+the fit in memory takes as much again.
+"""
+
+import json
+import re
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.reporting import duration, figure, hardware, publish, python, table
+from fastcapce import SieveCAPCE
+from fastcapce._tables.scans import Scans
+
+N_FILES, ROWS = 100, 10**6
+ROLES = {"outcome": "y", "treatment": "x", "instrument": "z", "covariates": "w"}
+COLUMNS = list(ROLES.values())
+ENGINES = ["Polars", "DuckDB", "Arrow", "Dask"]
+
+
+def write(folder, rows):
+    import pyarrow
+    from pyarrow import parquet
+
+    Path(folder).mkdir()
+    for number in range(N_FILES):
+        z, w, u, e = np.random.default_rng(number).normal(size=(4, rows))
+        x = z + w / 2 + u
+        columns = {"y": 2 * np.sin(x) + x * w + u + e, "x": x, "z": z, "w": w, "unused": e}
+        parquet.write_table(pyarrow.table(columns), f"{folder}/{number:03}.parquet")
+
+
+def opened(engine, folder):
+    """Return a lazy table, and the engine's own way to read the fit's columns once."""
+    if engine == "Polars":
+        import polars
+
+        lazy = polars.scan_parquet(folder)
+        return lazy, lambda: sum(map(len, lazy.select(COLUMNS).collect_batches()))
+    if engine == "DuckDB":
+        import duckdb
+
+        lazy = duckdb.read_parquet(f"{folder}/*.parquet")
+        return lazy, lambda: sum(map(len, lazy.select(*COLUMNS).to_arrow_reader()))
+    if engine == "Arrow":
+        from pyarrow import dataset
+
+        lazy = dataset.dataset(folder)
+        return lazy, lambda: sum(map(len, lazy.to_batches(columns=COLUMNS)))
+    from dask import dataframe
+
+    lazy = dataframe.read_parquet(folder)
+    return lazy, lambda: lazy[COLUMNS].map_partitions(lambda part: part[:1].copy()).compute()
+
+
+def timed(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def peak_bytes():
+    """Return the most memory that this whole process has held."""
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text()).group(1))
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def fitted(data):
+    """Fit, and return the time, the passes, and the ends of some intervals."""
+    model = SieveCAPCE()
+    with patch.object(Scans, "run", autospec=True, side_effect=Scans.run) as passes:
+        seconds = timed(lambda: model.fit(data, **ROLES))
+    ends = model.marginal_effect_interval(np.linspace(-3, 3, 13), np.linspace(1, -1, 13))
+    return {"seconds": seconds, "passes": passes.call_count, "ends": np.array(ends).tolist()}
+
+
+def in_memory(folder):
+    from pyarrow import dataset
+
+    files = dataset.dataset(folder)
+    return fitted({name: files.to_table(columns=[name])[name].to_numpy() for name in COLUMNS})
+
+
+def streamed(engine, folder):
+    lazy, scan = opened(engine, folder)
+    return fitted(lazy) | {"bytes": peak_bytes(), "scan": min(timed(scan), timed(scan))}
+
+
+def on_workers(count, folder):
+    from distributed import Client
+
+    def sent(dask_worker):
+        return dask_worker.transfer_outgoing_bytes_total
+
+    with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
+        lazy, _ = opened("Dask", folder)
+        SieveCAPCE().fit(lazy.partitions[:4], **ROLES)  # The workers load their kernels.
+        before = sum(client.run(sent).values())
+        found = fitted(lazy)
+        found["sent"] = sum(client.run(sent).values()) - before
+        return found | {"bytes": max(client.run(peak_bytes).values())}
+
+
+def apart(function, *arguments):
+    """Call one of this module's functions in a new process."""
+    call = f"large.{function.__name__}(*{arguments!r})"
+    return json.loads(
+        python(f"import json; from benchmarks import large; print(json.dumps({call}))")
+    )
+
+
+def gap(found, expected):
+    """Return how far some intervals' ends lie from others', as a share of their width."""
+    lower, upper = ends = np.array(expected["ends"])
+    return f"{np.max(abs(found['ends'] - ends) / (upper - lower)):.0e}"
+
+
+def megabytes(count):
+    return f"{figure(count / 1e6, 2)} MB"
+
+
+def through_engines(folder, held):
+    rows = []
+    for engine in ENGINES:
+        own = apart(streamed, engine, folder)
+        ratio = own["seconds"] / (own["passes"] * own["scan"] + held["seconds"])
+        times = [duration(own["scan"]), duration(own["seconds"]), f"**{ratio:.2f}×**"]
+        rows.append([engine, own["passes"], *times, megabytes(own["bytes"]), gap(own, held)])
+    return table(["Engine", "Passes", "One scan", "Fit", "Ratio", "Memory", "Gap"], rows)
+
+
+def on_a_cluster(folder, short, held):
+    one, two, tenth = (apart(on_workers, *case) for case in [(1, folder), (2, folder), (2, short)])
+
+    def row(label, own, *others):
+        sent = f"{figure(own['sent'] / N_FILES / 1e3, 2)} kB"
+        return [label, duration(own["seconds"]), *others, megabytes(own["bytes"]), sent]
+
+    rows = [
+        row("1 worker, 10⁸ rows", one, "", gap(one, held)),
+        row(
+            "2 workers, 10⁸ rows",
+            two,
+            f"**{one['seconds'] / two['seconds']:.2f}×**",
+            gap(two, held),
+        ),
+        row("2 workers, 10⁷ rows", tenth, "", ""),
+    ]
+    return table(
+        ["Cluster", "Fit", "Speed-up", "Gap", "A worker's memory", "Sent for each file"], rows
+    )
+
+
+def main():
+    with tempfile.TemporaryDirectory() as root:
+        write(folder := f"{root}/long", ROWS)
+        write(short := f"{root}/short", ROWS // 10)
+        apart(streamed, "Arrow", short)  # Compiles the kernels.
+        held = apart(in_memory, folder)
+        first = f"The fit in memory takes {duration(held['seconds'])}."
+        publish("large-data.md", "engines", through_engines(folder, held), first)
+        machine = hardware("polars", "duckdb", "pyarrow", "dask")
+        publish("large-data.md", "cluster", on_a_cluster(folder, short, held), machine)
+
+
+if __name__ == "__main__":
+    main()
