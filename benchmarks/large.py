@@ -114,9 +114,8 @@ def on_workers(count, folder):
 def apart(function, *arguments):
     """Call one of this module's functions in a new process."""
     call = f"large.{function.__name__}(*{arguments!r})"
-    return json.loads(
-        python(f"import json; from benchmarks import large; print(json.dumps({call}))")
-    )
+    code = f"import json; from benchmarks import large; print('\\n' + json.dumps({call}))"
+    return json.loads(python(code).splitlines()[-1])  # DuckDB prints its own progress.
 
 
 def gap(found, expected):

@@ -19,7 +19,7 @@ from fastcapce._threads import Total, spans, thread_count, threads
 _ADDED_AT_ONCE = 4  # Sums by cluster can be large, and a worker holds all that it adds.
 # Reading a partition takes three times its size. So one process reads them one at a time, until it
 # knows that several are no longer than this many batches for each thread.
-_BATCHES_PER_THREAD = 2
+_BATCHES_PER_THREAD = 1
 
 _Result: TypeAlias = tuple[int, bytes]  # A number of rows, and their sums.
 _Key: TypeAlias = tuple[str, int]

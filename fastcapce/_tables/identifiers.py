@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,24 +10,47 @@ from numpy.typing import NDArray
 from fastcapce._rows.keys import scrambled
 from fastcapce._tables.labels import read_labels
 from fastcapce._tables.spelling import spelled
-from fastcapce._tables.values import Labels, Values, factorized
-from fastcapce.kernels._hashing import Keys
+from fastcapce._tables.values import Labels, Values, as_series, factorized
+from fastcapce._types import Flags
+from fastcapce.kernels._hashing import Keys, hash_texts
 
 _FRACTION = np.uint64(0x9E3779B97F4A7C15)  # Moves a fraction's bits far from any likely integer.
 _INTEGERS = range(-(2**63), 2**64)
 
 
-def read_identifiers(label: str, column: Any) -> Values:
-    """Read identifiers, and keep every level: it is all that joins one batch to another."""
-    if hasattr(column, "factorize"):
-        plain = isinstance(column.dtype, np.dtype) and column.dtype.kind not in "mM"
-        if not plain:
-            return factorized(column)
-    return read_labels(label, column)
+class Identifiers(NamedTuple):
+    """The `keys` of some rows. Two different labels share one at odds of 2⁻⁶⁴.
+
+    The `values` may be a mere outline, which shows the labels' kind, and any missing or blank one.
+    """
+
+    values: Values
+    keys: Keys
+
+
+def read_identifiers(label: str, column: Any) -> Identifiers:
+    """Read one batch of a column. Only rarer types make a Python object of each label."""
+    import narwhals
+
+    kind, series = getattr(column, "dtype", None), as_series(column)
+    is_pandas, plain = hasattr(column, "factorize"), isinstance(kind, np.dtype)
+    if series is not None and not plain:
+        if series.dtype in (narwhals.Categorical, narwhals.Enum) and not is_pandas:
+            series = series.cast(narwhals.String)
+        if series.dtype == narwhals.String:
+            return _of_text(series)
+        if series.dtype.is_temporal() and not is_pandas:
+            series = _ticks(series)
+        if series.dtype.is_integer() and series.dtype not in (narwhals.Int128, narwhals.UInt128):
+            whole = series.fill_null(0).to_numpy()
+            return Identifiers(_outline(series, 0, None), _of_numbers(whole))
+    own_type = is_pandas and not (plain and column.dtype.kind not in "mM")
+    values = factorized(column) if own_type else read_labels(label, column)
+    return Identifiers(values, keys_of(values))
 
 
 def keys_of(values: Values) -> Keys:
-    """Return each row's key. Two different labels share one at odds of 2⁻⁶⁴."""
+    """Return each row's key."""
     if not isinstance(values, Labels):
         return _of_numbers(values)
     return np.append(_of_levels(values.levels), np.uint64(0))[values.codes]
@@ -36,6 +59,41 @@ def keys_of(values: Values) -> Keys:
 def is_number(level: Any) -> bool:
     """Tell a level that a column of numbers could hold."""
     return isinstance(level, numbers.Real | np.bool_)
+
+
+def _outline(series: Any, example: Any, blank: Flags | None) -> Labels:
+    codes: NDArray[Any] = np.zeros(len(series), np.int8) if blank is None else blank.astype(np.int8)
+    if series.null_count():
+        codes[series.is_null().to_numpy()] = -1
+    return Labels(codes, (example,) if blank is None else (example, ""), True)
+
+
+def _ticks(series: Any) -> Any:
+    """Return a Polars or an Arrow column of dates or times as the whole numbers that it stores."""
+    if hasattr(native := series.to_native(), "to_physical"):
+        return as_series(native.to_physical())
+    return as_series(native.cast(f"int{native.type.bit_width}"))
+
+
+def _of_text(series: Any) -> Identifiers:
+    text = series.fill_null("")
+    if hasattr(native := text.to_native(), "hash"):  # Polars may have no Arrow beside it.
+        keys, blank = native.hash().to_numpy(), (native.str.strip_chars() == "").to_numpy()
+    else:
+        from pyarrow import chunked_array, compute
+
+        array = chunked_array([text.to_arrow()]).cast("large_string").combine_chunks()
+        _, ends, data = array.buffers()
+        offsets = np.frombuffer(ends, np.int64)[array.offset :][: len(array) + 1]
+        keys, spaces = _of_bytes(data or b"", offsets), compute.utf8_is_space(array)
+        blank = spaces.to_numpy(zero_copy_only=False) | (offsets[1:] == offsets[:-1])
+    return Identifiers(_outline(series, text[int(blank.argmin())] or "?", blank), keys)
+
+
+def _of_bytes(data: Any, offsets: NDArray[Any]) -> Keys:
+    keys = np.empty(len(offsets) - 1, np.uint64)
+    hash_texts(np.frombuffer(memoryview(data).toreadonly(), np.uint8), offsets.copy(), keys)
+    return keys
 
 
 def _of_numbers(values: NDArray[Any]) -> Keys:
@@ -49,12 +107,8 @@ def _of_numbers(values: NDArray[Any]) -> Keys:
 
 
 def _of_levels(levels: Sequence[Any]) -> Keys:
-    from pandas.util import hash_array
-
-    kinds = set(map(type, levels))
-    if kinds <= {str}:
-        return np.asarray(hash_array(np.array(levels, object), categorize=False))
-    keys = _of_levels(list(map(spelled, levels)))
+    texts = [spelled(level).encode(errors="surrogatepass") for level in levels]
+    keys = _of_bytes(b"".join(texts), np.cumsum([0, *map(len, texts)], dtype=np.int64))
     if whole := [i for i, own in enumerate(levels) if _is_integer(own)]:
         keys[whole] = _of_numbers(np.array([int(levels[i]) % 2**64 for i in whole], np.uint64))
     if others := [i for i, own in enumerate(levels) if isinstance(own, float | np.floating)]:

@@ -14,7 +14,7 @@ from fastcapce._rows.keys import uniform
 from fastcapce._rows.source import Sums
 from fastcapce._rows.stream import Add, Job, Signed
 from fastcapce._tables.identifiers import keys_of, read_identifiers
-from fastcapce._tables.values import Labels, Values, read_values
+from fastcapce._tables.values import Labels, Values, missing_rows, read_values
 from fastcapce._threads import Total
 from fastcapce._types import Floats
 from fastcapce.kernels._hashing import Keys, add_checks
@@ -46,7 +46,8 @@ class _Checksum:
         running, found, rounding = np.zeros(len(read.batch)), [], _ROUNDING
         for label, values in read.values.items():
             if label in read.keys or isinstance(values, Labels):
-                values = uniform(read.keys[label] if label in read.keys else keys_of(values))
+                keys = read.keys[label] if label in read.keys else keys_of(values)
+                values = np.where(missing_rows(values), np.nan, uniform(keys))
             if values.dtype.kind == "f":
                 rounding = max(rounding, _ROUNDINGS_OF_A_VALUE * float(np.finfo(values.dtype).eps))
             found.append(add_checks(frozen(values), running))
@@ -87,11 +88,13 @@ class _Reader:
         add(signed)
 
     def _read(self, batch: Batch) -> Read:
-        values = {}
+        values, keys = {}, {}
         for label, name in self.names.items():
-            read = read_identifiers if label in self.identifiers else read_values
-            values[label] = read(label, batch[name])
-        return Read(batch, values, {label: keys_of(values[label]) for label in self.identifiers})
+            if label in self.identifiers:
+                values[label], keys[label] = read_identifiers(label, batch[name])
+            else:
+                values[label] = read_values(label, batch[name])
+        return Read(batch, values, keys)
 
 
 class Scans:

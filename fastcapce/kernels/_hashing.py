@@ -5,13 +5,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastcapce._types import Codes, Floats
+from fastcapce._types import Codes, Floats, Integers
 from fastcapce.kernels._jit import kernel, routine
 
 Keys: TypeAlias = NDArray[np.uint64]
 
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)  # SplitMix64's.
 _ONE, _HALF = np.uint64(1), np.uint64(32)
+_WORD = 8  # The bytes in a key, and the bits in a byte.
 _FAR = 2e9  # Steps. Any more would overflow.
 _LIKELY = 4  # Counts up to this are found without a branch, which chance would defeat.
 _NOT_FINITE = -(2**0.5)  # Stands in a checksum for NaN or infinity, and is unlike any common value.
@@ -40,6 +41,20 @@ def scramble(keys: Keys, salt: np.uint64) -> None:
     salt = _mixed(salt)
     for i in range(len(keys)):
         keys[i] = _mixed(keys[i] ^ salt)
+
+
+@kernel
+def hash_texts(data: NDArray[np.uint8], offsets: Integers, out: Keys) -> None:
+    """Write a hash of the bytes from each offset to the next."""
+    for i in range(len(out)):
+        start, stop = offsets[i], offsets[i + 1]
+        key = _mixed(np.uint64(stop - start) ^ _FIRST)
+        for at in range(start, stop, _WORD):
+            word = np.uint64(0)
+            for place in range(at, min(at + _WORD, stop)):
+                word = word << np.uint64(_WORD) | np.uint64(data[np.uint64(place)])
+            key = _mixed(key ^ word)
+        out[i] = key
 
 
 @kernel
