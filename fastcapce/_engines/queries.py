@@ -57,9 +57,14 @@ class DuckDB(Local):
         quoted = ('"' + name.replace('"', '""') + '"' for name in self.columns)
         query = self.table.project(", ".join(quoted))
         read = getattr(query, "to_arrow_reader", None) or query.fetch_record_batch
-        with read(self.size) as reader:
-            for batch in reader:
-                yield pyarrow.Table.from_batches([batch])
+        try:
+            with read(self.size) as reader:
+                for batch in reader:
+                    yield pyarrow.Table.from_batches([batch])
+        except (RuntimeError, OSError) as error:
+            if "Query interrupted" in str(error):  # DuckDB takes Ctrl-C while it works.
+                raise KeyboardInterrupt from None
+            raise
 
     def joined(self, batches: Sequence[Batch]) -> Batch:
         """Put some Arrow tables end to end."""

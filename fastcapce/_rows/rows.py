@@ -124,7 +124,7 @@ class Rows:
             if (values[1:] != values[:-1]).all():
                 return self.count
         key = np.zeros(self.count, np.uint64)
-        for column in self.read().view(np.uint64):
+        for column in (self.read() + 0.0).view(np.uint64):  # Which makes −0 the same as 0.
             key ^= column
             key ^= key >> np.uint64(32)
             key *= np.uint64(0x9E3779B97F4A7C15)

@@ -1,6 +1,6 @@
 """The source of rows that are read anew for each pass."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import ClassVar, cast
@@ -13,7 +13,7 @@ from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Dealer, Pass, Sums
 from fastcapce._rows.stream import Add, Job, Signed, Stream, each
 from fastcapce._threads import Total
-from fastcapce._types import Floats, Integers
+from fastcapce._types import Floats, Integers, Range
 from fastcapce.kernels._hashing import Keys, part_copies
 
 _BUCKETS = 2**16  # Their counts measure the number of copies to within 0.6%.
@@ -32,6 +32,7 @@ class Streamed:
     count: int
     chosen: Rows
     gathers: bool
+    ranges: Sequence[Range] = ()  # For resamples: of the columns, and then of any weights.
     streamed: ClassVar[bool] = True
 
     def pilot(self, size: int) -> Rows:
@@ -60,11 +61,9 @@ class Streamed:
     def _gathered(self) -> Rows:
         return Rows.joined(self.stream.run(each(_listed)))
 
-    @cached_property
+    @property
     def _keys(self) -> RowKeys:
-        """Keys that measure every column, and any weights, by the pilot's range of it."""
-        columns = _with_weights(self.chosen).read()
-        return RowKeys.of_all(zip(columns.min(axis=1), columns.max(axis=1), strict=True))
+        return RowKeys.of_all(self.ranges)
 
     @cached_property
     def _has_copies(self) -> bool:

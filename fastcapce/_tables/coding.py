@@ -1,7 +1,7 @@
 """From the arguments of `fit` to sources of numeric rows."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -170,7 +170,11 @@ def _encode(encoder: _Encoder, table: Cleaned, any_pilot: bool) -> tuple[Part, l
         chosen = pilot.any_pilot(table, encoder) if any_pilot else choose()
         stream = Mapped(table.blocks, encoder.in_pieces)
         source = Streamed(stream, table.count, chosen, table.gathers)
-    return Part(source, table.dependence), _ranges(source, encoder.known_ranges(table))
+    ranges = _ranges(source, encoder.known_ranges(table))
+    if isinstance(source, Streamed):
+        of_weights = [] if table.weights is None else [table.ranges[table.weights]]
+        source = replace(source, ranges=ranges + of_weights)
+    return Part(source, table.dependence), ranges
 
 
 def _ranges(source: Source, known: Sequence[Range | None]) -> list[Range]:

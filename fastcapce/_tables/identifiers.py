@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from fastcapce._rows.keys import scrambled
 from fastcapce._tables.labels import read_labels
-from fastcapce._tables.spelling import spelled
 from fastcapce._tables.values import Labels, Values, as_series, factorized
 from fastcapce._types import Flags
 from fastcapce.kernels._hashing import Keys, hash_texts
@@ -107,7 +106,9 @@ def _of_numbers(values: NDArray[Any]) -> Keys:
 
 
 def _of_levels(levels: Sequence[Any]) -> Keys:
-    texts = [spelled(level).encode(errors="surrogatepass") for level in levels]
+    texts = [
+        own if isinstance(own, bytes) else str(own).encode(errors="surrogatepass") for own in levels
+    ]
     keys = _of_bytes(b"".join(texts), np.cumsum([0, *map(len, texts)], dtype=np.int64))
     if whole := [i for i, own in enumerate(levels) if _is_integer(own)]:
         keys[whole] = _of_numbers(np.array([int(levels[i]) % 2**64 for i in whole], np.uint64))

@@ -144,11 +144,8 @@ class _Drawn:
         return self
 
     def first(self, count: int) -> Rows:
-        if len(self.tickets) <= count:
-            return self.rows
-        return self.rows.take(
-            np.flatnonzero(self.tickets < np.partition(self.tickets, count)[count])
-        )
+        """Put the rows in the order of their tickets, so that even their sums round alike."""
+        return self.rows.take(np.argsort(self.tickets)[:count])
 
 
 def _draw(

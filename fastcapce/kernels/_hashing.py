@@ -13,7 +13,6 @@ Keys: TypeAlias = NDArray[np.uint64]
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)  # SplitMix64's.
 _ONE, _HALF = np.uint64(1), np.uint64(32)
 _WORD = 8  # The bytes in a key, and the bits in a byte.
-_FAR = 2e9  # Steps. Any more would overflow.
 _LIKELY = 4  # Counts up to this are found without a branch, which chance would defeat.
 _NOT_FINITE = -(2**0.5)  # Stands in a checksum for NaN or infinity, and is unlike any common value.
 _PROBES = 16  # A table that is a quarter full seldom needs a third of them.
@@ -31,7 +30,7 @@ def add_hashes(keys: Keys, values: Floats, start: float, scale: float, salt: np.
     """Add to each key the hash of a `salt` and of (value − start) × scale, rounded."""
     salt = _mixed(salt)
     for i in range(len(keys)):
-        step = np.uint64(np.int32(min(max((values[i] - start) * scale + 0.5, -_FAR), _FAR)))
+        step = np.uint64(np.int32((values[i] - start) * scale + 0.5))
         keys[i] = np.add(keys[i], _mixed(step ^ salt))
 
 

@@ -128,6 +128,10 @@ def test_the_dense_solver_asks_for_every_row(cls, monkeypatch):
         fit(cls(GaussianKernel(4.0), solver="dense"))
 
 
+def test_a_zero_of_either_sign_is_one_value():
+    assert Rows((np.round([-0.1, 0.1, 0.9]), np.ones(3)), 3).distinct == 2
+
+
 @pytest.mark.parametrize("period", [2, 5, 10, 20])
 def test_a_pilot_sees_every_period_of_a_panel(period):
     count = 20 * PILOT_ROWS
