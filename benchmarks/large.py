@@ -5,6 +5,7 @@ the fit in memory takes as much again.
 """
 
 import json
+import os
 import re
 import sys
 import tempfile
@@ -21,6 +22,7 @@ from fastcapce._tables.scans import Scans
 N_FILES, ROWS = 100, 10**6
 ROLES = {"outcome": "y", "treatment": "x", "instrument": "z", "covariates": "w"}
 COLUMNS = list(ROLES.values())
+KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "33554432", "MALLOC_TRIM_THRESHOLD_": "134217728"}
 ENGINES = ["Polars", "DuckDB", "Arrow", "Dask"]
 
 
@@ -96,8 +98,10 @@ def streamed(engine, folder):
     return fitted(lazy) | {"bytes": peak_bytes(), "scan": min(timed(scan), timed(scan))}
 
 
-def on_workers(count, folder):
+def on_workers(count, folder, variables=()):
     from distributed import Client
+
+    os.environ.update(variables)
 
     def sent(dask_worker):
         return dask_worker.transfer_outgoing_bytes_total
@@ -139,25 +143,19 @@ def through_engines(folder, held):
 
 
 def on_a_cluster(folder, short, held):
-    one, two, tenth = (apart(on_workers, *case) for case in [(1, folder), (2, folder), (2, short)])
-
-    def row(label, own, *others):
+    cases = {
+        "1 worker": (1, folder),
+        "2 workers": (2, folder),
+        "2 workers, with the variables below": (2, folder, KEEP_MEMORY),
+        "2 workers, files of a tenth the rows": (2, short),
+    }
+    found, rows = [apart(on_workers, *case) for case in cases.values()], []
+    for (label, (count, files, *_)), own in zip(cases.items(), found, strict=True):
+        ratio, whole = found[0]["seconds"] / own["seconds"], files == folder
+        times = [duration(own["seconds"]), f"**{ratio:.2f}×**" * (whole and count > 1)]
         sent = f"{figure(own['sent'] / N_FILES / 1e3, 2)} kB"
-        return [label, duration(own["seconds"]), *others, megabytes(own["bytes"]), sent]
-
-    rows = [
-        row("1 worker, 10⁸ rows", one, "", gap(one, held)),
-        row(
-            "2 workers, 10⁸ rows",
-            two,
-            f"**{one['seconds'] / two['seconds']:.2f}×**",
-            gap(two, held),
-        ),
-        row("2 workers, 10⁷ rows", tenth, "", ""),
-    ]
-    return table(
-        ["Cluster", "Fit", "Speed-up", "Gap", "A worker's memory", "Sent for each file"], rows
-    )
+        rows.append([label, *times, megabytes(own["bytes"]), sent, gap(own, held) * whole])
+    return table(["Cluster", "Fit", "Speed-up", "A worker's memory", "Sent per file", "Gap"], rows)
 
 
 def main():

@@ -1,13 +1,10 @@
-"""The engine for a Dask frame: one task for each partition, and a tree that adds their sums.
-
-Sums are kept as bytes. No task can then change what another was given, so Dask may run any again.
-"""
+"""The engine for a Dask frame: a task for each partition, and tasks that add up their sums."""
 
 import pickle
 import uuid
 import warnings
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
 from operator import itemgetter
 from typing import Any, TypeAlias, cast
 
@@ -17,11 +14,8 @@ from fastcapce._rows.stream import Job
 from fastcapce._threads import Total, spans, thread_count, threads
 
 _ADDED_AT_ONCE = 4  # Sums by cluster can be large, and a worker holds all that it adds.
-# Reading a partition takes three times its size. So one process reads them one at a time, until it
-# knows that several are no longer than this many batches for each thread.
-_BATCHES_PER_THREAD = 1
 
-_Result: TypeAlias = tuple[int, bytes]  # A number of rows, and their sums.
+_Result: TypeAlias = tuple[int, Any]  # A number of rows, and their sums.
 _Key: TypeAlias = tuple[str, int]
 _Graph: TypeAlias = dict[Any, Any]
 
@@ -43,10 +37,8 @@ class Dask(Engine):
 
         get = get_scheduler(collections=[self.table])  # type: ignore[no-untyped-call]
         if hasattr(client := getattr(get, "__self__", None), "submit"):
-            _, sums = self._on_workers(client, job, advance)
-        else:
-            _, sums = self._here(get, job, advance)
-        return cast(Sums, pickle.loads(sums))
+            return cast(Sums, self._on_workers(client, job, advance))
+        return cast(Sums, self._here(get, job, advance))
 
     def joined(self, batches: Sequence[Batch]) -> Batch:
         """Put some pandas frames end to end, with the categories of them all."""
@@ -56,36 +48,51 @@ class Dask(Engine):
 
     @cached_property
     def _partitions(self) -> tuple[_Graph, list[Any]]:
+        """The frame's tasks, and for each partition its key, or the one task that reads it.
+
+        That becomes part of a pass's own task, so that no other worker can take the rows away.
+        """
         import dask
+        from dask.core import get_dependencies, istask
 
         # Tuning would join the partitions of a few columns, until they were as large as before.
         with dask.config.set({"optimization.tune.active": False}):
             frame = self.table[self.columns].optimize()
-            return dict(frame.__dask_graph__()), list(frame.__dask_keys__())
+            graph, keys = dict(frame.__dask_graph__()), list(frame.__dask_keys__())
+        needs = {key: get_dependencies(graph, key) for key in graph}
+        shared = set().union(*needs.values())
+        made = {key for key in keys if istask(graph[key])}  # type: ignore[no-untyped-call]
+        alone = {key for key in made - shared if not needs[key]}
+        return graph, [graph.pop(key) if key in alone else key for key in keys]
 
-    def _graph(self, job: tuple[Any, ...], n_threads: int) -> tuple[_Graph, list[_Key], _Key]:
-        """Return the tasks, given one that makes the job; each partition's key; and the last."""
-        (given, partitions), token = self._partitions, uuid.uuid4().hex
-        graph = given | {(sent := f"fastcapce-job-{token}"): job}
-        level = shares = [(f"fastcapce-pass-{token}", i) for i in range(len(partitions))]
-        for number, (key, partition) in enumerate(zip(shares, partitions, strict=True)):
-            graph[key] = partial(_work, number, self.size, n_threads), sent, partition
-        while len(level) > 1:
-            groups = [level[i : i + _ADDED_AT_ONCE] for i in range(0, len(level), _ADDED_AT_ONCE)]
-            level = [(f"fastcapce-add-{token}", len(graph) + i) for i in range(len(groups))]
-            graph |= {key: (_added, *group) for key, group in zip(level, groups, strict=True)}
-        return graph, shares, level[0]
+    def _shares(
+        self, make_job: Callable[[], Any], work: Callable[..., _Result]
+    ) -> tuple[_Graph, list[_Key]]:
+        """Return a graph that does some `work` on every partition, and the keys of those tasks."""
+        (given, partitions), job, name = self._partitions, _name("job"), _name("pass")
+        tasks = {
+            (name, number): (partial(work, self.size, number), job, partition)
+            for number, partition in enumerate(partitions)
+        }
+        return given | {job: (make_job,)} | tasks, list(tasks)
 
-    def _here(self, get: Any, job: Job[Batch, Sums], advance: Advance) -> _Result:
+    def _here(self, get: Any, job: Job[Batch, Sums], advance: Advance) -> Any:
+        """Add each partition's sums to one running total.
+
+        Reading a partition takes several times its size. So they are read one at a time, until it
+        is known that each is no longer than a thread's batch.
+        """
         import dask
         from dask.callbacks import Callback
 
         count = thread_count()
-        room = count * _BATCHES_PER_THREAD * self.size // self._longest if self._longest else 1
+        room = count * self.size // self._longest if self._longest else 1
         most = dask.config.get("num_workers", None) or count
         at_once = max(min(most, room, len(self._partitions[1])), 1)
-        graph, shares, last = self._graph((lambda: job,), max(count // at_once, 1))
-        counted = set(shares)
+        graph, shares = self._shares(lambda: job, partial(_work, max(count // at_once, 1)))
+        (last, *others), name, counted = shares, _name("add"), set(shares)
+        for number, share in enumerate(others):
+            graph[name, number], last = (_added, last, share), (name, number)
 
         def report(key: Any, result: Any, *_: Any) -> None:
             if key in counted:
@@ -93,39 +100,69 @@ class Dask(Engine):
                 advance(result[0])
 
         with Callback(posttask=report):  # type: ignore[no-untyped-call]
-            return cast(_Result, get(graph, last, num_workers=at_once))
+            _, sums = get(graph, last, num_workers=at_once)
+        return sums
 
-    def _on_workers(self, client: Any, job: Job[Batch, Sums], advance: Advance) -> _Result:
+    def _on_workers(self, client: Any, job: Job[Batch, Sums], advance: Advance) -> Any:
+        """Add the sums in a tree. As bytes no task can change them, so Dask may run any again."""
         from distributed import as_completed
         from distributed.protocol.pickle import dumps, loads
 
         # The scheduler keeps a task, unlike scattered data, and so outlives any worker with it.
-        graph, shares, last = self._graph((partial(loads, dumps(job)),), 1)
-        counts = {(f"{name}-rows", i): (itemgetter(0), (name, i)) for name, i in shares}
+        graph, level = self._shares(partial(loads, dumps(job)), _packed_work)
+        name = _name("rows")
+        counts = {(name, number): (itemgetter(0), key) for number, key in enumerate(level)}
+        while len(level) > 1:
+            groups = [level[i : i + _ADDED_AT_ONCE] for i in range(0, len(level), _ADDED_AT_ONCE)]
+            name = _name("add")
+            level = [(name, number) for number in range(len(groups))]
+            graph |= {key: (_packed_sum, *group) for key, group in zip(level, groups, strict=True)}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            futures = client.get(graph | counts, [last, *counts], sync=False)
+            futures = client.get(graph | counts, [*level, *counts], sync=False)
         total, *waiting = futures
         try:
             for done in as_completed(waiting):
                 advance(done.result())
                 done.release()  # Or the loss of its worker would read the partition again.
-            return cast(_Result, total.result())
+            return _unpacked(total.result())[1]
         finally:
             for future in futures:
                 future.release()
 
 
-def _work(number: int, size: int, n_threads: int, job: Job[Batch, Sums], frame: Any) -> _Result:
+def _name(task: str) -> str:
+    return f"fastcapce-{task}-{uuid.uuid4().hex}"
+
+
+def _work(n_threads: int, size: int, number: int, job: Job[Batch, Sums], frame: Any) -> _Result:
     total = Total[Sums]()
     with threads(n_threads):
         batches = (frame.iloc[span] for span in spans(len(frame), size) if len(frame))
         job(number, batches, total.add)
-    return len(frame), pickle.dumps(total.sums)
+    return len(frame), total.sums
 
 
-def _added(*results: _Result) -> _Result:
+def _added(first: _Result, second: _Result) -> _Result:
     total = Total[Any]()
-    for _, sums in results:
-        total.add(pickle.loads(sums))
-    return sum(count for count, _ in results), pickle.dumps(total.sums)
+    for _, sums in (first, second):
+        total.add(sums)
+    return first[0] + second[0], total.sums
+
+
+def _packed_work(*arguments: Any) -> _Result:
+    return _packed(_work(1, *arguments))  # A worker runs a task on each of its own threads.
+
+
+def _packed_sum(*results: _Result) -> _Result:
+    return _packed(reduce(_added, map(_unpacked, results)))
+
+
+def _packed(result: _Result) -> _Result:
+    count, sums = result
+    return count, pickle.dumps(sums, pickle.HIGHEST_PROTOCOL)
+
+
+def _unpacked(result: _Result) -> _Result:
+    count, sums = result
+    return count, pickle.loads(sums)

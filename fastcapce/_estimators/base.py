@@ -105,6 +105,8 @@ class Estimator(Parameters, Results, Pickled):
         Parameters
         ----------
         data : pandas, Polars or Arrow table, or dict of arrays, optional
+            A Polars LazyFrame, a DuckDB relation, an Arrow dataset or a Dask frame is streamed,
+            and need not fit in memory. A Dask frame stays on the workers of any open Client.
         outcome, treatment : str or array_like, shape (n,)
         instrument : str, list of str or array_like, shape (n,) or (n, k)
             A string is a column's name, or else a term in the columns, such as ``"qob*yob"``.

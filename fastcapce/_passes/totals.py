@@ -51,15 +51,18 @@ class Totals:
             table += other._held
         return self
 
-    def __getstate__(self) -> tuple[tuple[int, int, int], Integers, Floats]:
-        """Send the sums of the groups that were met, and never the rows that wait."""
+    def __getstate__(self) -> tuple[tuple[int, int, int], Integers | None, Floats]:
+        """Send sums, and never the rows that wait; and if few groups were met, only theirs."""
         met = np.flatnonzero((table := self.table()).any(axis=(0, 2)))
+        if 2 * len(met) > table.shape[1]:
+            return self._shape, None, table
         return self._shape, met, table[:, met]
 
-    def __setstate__(self, state: tuple[tuple[int, int, int], Integers, Floats]) -> None:
-        self._shape, met, sums = state
-        self._held = table = np.zeros(self._shape)
-        table[:, met] = sums
+    def __setstate__(self, state: tuple[tuple[int, int, int], Integers | None, Floats]) -> None:
+        self._shape, met, self._held = state
+        if met is not None:
+            sums, self._held = self._held, np.zeros(self._shape)
+            self._held[:, met] = sums
 
 
 class CrowdedTotals:

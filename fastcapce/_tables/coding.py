@@ -1,12 +1,9 @@
 """From the arguments of `fit` to sources of numeric rows."""
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
 from fastcapce import _checks
 from fastcapce._noise.by_sample import BySample
@@ -14,22 +11,18 @@ from fastcapce._noise.noise import Noise
 from fastcapce._noise.part import Part
 from fastcapce._passes.describing import Ranges
 from fastcapce._rows.in_memory import InMemory
-from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import PILOT_ROWS, Source
 from fastcapce._rows.stream import Mapped
 from fastcapce._rows.streamed import Streamed
 from fastcapce._tables import pilot
 from fastcapce._tables.cleaned import Block, Cleaned
+from fastcapce._tables.encoding import Encoder, label_in, n_columns, tally_of
 from fastcapce._tables.groups import Groups
 from fastcapce._tables.products import Product
-from fastcapce._tables.roles import IN_OUTCOME_DATA, Roles, resolve
+from fastcapce._tables.roles import Roles, resolve
 from fastcapce._tables.streaming import clean_any
-from fastcapce._tables.values import Labels, Tally
 from fastcapce._tables.variables import Variable
-from fastcapce._threads import spans
 from fastcapce._types import Range
-
-_CODED_BYTES = 2**25  # Of a streamed block's indicators and terms, at one time.
 
 
 class Coded(NamedTuple):
@@ -47,7 +40,7 @@ class Coded(NamedTuple):
     def held(self) -> Iterator[Variable | Product]:
         """The variable that each of the rows' columns comes from."""
         for variable in self.variables:
-            yield from [variable] * _width(variable)
+            yield from [variable] * n_columns(variable)
 
 
 def read_tables(
@@ -72,7 +65,7 @@ def read_tables(
     n_held = sum(table.count for table in cleaned if isinstance(table.blocks, Block))
     n_bytes = sum(own.bytes_per_row for own in variables) * n_held
     _checks.memory("coding the terms and categories", n_bytes, "Use fewer of them, or absorb some.")
-    coded = (_encode(_Encoder(variables, outcome, own.weights), own, any_pilot) for own in cleaned)
+    coded = (_encode(Encoder(variables, outcome, own.weights), own, any_pilot) for own in cleaned)
     parts, ranges = zip(*coded, strict=True)
     effects = [Variable("absorb", name) for name, _ in cleaned.treatment.groups.absorbed]
     return Coded(
@@ -88,77 +81,16 @@ def read_tables(
 
 def _learned(variable: Variable | Product, table: Cleaned) -> Variable | Product:
     if isinstance(variable, Product):
-        return variable.learn(partial(_tally, table))
-    return variable.learn(_tally(table, variable))
+        return variable.learn(partial(tally_of, table))
+    return variable.learn(tally_of(table, variable))
 
 
-def _label(labels: Collection[str], variable: Variable) -> str:
-    return variable.label if variable.label in labels else variable.label + IN_OUTCOME_DATA
-
-
-def _tally(table: Cleaned, variable: Variable) -> Tally | None:
-    return table.tallies.get(_label(table.labels, variable))
-
-
-@dataclass(frozen=True, eq=False)
-class _Encoder:
-    """Takes blocks to rows: the `variables`, then the codes of any effects, then the `outcome`."""
-
-    variables: Sequence[Variable | Product]
-    outcome: Variable | Product
-    weights: str | None
-
-    def __call__(self, block: Block) -> Rows:
-        coded = [column for variable in self.variables for column in _columns(variable, block)]
-        columns = (*coded, *block.effects, *_columns(self.outcome, block))
-        weights = None if self.weights is None else np.asarray(block.values[self.weights])
-        return Rows(columns, block.count, weights, block.clusters)
-
-    def in_pieces(self, block: Block) -> Iterator[Rows]:
-        most = _CODED_BYTES // max(sum(own.bytes_per_row for own in self.variables), 1)
-        return map(
-            self, [block] if block.count <= most else map(block.take, spans(block.count, most))
-        )
-
-    def known_ranges(self, table: Cleaned) -> list[Range | None]:
-        """Return the range of each column, or None where only its rows can tell."""
-        known = [span for variable in self.variables for span in _known_ranges(variable, table)]
-        known += [(0.0, size - 1.0) for _, size in table.groups.absorbed]
-        return [*known, *_known_ranges(self.outcome, table)]
-
-
-def _columns(variable: Variable | Product, block: Block) -> Sequence[NDArray[Any] | float]:
-    if isinstance(variable, Product):
-        return variable.encode(lambda own: block.values[_label(block.values, own)])
-    if (label := _label(block.values, variable)) not in block.values:
-        return [0.0] * len(variable.column_names)
-    return variable.encode(block.values[label])
-
-
-def _known_ranges(variable: Variable | Product, table: Cleaned) -> Sequence[Range | None]:
-    unknown = [None] * _width(variable)
-    if isinstance(variable, Product):
-        return unknown
-    if (label := _label(table.labels, variable)) in table.tallies:
-        levels = table.tallies[label].levels
-        one_of_each = variable.encode(Labels(np.arange(len(levels)), levels, True))
-        return [(float(column.min()), float(column.max())) for column in one_of_each]
-    if label not in table.ranges:
-        return [(0.0, 0.0)] * len(unknown)
-    return [table.ranges[label]] if variable.levels is None else unknown
-
-
-def _width(variable: Variable | Product) -> int:
-    """Return the number of the rows' columns that a variable takes."""
-    return 1 if isinstance(variable, Variable) and variable.coded else len(variable.column_names)
-
-
-def _encode(encoder: _Encoder, table: Cleaned, any_pilot: bool) -> tuple[Part, list[Range]]:
+def _encode(encoder: Encoder, table: Cleaned, any_pilot: bool) -> tuple[Part, list[Range]]:
     given = (*encoder.variables, encoder.outcome)
     for variable in given:
         for own in variable.variables if isinstance(variable, Product) else [variable]:
-            own.check(_tally(table, own))
-    roles = {_label(table.labels, own): own.role for own in given if isinstance(own, Variable)}
+            own.check(tally_of(table, own))
+    roles = {label_in(table.labels, own): own.role for own in given if isinstance(own, Variable)}
     choose = partial(pilot.choose_pilot, table, roles, encoder)
     source: Source
     if isinstance(table.blocks, Block):

@@ -1,8 +1,7 @@
-"""Checking the columns of a lazy table, and streaming the rows that can be used."""
+"""Checking the columns of a lazy table, and finding the rows that can be used, in passes."""
 
-import itertools
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,17 +10,17 @@ import numpy as np
 from fastcapce._engines.choice import engine_of
 from fastcapce._rows.census import Census
 from fastcapce._rows.keys import KeyIndex
-from fastcapce._rows.source import PILOT_ROWS, Sums
-from fastcapce._rows.stream import Add, Job, each
+from fastcapce._rows.source import PILOT_ROWS
+from fastcapce._rows.stream import Add, each
 from fastcapce._tables.cleaned import Block, Cleaned
 from fastcapce._tables.cleaning import clean, require_some_rows
+from fastcapce._tables.decoding import Blocks
 from fastcapce._tables.disguises import warn_if_blank
 from fastcapce._tables.groups import Clustering, Groups, level_links, lone_levels, require_company
 from fastcapce._tables.lazy import is_dask, one_table
 from fastcapce._tables.roles import Unread
-from fastcapce._tables.scans import Read, Scans, changed
-from fastcapce._tables.survey import Filter, Survey, Usable, survey
-from fastcapce._tables.values import Labels, Values
+from fastcapce._tables.scans import Read, Scans
+from fastcapce._tables.survey import Filter, Survey, survey
 from fastcapce._threads import thread_count
 from fastcapce._types import Integers
 
@@ -52,18 +51,18 @@ def clean_any(unread: Unread, drop: bool) -> Cleaned:
     seen.require_one_kind(names)
     for label in grouping:
         warn_if_blank(label, seen.blanks[first[label]], seen.count)
-    cleaned = _clean(unread, _Blocks.of(scans, filtered, seen, first, unread.absorb), seen)
+    cleaned = _clean(unread, Blocks.of(scans, filtered, seen, first, unread.absorb), seen)
     return replace(cleaned, gathers=is_dask(table))
 
 
-def _clean(unread: Unread, blocks: "_Blocks", seen: Survey) -> Cleaned:
+def _clean(unread: Unread, blocks: Blocks, seen: Survey) -> Cleaned:
     """Drop the singletons, and find how the rows depend on each other."""
     n_usable, decoder = seen.count, blocks.decoder
     if lone := _lone_levels(blocks, seen):
         filtered = replace(decoder.filtered, lone=lone)
         seen = blocks.scans.run(partial(survey, filtered))
         require_company(n_usable - seen.count, n_usable, unread.absorb)
-        blocks = _Blocks.of(blocks.scans, filtered, seen, decoder.first, unread.absorb)
+        blocks = Blocks.of(blocks.scans, filtered, seen, decoder.first, unread.absorb)
     sizes = {label: len(blocks.decoder.groups[own]) for label, own in decoder.first.items()}
     clustering = Clustering.checked({label: sizes[label] for label in unread.clusters})
     clustering, dependence = clustering.settled(partial(_count_cells, blocks))
@@ -80,93 +79,7 @@ def _clean(unread: Unread, blocks: "_Blocks", seen: Survey) -> Cleaned:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Decoder:
-    """Takes batches to blocks, as a survey found them. Anything else shows a changed table."""
-
-    filtered: Filter
-    starts: Mapping[int, int]  # The place of each share's first row.
-    types: Mapping[str, np.dtype[Any]]
-    levels: Mapping[str, frozenset[Any]]
-    groups: Mapping[str, KeyIndex]
-    first: Mapping[str, str]  # Under which label each column of groups is read.
-    effects: Sequence[str]
-    clustering: Clustering
-
-    def __call__(
-        self, job: Job[Block, Sums], share: int, reads: Iterable[Read], add: Add[Sums]
-    ) -> None:
-        job(self.starts.get(share, 0), self._blocks(reads), add)
-
-    def _blocks(self, reads: Iterable[Read]) -> Iterator[Block]:
-        for usable in map(self.filtered, reads):
-            if usable.flaws.fatal:
-                raise changed("it has infinite values or negative weights")
-            if usable.count:
-                yield self._block(usable)
-
-    def _block(self, usable: Usable) -> Block:
-        codes = {label: known(usable.keys[label]) for label, known in self.groups.items()}
-        for label, own in codes.items():
-            if own.min() < 0:
-                raise changed(f"{label} has new labels")
-        numbers = {label: codes[own] for label, own in self.first.items()}
-        values = {k: self._typed(k, own) for k, own in usable.values.items() if k not in codes}
-        effects = [numbers[label] for label in self.effects]
-        return Block(values, usable.count, self.clustering.codes(numbers), effects)
-
-    def _typed(self, label: str, values: Values) -> Values:
-        if isinstance(values, Labels):
-            if not self.levels.get(label, frozenset()).issuperset(values.tally().levels):
-                raise changed(f"{label} has new labels")
-            return values
-        if label not in self.types:
-            raise changed(f"{label} has another type")
-        # A batch with a missing value holds floats, and which batches do may vary with the order.
-        return values.astype(np.result_type(self.types[label], values.dtype), copy=False)
-
-
-@dataclass(frozen=True, eq=False)
-class _Blocks:
-    """The `Stream` of a lazy table's usable rows."""
-
-    scans: Scans
-    decoder: _Decoder
-
-    @classmethod
-    def of(
-        cls,
-        scans: Scans,
-        filtered: Filter,
-        seen: Survey,
-        first: Mapping[str, str],
-        effects: Collection[str],
-    ) -> "_Blocks":
-        """Code the groups in the order of their keys, which no order of the rows can change."""
-        starts = itertools.accumulate(seen.shares.values(), initial=0)
-        decoder = _Decoder(
-            filtered,
-            dict(zip(seen.shares, starts, strict=False)),
-            seen.types,
-            {label: frozenset(counts) for label, counts in seen.levels.items()},
-            {label: KeyIndex(census.counted()[0]) for label, census in seen.groups.items()},
-            first,
-            list(effects),
-            Clustering({}),
-        )
-        return cls(scans, decoder)
-
-    def clustered(self, clustering: Clustering) -> "_Blocks":
-        """Give the rows their clusters."""
-        return replace(self, decoder=replace(self.decoder, clustering=clustering))
-
-    def run(self, job: Job[Block, Sums]) -> Sums:
-        """Read the table once more."""
-        decoded: Job[Read, Sums] = partial(self.decoder, job)
-        return self.scans.run(decoded)
-
-
-def _lone_levels(blocks: _Blocks, seen: Survey) -> dict[str, KeyIndex]:
+def _lone_levels(blocks: Blocks, seen: Survey) -> dict[str, KeyIndex]:
     """Return the levels that singletons leave empty. Only two effects or more need a pass."""
     labels = [blocks.decoder.first[label] for label in blocks.decoder.effects]
     counted = [seen.groups[label].counted() for label in labels]
@@ -181,7 +94,7 @@ def _link(sizes: Sequence[int], _: int, blocks: Iterable[Block], add: Add[Intege
     add(level_links(sizes, (block.effects for block in blocks)))
 
 
-def _count_cells(blocks: _Blocks, clustering: Clustering) -> tuple[int, Integers]:
+def _count_cells(blocks: Blocks, clustering: Clustering) -> tuple[int, Integers]:
     cells, counts = blocks.clustered(clustering).run(each(_cells)).counted()
     return len(cells), cells[counts > 1]
 

@@ -10,7 +10,7 @@ import dask
 import dask.dataframe as dd
 import polars as pl
 import pytest
-from distributed import Client
+from distributed import Client, get_task_stream
 
 from fastcapce import ParametricCAPCE, SieveCAPCE, Term
 from fastcapce._engines import dask_frames
@@ -41,6 +41,10 @@ def test_a_cluster_gives_the_same_fit_though_a_worker_is_killed(tmp_path):
         assert (tmp_path / "killed").exists()
         assert first - set(client.nthreads())
 
+        with get_task_stream(client) as tasks:
+            fit(two_stage(), OPENERS["dask"](write(D, tmp_path / "files")))
+        assert {task["key"][0][:9] for task in tasks.data if len(task["key"]) == 2} == {"fastcapce"}
+
         frame = dd.from_pandas(D.reset_index(), npartitions=3).persist()
         merged = frame[["index", "y"]].merge(
             frame[["index", "x", "z", "w"]].repartition(npartitions=2)
@@ -52,13 +56,16 @@ def test_a_cluster_gives_the_same_fit_though_a_worker_is_killed(tmp_path):
 
 
 def test_what_leaves_a_partition_does_not_grow_with_its_rows(monkeypatch):
-    sent, work = [], dask_frames._work
-    monkeypatch.setattr(dask_frames, "_work", lambda *given: sent.append(work(*given)) or sent[-1])
-    totals = []
+    def measured(*given):
+        sent.append(len(pickle.dumps(result := work(*given))))
+        return result
+
+    sent, totals, work = [], [], dask_frames._work
+    monkeypatch.setattr(dask_frames, "_work", measured)
     for n in (20_000, 80_000):
         lazy = dd.from_pandas(table(n)[list(D)].sample(frac=1, random_state=0), 4, sort=False)
         fit(two_stage(), lazy, clusters="site", absorb=["kind", "site"])
-        totals.append(len(pickle.dumps(sent)))
+        totals.append(sum(sent))
         sent.clear()
     assert totals[1] < 1.05 * totals[0]
 
@@ -111,8 +118,8 @@ def test_polars_streams_without_the_other_libraries():
         sys.modules.update(dict.fromkeys(["pyarrow", "duckdb", "dask", "distributed", "pandas"]))
         import numpy as np, polars as pl, fastcapce
         z, u = np.random.default_rng(0).normal(size=(2, 20_000))
-        lazy = pl.LazyFrame({"y": 2 * z + 3 * u, "x": z + u, "z": z, "site": np.arange(20_000) % 50})
-        lazy = lazy.with_columns(pl.format("s{}", "site"))
+        lazy = pl.LazyFrame({"y": 2 * z + 3 * u, "x": z + u, "z": z})
+        lazy = lazy.with_columns(site=pl.format("s{}", pl.int_range(pl.len()) % 50))
         model = fastcapce.ParametricCAPCE(["1"])
         model.fit(lazy, outcome="y", treatment="x", instrument="z", clusters="site")
         print(round(model.coef_[0], 1))
