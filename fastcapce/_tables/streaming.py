@@ -36,7 +36,7 @@ def clean_any(unread: Unread, drop: bool) -> Cleaned:
     table, names = found[0], dict(zip(unread.columns, found[1], strict=True))
     # Units are often clusters too, and are then read once.
     grouping, firsts = unread.absorb | unread.clusters, dict[Any, str]()
-    first = {label: firsts.setdefault(names[label], label) for label in grouping}
+    first = {label: firsts.setdefault(names[label], label) for label in names if label in grouping}
     read = {label: name for label, name in names.items() if first.get(label, label) == label}
     size = _CELLS_PER_THREAD * max(thread_count(), _FEWEST_THREADS) // len(read)
     scans = Scans(engine(table, list(dict.fromkeys(read.values())), size), read, [*firsts.values()])

@@ -20,6 +20,7 @@ FAULTS = {
     "missing": ({"w": D.w.mask(LATE)}, {}),
     "missing label": ({"kind": D.kind.mask(LATE)}, {"controls": "kind"}),
     "missing cluster": ({"site": D.site.mask(LATE).astype("Int64")}, {"clusters": "site"}),
+    "missing unit": ({"site": D.site.mask(LATE)}, {"clusters": "site", "absorb": "site"}),
     "infinite": ({"x": D.x.mask(LATE, np.inf), "y": D.y.mask(D.index == 3)}, {}),
     "negative weight": ({"weight": D.weight.mask(LATE, -1)}, {"weights": "weight"}),
     "no weight": ({"weight": 0.0}, {"weights": "weight"}),
