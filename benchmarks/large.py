@@ -23,6 +23,7 @@ N_FILES, ROWS = 100, 10**6
 ROLES = {"outcome": "y", "treatment": "x", "instrument": "z", "covariates": "w"}
 COLUMNS = list(ROLES.values())
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "33554432", "MALLOC_TRIM_THRESHOLD_": "134217728"}
+N_FIRMS, DAYS, WAYS = 10_000, (1_200, 3_600), ["firm", "day"]
 ENGINES = ["Polars", "DuckDB", "Arrow", "Dask"]
 
 
@@ -36,6 +37,22 @@ def write(folder, rows):
         x = z + w / 2 + u
         columns = {"y": 2 * np.sin(x) + x * w + u + e, "x": x, "z": z, "w": w, "unused": e}
         parquet.write_table(pyarrow.table(columns), f"{folder}/{number:03}.parquet")
+
+
+def write_panel(folder, n_days):
+    """Write a panel whose firms each miss a day in ten, in files of 200 days."""
+    import pyarrow
+    from pyarrow import parquet
+
+    Path(folder).mkdir()
+    for first in range(0, n_days, 200):
+        rng = np.random.default_rng(first)
+        day, firm = np.divmod(np.flatnonzero(rng.random(200 * N_FIRMS) < 0.9), N_FIRMS)
+        z, w, u, e = rng.normal(size=(4, len(day)))
+        x = z + w / 2 + u + (shift := np.sin(firm) + np.cos(day := day + first))
+        y = 2 * np.sin(x) + x * w + u + e + shift
+        columns = {"y": y, "x": x, "z": z, "w": w, "firm": firm, "day": day}
+        parquet.write_table(pyarrow.table(columns), f"{folder}/{first:05}.parquet")
 
 
 def opened(engine, folder):
@@ -77,11 +94,11 @@ def peak_bytes():
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def fitted(data):
+def fitted(data, **groups):
     """Fit, and return the time, the passes, and the ends of some intervals."""
     model = SieveCAPCE()
     with patch.object(Scans, "run", autospec=True, side_effect=Scans.run) as passes:
-        seconds = timed(lambda: model.fit(data, **ROLES))
+        seconds = timed(lambda: model.fit(data, **ROLES, **groups))
     ends = model.marginal_effect_interval(np.linspace(-3, 3, 13), np.linspace(1, -1, 13))
     return {"seconds": seconds, "passes": passes.call_count, "ends": np.array(ends).tolist()}
 
@@ -96,6 +113,12 @@ def in_memory(folder):
 def streamed(engine, folder):
     lazy, scan = opened(engine, folder)
     return fitted(lazy) | {"bytes": peak_bytes(), "scan": min(timed(scan), timed(scan))}
+
+
+def panel(folder, held):
+    lazy, _ = opened("Arrow", folder)
+    found = fitted(lazy.to_table() if held else lazy, absorb=WAYS, clusters=WAYS)
+    return found | {"bytes": peak_bytes(), "rows": lazy.count_rows()}
 
 
 def on_workers(count, folder, variables=()):
@@ -158,6 +181,16 @@ def on_a_cluster(folder, short, held):
     return table(["Cluster", "Fit", "Speed-up", "A worker's memory", "Sent per file", "Gap"], rows)
 
 
+def of_panels(root):
+    rows = []
+    for n_days in DAYS:
+        write_panel(folder := f"{root}/{n_days}", n_days)
+        held, own = (apart(panel, folder, held) for held in (True, False))
+        costs = [f"{duration(fit['seconds'])}, {megabytes(fit['bytes'])}" for fit in (held, own)]
+        rows.append([f"{n_days:,}", f"{own['rows']:,}", *costs, own["passes"], gap(own, held)])
+    return table(["Days", "Rows", "In memory", "Streamed", "Passes", "Gap"], rows)
+
+
 def main():
     with tempfile.TemporaryDirectory() as root:
         write(folder := f"{root}/long", ROWS)
@@ -168,6 +201,7 @@ def main():
         publish("large-data.md", "engines", through_engines(folder, held), first)
         machine = hardware("polars", "duckdb", "pyarrow", "dask")
         publish("large-data.md", "cluster", on_a_cluster(folder, short, held), machine)
+        publish("large-data.md", "panels", of_panels(root))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -34,7 +34,7 @@ class _Shared:
         self.holders = 0
         self.blas_counts: list[int] = []
 
-    def recruit(self, work: Callable[[], None], count: int) -> list[futures.Future[None]]:
+    def recruit(self, work: Callable[[], _Result], count: int) -> list[futures.Future[_Result]]:
         """Start up to `count` helpers. There are none to be had once the main thread has ended."""
         helpers = []
         with self.lock, suppress(RuntimeError):
@@ -201,6 +201,18 @@ def for_each(
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+def read_ahead(items: Iterator[_Item]) -> Generator[_Item]:
+    """Yield some items, none of them None, and make each while the last one is in use."""
+    item = next(items, None)
+    while item is not None:
+        helpers = _shared.recruit(lambda: next(items, None), 1)
+        try:
+            yield item
+        finally:
+            futures.wait(helpers)
+        item = helpers[0].result() if helpers else next(items, None)
 
 
 class Total(Generic[_Result]):

@@ -109,4 +109,4 @@ class Absorber:
 
 def _solver(equations: Equations) -> Solver:
     beside = n_levels(equations.effects[1:])
-    return Direct(equations) if beside <= _MOST_DIRECT else Iterative(equations)
+    return Direct(equations) if equations.whole and beside <= _MOST_DIRECT else Iterative(equations)

@@ -8,15 +8,13 @@ for each pair keeps the steps as few, however badly the levels are connected.
 import itertools
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fastcapce._effects.equations import Equations
-from fastcapce._passes.levels import Effect
 from fastcapce._types import Floats
-from fastcapce.kernels._laplacian import Factor, count_components, factorise, substitute
+from fastcapce.kernels._laplacian import Factor, factorise, substitute
 
 # The error that is left in a feature, as a share of its length. Sums of products are off by its
 # square. Rounding makes the steps' own account of it drift, so the last check is looser.
@@ -27,38 +25,25 @@ _MOST_STEPS = 2_000  # A few dozen are the rule.
 _BY_MASSES, _GRACE, _PACE = 1e-13, 8, 0.5
 
 
-class _Pair(NamedTuple):
-    first: Effect
-    second: Effect
-    block: sparse.csr_array
-
-    def factor(self) -> Factor:
-        edges, size = self.block.tocoo(), self.first.size + self.second.size
-        return factorise(edges.row, edges.col + self.first.size, edges.data, size)
-
-    def n_components(self) -> int:
-        starts, columns = self.block.indptr, self.block.indices
-        return count_components(
-            starts.astype(np.int64), np.asarray(columns, np.int32), self.second.size
-        )
-
-
 class Iterative:
-    """Solves some `equations` to the `TOLERANCE`.
-
-    Its `rank` counts the redundant levels that any pair of effects shows, which for two is all.
-    """
+    """Solves some `equations` to the `TOLERANCE`."""
 
     def __init__(self, equations: Equations) -> None:
-        self._masses = equations.masses[:, None]
-        self._pairs = [
-            _Pair(first, second, equations.blocks[first.column, second.column])
-            for first, second in itertools.combinations(equations.effects, 2)
-        ]
-        redundant = dict.fromkeys(equations.effects, 0)
-        for pair in self._pairs:
-            redundant[pair.second] = max(redundant[pair.second], pair.n_components())
-        self.rank = len(equations.masses) - sum(redundant.values())
+        self._equations = equations
+        self._pairs = list(itertools.combinations(equations.effects, 2))
+
+    @property
+    def rereads(self) -> bool:
+        """Whether each step is a pass."""
+        return not self._equations.whole
+
+    @cached_property
+    def rank(self) -> int:
+        """The levels less the redundant ones that any pair of effects shows: for two, all."""
+        redundant = dict.fromkeys(self._equations.effects, 0)
+        for first, second in self._pairs:
+            redundant[second] = max(redundant[second], self._equations.n_components(first, second))
+        return len(self._equations.masses) - sum(redundant.values())
 
     def solve(self, sums: Floats, squares: Floats) -> Floats:
         """Return α, shape (levels, m), for features with these `sums` by level and `squares`."""
@@ -66,9 +51,10 @@ class Iterative:
         solution, settled = self._descend(sums, self._by_masses, _BY_MASSES**2 * squares, pace)
         precondition = self._by_masses if settled else self._by_factors
         if not settled:
+            self._equations = self._equations.made_whole()
             free = itertools.repeat(np.inf, _MOST_STEPS)
             solution, _ = self._descend(sums, precondition, TOLERANCE**2 * squares, free)
-        residual = sums - self._times(solution)
+        residual = sums - self._equations.times(solution)
         if not (_dots(residual, precondition(residual)) <= _CHECKED**2 * squares).all():
             raise ValueError(
                 f"the absorbed effects did not converge in {_MOST_STEPS:,} steps. They may nearly "
@@ -90,7 +76,7 @@ class Iterative:
         for ceiling in ceilings:
             if not (going := error > goal).any() or (going & (error > ceiling)).any():
                 break
-            image = self._times(direction)
+            image = self._equations.times(direction)
             step = _ratios(error * going, _dots(direction, image))
             solution += step * direction
             residual -= step * image
@@ -100,19 +86,12 @@ class Iterative:
             direction += guess
         return solution, bool((error <= goal).all())
 
-    def _times(self, values: Floats) -> Floats:
-        result = self._masses * values
-        for first, second, block in self._pairs:
-            result[first.levels] += block @ values[second.levels]
-            result[second.levels] += block.T @ values[first.levels]
-        return result
-
     def _by_masses(self, residual: Floats) -> Floats:
-        return residual / self._masses
+        return residual / self._equations.masses[:, None]
 
     def _by_factors(self, residual: Floats) -> Floats:
         result = np.zeros(residual.shape)
-        for (first, second, _), factor in zip(self._pairs, self._factors, strict=True):
+        for (first, second), factor in zip(self._pairs, self._factors, strict=True):
             values = np.concatenate([residual[first.levels], -residual[second.levels]])
             substitute(*factor, values)
             result[first.levels] += values[: first.size]
@@ -121,7 +100,12 @@ class Iterative:
 
     @cached_property
     def _factors(self) -> list[Factor]:
-        return [pair.factor() for pair in self._pairs]
+        return [_factor(self._equations.blocks[a.column, b.column]) for a, b in self._pairs]
+
+
+def _factor(block: sparse.csr_array) -> Factor:
+    edges, (height, width) = block.tocoo(), block.shape
+    return factorise(edges.row, edges.col + height, edges.data, height + width)
 
 
 def _dots(a: Floats, b: Floats) -> Floats:

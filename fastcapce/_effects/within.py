@@ -8,13 +8,11 @@ import numpy as np
 from fastcapce import _checks
 from fastcapce._features.products import Derived, Features, members
 from fastcapce._passes.grams import Grams
-from fastcapce._passes.levels import Effect, SumsByLevel, n_levels
+from fastcapce._passes.levels import Effect, SumsByLevel, n_levels, subtract_effects
 from fastcapce._passes.reading import Reader
 from fastcapce._rows.source import Source
 from fastcapce._threads import for_each, spans
 from fastcapce._types import Flags, Floats, Integers
-from fastcapce.kernels._grouping import subtract_rows
-from fastcapce.kernels._jit import frozen
 
 # The effects absorb a feature if they leave less than this share of its sum of squares: far more
 # than a solver leaves, and as little as keeps half of a float's digits.
@@ -26,7 +24,13 @@ _SOLVED_AT_ONCE = 8  # Features. Their entries for one level fill a cache line.
 class Solver(Protocol):
     """Solves the normal equations of some effects."""
 
-    rank: int
+    @property
+    def rank(self) -> int:
+        """That of the indicators."""
+
+    @property
+    def rereads(self) -> bool:
+        """Whether solving takes passes, which all the features should then share."""
 
     def solve(self, sums: Floats, squares: Floats) -> Floats:
         """Return α, shape (levels, m), for features with these `sums` by level and `squares`."""
@@ -67,7 +71,7 @@ class Within(Derived):
         within = cls(features, effects, table, np.zeros(size, bool))
         if not np.isfinite(sums.squares).all():  # The Gram matrix overflows too, and is refused.
             return within
-        for_each(solve, spans(size, _SOLVED_AT_ONCE))
+        for_each(solve, spans(size, size if solver.rereads else _SOLVED_AT_ONCE))
         if len(suspects := np.flatnonzero(left <= _SUSPECT * sums.squares)):
             [gram] = source.run(Grams(within._of(suspects), read))
             within.absorbed[suspects] = gram.diagonal() <= _ABSORBED * sums.squares[suspects]
@@ -77,8 +81,7 @@ class Within(Derived):
     def evaluate(self, data: Floats) -> Floats:
         """Evaluate every member on `data` (columns, rows), giving (size, rows)."""
         values = self.features.evaluate(data)
-        for effect in self.effects:
-            subtract_rows(values, frozen(self.table[effect.levels]), frozen(data[effect.column]))
+        subtract_effects(values, self.effects, self.table, data)
         values[self.absorbed] = 0.0
         return values
 

@@ -1,11 +1,11 @@
 """The engine for an Arrow dataset, whose own scanner reads far ahead of a slow consumer."""
 
 from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
 from fastcapce._engines.engine import Batch, Local
+from fastcapce._threads import read_ahead
 
 
 class Arrow(Local):
@@ -21,23 +21,15 @@ class Arrow(Local):
 
     def batches(self) -> Generator[Batch]:
         """Read each batch while the last one is in use."""
-        tables = self._tables()
-        with ThreadPoolExecutor(1, "fastcapce-reader") as reader:
-            ahead = reader.submit(next, tables, None)
-            while (table := ahead.result()) is not None:
-                ahead = reader.submit(next, tables, None)
-                yield table
+        import pyarrow
+
+        return read_ahead(pyarrow.Table.from_batches([batch]) for batch in self._record_batches())
 
     def joined(self, batches: Sequence[Batch]) -> Batch:
         """Put some tables end to end."""
         import pyarrow
 
         return pyarrow.concat_tables(batches)
-
-    def _tables(self) -> Iterator[Batch]:
-        import pyarrow
-
-        return (pyarrow.Table.from_batches([batch]) for batch in self._record_batches())
 
     def _record_batches(self) -> Iterator[Any]:
         import pyarrow.dataset

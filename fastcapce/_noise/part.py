@@ -17,9 +17,11 @@ from fastcapce._passes.grams import Means
 from fastcapce._passes.levels import ClustersByLevel, Effect, SumsByClusterAndLevel
 from fastcapce._passes.reading import Chunk, Precision, Reader, read_weights
 from fastcapce._passes.scores import Scores
+from fastcapce._passes.totals import SparseTotals
 from fastcapce._rows.grouping import Grouping
 from fastcapce._rows.in_memory import InMemory
 from fastcapce._rows.keys import RowKeys
+from fastcapce._rows.pairs import by_turns
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import PILOT_ROWS, Changed, Dealer, Source
 from fastcapce._types import Flags, Floats
@@ -213,10 +215,10 @@ class Part:
         (clusters, source), found = self.dependence.ways(self.source)[way], 0.0
         for effect in absorber.crossed:
             task = SumsByClusterAndLevel(clusters.count, effect, features, form, read)
-            sums, masses = source.run(task).table(), absorber.masses(effect, read.precision)
-            totals = sums.sum(axis=1)
-            found += sums.data**2 @ (1 / masses[sums.indices]) - totals @ totals / masses.sum()
-        return float(found)
+            masses = absorber.masses(effect, read.precision)
+            for some in by_turns(source, (clusters.count, effect.size), SparseTotals.BYTES_EACH):
+                found += _explained(some.run(task), masses)
+        return found
 
     def error_variance(self, squares: float, n_fitted: int) -> float:
         """Take a weighted sum of squared residuals to the variance of one orthonormal moment.
@@ -268,3 +270,8 @@ class Part:
             return 1.0
         weights = self.pilot_weights()
         return float(np.mean((weights / weights.mean()) ** 2))
+
+
+def _explained(by_cluster: SparseTotals, masses: Floats) -> float:
+    totals = (sums := by_cluster.table()).sum(axis=1)
+    return float(sums.data**2 @ (1 / masses[sums.indices]) - totals @ totals / masses.sum())

@@ -14,6 +14,7 @@ from fastcapce._passes.cells import Cell
 from fastcapce._passes.describing import KeysByCluster
 from fastcapce._passes.scores import Scores
 from fastcapce._rows.keys import RowKeys
+from fastcapce._rows.pairs import most_pairs
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Changed, Dealer, Source
 from fastcapce._types import Flags, Floats, Integers
@@ -50,7 +51,8 @@ class TwoWay:
     def ways(self, source: Source) -> list[Way]:
         """Return the rows as each kind alone would cluster them."""
         kinds = {_FEWER: self.fewer, _MORE: self.more}
-        return [Way(own, Changed(source, partial(self._along, way))) for way, own in kinds.items()]
+        size = self.more.count
+        return [Way(own, Changed(source, partial(_along, size, way))) for way, own in kinds.items()]
 
     def deal(self, source: Source, dealer: Dealer) -> Source:
         """Deal to each kind, and multiply: Owen's (2007) pigeonhole bootstrap."""
@@ -69,14 +71,10 @@ class TwoWay:
         unwatched = scores._replace(forms=scores.forms._replace(watched=scores.forms.watched[:0]))
         first = fewer.clusters.meat(fewer.source, scores, pairs)
         second = more.clusters.meat(more.source, unwatched, pairs)
-        cells = [Independent().meat(Changed(source, self._alone), unwatched, pairs)]
-        if len(self.shared):
-            together = Changed(source, self._together)
-            cells.append(Clusters(len(self.shared)).meat(together, unwatched, pairs))
+        cells = self._of_cells(source, unwatched, pairs)
 
         def products(i: int, j: int) -> Floats:
-            of_cells = np.sum([own.products(i, j) for own in cells], axis=0)
-            return np.concatenate([first.products(i, j), second.products(i, j), of_cells])
+            return np.concatenate([first.products(i, j), second.products(i, j), cells[i, j]])
 
         return Meat(products, first.influential)
 
@@ -103,7 +101,7 @@ class TwoWay:
     def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
         """Join both kinds' companions, unless one kind alone gives more variance."""
         fewer, more = (
-            own.companions(self._along(way, pilot), values, stands_for)
+            own.companions(_along(self.more.count, way, pilot), values, stands_for)
             for way, own in ((_FEWER, self.fewer), (_MORE, self.more))
         )
         found, codes = np.unique(np.asarray(pilot.clusters), return_inverse=True)
@@ -114,30 +112,52 @@ class TwoWay:
 
     def halves(self, pilot: Rows, sizes: Floats) -> Flags:
         """Take every other unit."""
-        return self.fewer.halves(self._along(_FEWER, pilot), sizes)
+        return self.fewer.halves(_along(self.more.count, _FEWER, pilot), sizes)
 
     def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
         """Flag the cells that meet at most one cluster of either kind."""
         fewer, more = (clusters.confines(rows, cells) for clusters, rows in self.ways(source))
         return fewer | more
 
-    def _along(self, way: int, rows: Rows) -> Rows:
-        codes: NDArray[Any] = np.asarray(rows.clusters)
-        size = self.more.count
-        return replace(rows, clusters=codes // size if way == _FEWER else codes % size)
+    def _of_cells(
+        self, source: Source, scores: Scores, pairs: list[tuple[int, int]]
+    ) -> dict[tuple[int, int], Floats]:
+        """Add up the rows that are alone in a cell, and then as many cells at a time as fit."""
+        alone = Changed(source, partial(_alone, self.shared)) if len(self.shared) else source
+        meat, forms = Independent().meat(alone, scores, pairs), scores.forms
+        found = {pair: meat.products(*pair) for pair in pairs}
+        bytes_each = 8 * (forms.n_wide * forms.width + forms.n_narrow + 1)
+        most = most_pairs((self.fewer.count, self.more.count), bytes_each)
+        for start in range(0, len(self.shared), most):
+            cells = self.shared[start : start + most]
+            together = Changed(source, partial(_together, cells))
+            meat = Clusters(len(cells)).meat(together, scores, pairs)
+            found = {pair: own + meat.products(*pair) for pair, own in found.items()}
+            del meat  # Free its totals before the next are made.
+        return found
 
-    def _alone(self, rows: Rows) -> Rows:
-        return rows.take(np.flatnonzero(self._places(rows) < 0)) if len(self.shared) else rows
 
-    def _together(self, rows: Rows) -> Rows:
-        places = self._places(rows)
-        return replace(rows, clusters=places).take(np.flatnonzero(places >= 0))
+def _along(size: int, way: int, rows: Rows) -> Rows:
+    codes: NDArray[Any] = np.asarray(rows.clusters)
+    return replace(rows, clusters=codes // size if way == _FEWER else codes % size)
 
-    def _places(self, rows: Rows) -> Integers:
-        """Return each row's place among the shared cells, or −1."""
-        codes = np.asarray(rows.clusters)
-        places = np.minimum(np.searchsorted(self.shared, codes), len(self.shared) - 1)
-        return np.where(self.shared[places] == codes, places, -1)
+
+def _alone(cells: Integers, rows: Rows) -> Rows:
+    return rows.take(np.flatnonzero(_places(cells, rows) < 0))
+
+
+def _together(cells: Integers, rows: Rows) -> Rows:
+    places = _places(cells, rows)
+    return replace(rows, clusters=places).take(np.flatnonzero(places >= 0))
+
+
+def _places(cells: Integers, rows: Rows) -> Integers:
+    """Return each row's place among some rising `cells`, or −1."""
+    codes, places = np.asarray(rows.clusters), np.full(rows.count, -1)
+    near = np.flatnonzero((codes >= cells[0]) & (codes <= cells[-1]))
+    found = np.searchsorted(cells, codes[near])
+    places[near] = np.where(cells[found] == codes[near], found, -1)
+    return places
 
 
 def _with_products(fewer: Floats, more: Floats, rows: Rows) -> Rows:

@@ -3,22 +3,23 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fastcapce._features.products import Features
 from fastcapce._passes.describing import Ends
 from fastcapce._passes.reading import Reader
-from fastcapce._passes.totals import CrowdedTotals, SparseTotals, Totals
+from fastcapce._passes.totals import SparseTotals, Totals
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Pass
 from fastcapce._threads import spans
 from fastcapce._types import Floats, Integers
+from fastcapce.kernels._grouping import subtract_rows
+from fastcapce.kernels._jit import frozen
 from fastcapce.kernels._levels import widen
 
-_CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**19, 256  # A chunk's copy stays in the processor's cache.
-_CROWDED = 1.5  # Cells for each row. A whole table then takes no more memory than merging does.
+_ROWS_AT_ONCE = 2**19  # Their codes stay in the processor's cache.
 
 
 class Effect(NamedTuple):
@@ -71,50 +72,12 @@ class SumsByLevel(Pass[LevelSums]):
         """Return those of one chunk."""
         data, weights, _ = self.read(rows)
         values = self.features.evaluate(data)
-        totals = Totals(n_levels(self.effects), values, weights, *_levels(self.effects, data))
+        totals = Totals(n_levels(self.effects), values, weights, *levels_of(self.effects, data))
         return LevelSums(totals, np.einsum("ki,ki,mi->k", values, values, weights))
 
     def cut(self, n_rows: int) -> list[slice]:
         """Leave room for the features, twice: they wait while the next chunk's are made."""
         return self.features.chunks(n_rows, stored=2 * len(self.features))
-
-
-@dataclass
-class LevelGram:
-    """DᵀWD: the levels' `masses`, and its `blocks` above the diagonal, pair by pair."""
-
-    masses: Totals
-    blocks: list[Any]  # Crowded or sparse totals.
-
-    def __iadd__(self, other: Self) -> Self:
-        self.masses += other.masses
-        for own, its in zip(self.blocks, other.blocks, strict=True):
-            own += its
-        return self
-
-
-@dataclass(frozen=True, eq=False)
-class GramOfLevels(Pass[LevelGram]):
-    """The weight in each level, and in each pair of levels that share one of `n_rows`."""
-
-    effects: tuple[Effect, ...]
-    read: Reader
-    n_rows: int
-
-    def __call__(self, rows: Rows) -> LevelGram:
-        """Return those of one chunk."""
-        data, weights, _ = self.read(rows)
-        ones, levels = np.ones((1, rows.count)), _levels(self.effects, data)
-        blocks = []
-        for a, b in itertools.combinations(self.effects, 2):
-            kind = CrowdedTotals if a.size * b.size <= _CROWDED * self.n_rows else SparseTotals
-            blocks.append(kind((a.size, b.size), weights.ravel(), data[a.column], data[b.column]))
-        return LevelGram(Totals(n_levels(self.effects), ones, weights, *levels), blocks)
-
-    def cut(self, n_rows: int) -> list[slice]:
-        """Cut by the number of cells. The effects' columns come last but for the outcome's."""
-        width = max(effect.column for effect in self.effects) + 2
-        return spans(n_rows, max(_CELLS_AT_ONCE // width, _SHORTEST_CHUNK))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,14 +111,23 @@ class ClustersByLevel(Pass[Ends]):
     def __call__(self, rows: Rows) -> Ends:
         """Return those of one chunk."""
         ends = Ends(np.full(self.effect.size, np.inf), np.full(self.effect.size, -np.inf))
-        for span in spans(rows.count, _CELLS_AT_ONCE):
+        for span in spans(rows.count, _ROWS_AT_ONCE):
             both = rows.column(self.effect.column), np.asarray(rows.clusters)
             levels, clusters = (own[span].astype(np.int64) for own in both)
             widen(levels, clusters, ends.least, ends.greatest)
         return ends
 
 
-def _levels(effects: tuple[Effect, ...], data: Floats) -> Iterator[Integers]:
+def subtract_effects(
+    values: Floats, effects: tuple[Effect, ...], table: Floats, data: Floats
+) -> None:
+    """Take from `values` (k, rows) the entries of a `table` (levels, k) for each row's levels."""
+    for effect in effects:
+        subtract_rows(values, frozen(table[effect.levels]), frozen(data[effect.column]))
+
+
+def levels_of(effects: tuple[Effect, ...], data: Floats) -> Iterator[Integers]:
+    """Yield the rows' levels in each effect, by their numbers among all."""
     for effect in effects:
         levels = data[effect.column].astype(np.int64)
         levels += effect.start

@@ -68,6 +68,8 @@ class Totals:
 class CrowdedTotals:
     """Σ `values` in the cells of a table of some `shape`, with about as many cells as rows."""
 
+    n_merged = 0  # Its size is set from the start.
+
     def __init__(
         self, shape: tuple[int, int], values: Floats, rows: NDArray[Any], columns: NDArray[Any]
     ) -> None:
@@ -92,12 +94,19 @@ class CrowdedTotals:
 class SparseTotals:
     """Σ `values` in the cells of a table of some `shape`, most of which are empty."""
 
+    BYTES_EACH = 32  # For a cell that is not, while merging.
+
     def __init__(
         self, shape: tuple[int, int], values: Floats, rows: NDArray[Any], columns: NDArray[Any]
     ) -> None:
         self._shape, self._count = shape, len(values)
         self._waiting = [(values, rows.astype(np.int32), columns.astype(np.int32))]
         self._merged: sparse.csr_array | None = None
+
+    @property
+    def n_merged(self) -> int:
+        """The number of cells that are known to be filled: all of them, after `table`."""
+        return 0 if self._merged is None else int(self._merged.nnz)
 
     def table(self) -> sparse.csr_array:
         """Return the sums."""
@@ -113,8 +122,7 @@ class SparseTotals:
         self._count += other._count
         if other._merged is not None:
             self._merge(other._merged)
-        merged = 0 if self._merged is None else self._merged.nnz
-        if self._count > max(_FEWEST_MERGED, _MERGED_SHARE * merged):
+        if self._count > max(_FEWEST_MERGED, _MERGED_SHARE * self.n_merged):
             self.table()
         return self
 

@@ -15,6 +15,8 @@ _FEWEST_MERGED, _MOST_PARTS = 2**18, 256
 class Census:
     """Counts some `keys`, and adds with `+=`. Past the `most` different ones, it gives up."""
 
+    BYTES_EACH = 64  # For a key, while merging.
+
     def __init__(self, keys: NDArray[Any], most: float = np.inf) -> None:
         self._parts, self._most = [np.unique(keys, return_counts=True)], most
 
@@ -47,6 +49,6 @@ class Census:
             keys, counts = map(np.concatenate, zip(*self._parts, strict=True))
             self._parts = []
             keys = keys[order := np.argsort(keys, kind="stable")]
-            starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+            starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]][: len(keys)])
             self._parts = [(keys[starts], np.add.reduceat(counts[order], starts))]
         self._parts = [own for own in self._parts if len(own[0]) <= self._most]

@@ -10,6 +10,7 @@ import numpy as np
 from fastcapce._engines.choice import engine_of
 from fastcapce._rows.census import Census
 from fastcapce._rows.keys import KeyIndex
+from fastcapce._rows.pairs import has_turn, n_turns
 from fastcapce._rows.source import PILOT_ROWS
 from fastcapce._rows.stream import Add, each
 from fastcapce._tables.cleaned import Block, Cleaned
@@ -65,7 +66,7 @@ def _clean(unread: Unread, blocks: Blocks, seen: Survey) -> Cleaned:
         blocks = Blocks.of(blocks.scans, filtered, seen, decoder.first, unread.absorb)
     sizes = {label: len(blocks.decoder.groups[own]) for label, own in decoder.first.items()}
     clustering = Clustering.checked({label: sizes[label] for label in unread.clusters})
-    clustering, dependence = clustering.settled(partial(_count_cells, blocks))
+    clustering, dependence = clustering.settled(partial(_count_cells, blocks, seen.count))
     return Cleaned(
         blocks.clustered(clustering),
         seen.count,
@@ -94,13 +95,23 @@ def _link(sizes: Sequence[int], _: int, blocks: Iterable[Block], add: Add[Intege
     add(level_links(sizes, (block.effects for block in blocks)))
 
 
-def _count_cells(blocks: Blocks, clustering: Clustering) -> tuple[int, Integers]:
-    cells, counts = blocks.clustered(clustering).run(each(_cells)).counted()
+def _count_cells(blocks: Blocks, n_rows: int, clustering: Clustering) -> tuple[int, Integers]:
+    fewer, more = clustering.ways.values()
+    turns = n_turns(n_rows, (fewer.count, more.count), Census.BYTES_EACH)
+    clustered = blocks.clustered(clustering)
+    censuses = (clustered.run(each(partial(_cells, turns, turn))) for turn in range(turns))
+    n_cells, shared = zip(*map(_count_and_repeats, censuses), strict=True)
+    return sum(n_cells), np.sort(np.concatenate(shared))
+
+
+def _cells(turns: int, turn: int, block: Block) -> Census:
+    cells = np.asarray(block.clusters)
+    return Census(cells[has_turn(cells, turns, turn)])
+
+
+def _count_and_repeats(census: Census) -> tuple[int, Integers]:
+    cells, counts = census.counted()
     return len(cells), cells[counts > 1]
-
-
-def _cells(block: Block) -> Census:
-    return Census(np.asarray(block.clusters))
 
 
 def _kept(read: Read) -> list[Any]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._types import Codes, Floats, Integers
-from fastcapce.kernels._jit import kernel
+from fastcapce.kernels._jit import kernel, routine
 
 # Multiples of this fall as evenly as any draws, and keep the factor the same on every run.
 _GOLDEN = (5**0.5 - 1) / 2
@@ -30,12 +30,26 @@ class Factor(NamedTuple):
     shares: Floats
 
 
-@kernel
+@routine
 def _root(parents: Integers, node: int) -> int:
     while parents[node] != node:
         parents[node] = parents[parents[node]]
         node = parents[node]
     return node
+
+
+@routine
+def _unite(parents: Integers, first: int, second: int) -> bool:
+    own, other = _root(parents, first), _root(parents, second)
+    parents[max(own, other)] = min(own, other)
+    return own != other
+
+
+@kernel
+def join(parents: Integers, first: Integers, second: Integers) -> None:
+    """Put the two ends of each edge in one tree. A root is its own parent."""
+    for i in range(len(first)):
+        _unite(parents, first[i], second[i])
 
 
 @kernel
@@ -44,10 +58,7 @@ def count_components(starts: Integers, columns: Codes, n_columns: int) -> int:
     parents, count = np.arange(n_columns), n_columns
     for row in range(len(starts) - 1):
         for at in range(starts[row] + 1, starts[row + 1]):
-            own, other = _root(parents, columns[at]), _root(parents, columns[at - 1])
-            if own != other:
-                parents[max(own, other)] = min(own, other)
-                count -= 1
+            count -= _unite(parents, columns[at], columns[at - 1])
     return count
 
 

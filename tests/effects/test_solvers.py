@@ -1,4 +1,4 @@
-"""Both solvers give the least-squares effects, however the levels hang together."""
+"""Every solver gives the least-squares effects, however the levels hang together."""
 
 import numpy as np
 import pytest
@@ -29,9 +29,13 @@ def graph(shape, rng, n=600):
     }[shape]
 
 
+def without_blocks(equations):
+    return Iterative(equations._replace(blocks={}))
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize("spread", [0, 2])
-@pytest.mark.parametrize("solver", [Direct, Iterative])
+@pytest.mark.parametrize("solver", [Direct, Iterative, without_blocks])
 @pytest.mark.parametrize(
     "shape", ["random", "sparse", "islands", "path", "band", "three", "three-islands"]
 )

@@ -12,9 +12,9 @@ from fastcapce._rows.census import Census
 from fastcapce.kernels._hashing import hash_texts
 
 
-@given(st.lists(st.lists(st.integers(0, 30), min_size=1), min_size=1), st.integers(1, 40))
+@given(st.lists(st.lists(st.integers(0, 30)), min_size=1), st.integers(1, 40))
 def test_a_census_counts_as_python_does(parts, most):
-    census, *others = (Census(np.array(part), most) for part in parts)
+    census, *others = (Census(np.array(part, int), most) for part in parts)
     for other in others:
         census += pickle.loads(pickle.dumps(other))
     expected = Counter(key for part in parts for key in part)
