@@ -1,7 +1,7 @@
 """One sieve on 10⁸ rows of Parquet: through each engine, and on one Dask worker and two.
 
-Each figure comes from a process of its own. The files take 4 GB in the temporary directory, and
-the fit in memory takes as much again.
+A panel follows, with too many pairs of levels to hold. Each figure comes from a process of its
+own. The files take 6 GB in the temporary directory, and a fit in memory takes as much again.
 """
 
 import json
@@ -16,7 +16,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.reporting import duration, figure, hardware, publish, python, table
-from fastcapce import SieveCAPCE
+from fastcapce import ParametricCAPCE, SieveCAPCE
 from fastcapce._tables.scans import Scans
 
 N_FILES, ROWS = 100, 10**6
@@ -94,9 +94,9 @@ def peak_bytes():
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def fitted(data, **groups):
+def fitted(data, model=None, **groups):
     """Fit, and return the time, the passes, and the ends of some intervals."""
-    model = SieveCAPCE()
+    model = model or SieveCAPCE()
     with patch.object(Scans, "run", autospec=True, side_effect=Scans.run) as passes:
         seconds = timed(lambda: model.fit(data, **ROLES, **groups))
     ends = model.marginal_effect_interval(np.linspace(-3, 3, 13), np.linspace(1, -1, 13))
@@ -117,7 +117,8 @@ def streamed(engine, folder):
 
 def panel(folder, held):
     lazy, _ = opened("Arrow", folder)
-    found = fitted(lazy.to_table() if held else lazy, absorb=WAYS, clusters=WAYS)
+    model = ParametricCAPCE(["1", "w"], instrument_degree=1, weighting="none")
+    found = fitted(lazy.to_table() if held else lazy, model, absorb=WAYS, clusters=WAYS)
     return found | {"bytes": peak_bytes(), "rows": lazy.count_rows()}
 
 
