@@ -8,13 +8,14 @@ from concurrent import futures
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, TypeVarTuple, cast
 
 import scipy.linalg  # noqa: F401  # Loads SciPy's BLAS, so that the controller finds it.
 from threadpoolctl import ThreadpoolController
 
 from fastcapce import _checks, _machine
 
+_Given = TypeVarTuple("_Given")
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -229,10 +230,15 @@ class Total(Generic[_Result]):
             self.sums += part
 
 
+def added(work: Callable[[*_Given, Callable[[_Result], None]], None], *given: *_Given) -> _Result:
+    """Add up the new sums that `work` hands to its last argument. None, if it hands on none."""
+    work(*given, (running := Total[_Result]()).add)
+    return cast(_Result, running.sums)
+
+
 def total(task: Callable[[_Item], _Result], items: Sequence[_Item]) -> _Result:
     """Add up the new sums that `task` returns, in a fixed order."""
-    for_each(task, items, (running := Total[_Result]()).add)
-    return cast(_Result, running.sums)
+    return added(for_each, task, items)
 
 
 def spans(n_rows: int, most: int) -> list[slice]:

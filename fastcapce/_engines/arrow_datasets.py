@@ -1,14 +1,14 @@
 """The engine for an Arrow dataset, whose own scanner reads far ahead of a slow consumer."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator
 from functools import cached_property
 from typing import Any
 
-from fastcapce._engines.engine import Batch, Local
+from fastcapce._engines.engine import Batch, ThroughArrow
 from fastcapce._threads import read_ahead
 
 
-class Arrow(Local):
+class Arrow(ThroughArrow):
     """Streams a dataset, one row group or file at a time, and stays one batch ahead."""
 
     library, collected_by = "Arrow", ".to_table()"
@@ -21,17 +21,10 @@ class Arrow(Local):
 
     def batches(self) -> Generator[Batch]:
         """Read each batch while the last one is in use."""
-        import pyarrow
+        return read_ahead(super().batches())
 
-        return read_ahead(pyarrow.Table.from_batches([batch]) for batch in self._record_batches())
-
-    def joined(self, batches: Sequence[Batch]) -> Batch:
-        """Put some tables end to end."""
-        import pyarrow
-
-        return pyarrow.concat_tables(batches)
-
-    def _record_batches(self) -> Iterator[Any]:
+    def record_batches(self) -> Generator[Any]:
+        """Scan the files in turn."""
         import pyarrow.dataset
 
         # Given as expressions, names may hold dots.

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, cast
 from fastcapce._engines.engine import Advance, Batch, Engine
 from fastcapce._rows.source import Sums
 from fastcapce._rows.stream import Job
-from fastcapce._threads import Total, spans, thread_count, threads
+from fastcapce._threads import Total, added, spans, thread_count, threads
 
 _ADDED_AT_ONCE = 4  # Sums by cluster can be large, and a worker holds all that it adds.
 
@@ -136,11 +136,9 @@ def _name(task: str) -> str:
 
 
 def _work(n_threads: int, size: int, number: int, job: Job[Batch, Sums], frame: Any) -> _Result:
-    total = Total[Sums]()
     with threads(n_threads):
         batches = (frame.iloc[span] for span in spans(len(frame), size) if len(frame))
-        job(number, batches, total.add)
-    return len(frame), total.sums
+        return len(frame), added(job, number, batches)
 
 
 def _added(first: _Result, second: _Result) -> _Result:

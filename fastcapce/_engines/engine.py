@@ -4,11 +4,11 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from typing import Any, ClassVar, TypeAlias, cast
+from typing import Any, ClassVar, TypeAlias
 
 from fastcapce._rows.source import Sums
 from fastcapce._rows.stream import Job
-from fastcapce._threads import Total, spans
+from fastcapce._threads import added, spans
 
 _SHORT = 0.25  # Of the size that was asked for.
 
@@ -54,10 +54,8 @@ class Local(Engine):
 
     def run(self, job: Job[Batch, Sums], advance: Advance) -> Sums:
         """Run the job on the calling thread, where Ctrl-C reaches it."""
-        total = Total[Sums]()
         with self._reading, closing(self.batches()) as batches:
-            job(0, self._watched(batches, advance), total.add)
-        return cast(Sums, total.sums)
+            return added(job, 0, self._watched(batches, advance))
 
     def _watched(self, batches: Iterable[Batch], advance: Advance) -> Iterator[Batch]:
         try:
@@ -83,3 +81,25 @@ class Local(Engine):
                     waiting, count = [], 0
         if waiting:
             yield self.joined(waiting)
+
+
+class ThroughArrow(Local):
+    """An engine whose library gives Arrow's record batches. Each is handed on as a table."""
+
+    @abstractmethod
+    def record_batches(self) -> Generator[Any]:
+        """Start to read the rows."""
+
+    def batches(self) -> Generator[Batch]:
+        """Wrap each record batch."""
+        import pyarrow
+
+        with closing(self.record_batches()) as batches:
+            for batch in batches:
+                yield pyarrow.Table.from_batches([batch])
+
+    def joined(self, batches: Sequence[Batch]) -> Batch:
+        """Put some tables end to end."""
+        import pyarrow
+
+        return pyarrow.concat_tables(batches)

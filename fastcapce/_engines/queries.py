@@ -3,7 +3,7 @@
 from collections.abc import Generator, Sequence
 from typing import Any
 
-from fastcapce._engines.engine import Batch, Local
+from fastcapce._engines.engine import Batch, Local, ThroughArrow
 
 
 class Polars(Local):
@@ -39,7 +39,7 @@ class Polars(Local):
         return polars.concat(batches)
 
 
-class DuckDB(Local):
+class DuckDB(ThroughArrow):
     """Streams a relation, through Arrow."""
 
     library, collected_by = "DuckDB", ".df()"
@@ -50,24 +50,15 @@ class DuckDB(Local):
         """Return the relation's."""
         return list(table.columns)
 
-    def batches(self) -> Generator[Batch]:
+    def record_batches(self) -> Generator[Any]:
         """Run the query."""
-        import pyarrow
-
         quoted = ('"' + name.replace('"', '""') + '"' for name in self.columns)
         query = self.table.project(", ".join(quoted))
         read = getattr(query, "to_arrow_reader", None) or query.fetch_record_batch
         try:
             with read(self.size) as reader:
-                for batch in reader:
-                    yield pyarrow.Table.from_batches([batch])
+                yield from reader
         except (RuntimeError, OSError) as error:
             if "Query interrupted" in str(error):  # DuckDB takes Ctrl-C while it works.
                 raise KeyboardInterrupt from None
             raise
-
-    def joined(self, batches: Sequence[Batch]) -> Batch:
-        """Put some Arrow tables end to end."""
-        import pyarrow
-
-        return pyarrow.concat_tables(batches)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
 from fastcapce._rows.rows import Rows
 from fastcapce._rows.source import Dealer, Pass, Sums
-from fastcapce._threads import Total, for_each
+from fastcapce._threads import added, for_each
 from fastcapce._types import Floats
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -44,9 +44,7 @@ class InMemory:
 
     def run(self, task: Pass[Sums]) -> Sums:
         """Add up a pass, in the order of the rows."""
-        total = Total[Sums]()
-        self.feed(task, total.add)
-        return cast(Sums, total.sums)
+        return added(self.feed, task)
 
     def feed(self, task: Pass[Sums], add: Callable[[Sums], None]) -> None:
         """Hand on the sums of each chunk, in that order."""

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 from fastcapce._noise.dependence import Dependence
 from fastcapce._rows.source import Sums
 from fastcapce._rows.stream import Job, Stream
 from fastcapce._tables.groups import Groups
 from fastcapce._tables.values import Tally, Values
-from fastcapce._threads import Total
+from fastcapce._threads import added
 from fastcapce._types import Codes, Integers, Range
 
 
@@ -36,8 +35,7 @@ class Block:
 
     def run(self, job: Job["Block", Sums]) -> Sums:
         """Run a job on these rows alone."""
-        job(0, [self], (total := Total[Sums]()).add)
-        return cast(Sums, total.sums)
+        return added(job, 0, [self])
 
 
 @dataclass(frozen=True, eq=False)
