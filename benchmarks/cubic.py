@@ -20,14 +20,14 @@ from tests import transcriptions
 SIZES = [500, 1000, 3000, 10_000]
 PENALTY = {"lambda1": 0.01, "lambda2": 0.01, "lambda3": 1.0, "xi": 1.0}
 GAUSSIAN_FIT = """
-import re, time
-from benchmarks.reporting import quiet, setting
+import time
+from benchmarks.reporting import peak_kibibytes, quiet, setting
 from fastcapce import RKHSCAPCE, GaussianKernel
 quiet()
 roles, start = setting(10**6).roles(), time.perf_counter()
 RKHSCAPCE(GaussianKernel(), equation={!r}).fit(**roles)
 print(time.perf_counter() - start)
-print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(peak_kibibytes())
 """
 
 

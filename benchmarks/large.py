@@ -6,16 +6,14 @@ own. The files take 6 GB in the temporary directory, and a fit in memory takes a
 
 import json
 import os
-import re
-import sys
 import tempfile
-import time
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.reporting import duration, figure, hardware, publish, python, table
+from benchmarks.reporting import duration, figure, hardware, peak_kibibytes, publish, python, table
+from benchmarks.tracked.common import seconds
 from fastcapce import ParametricCAPCE, SieveCAPCE
 from fastcapce._tables.scans import Scans
 
@@ -78,29 +76,17 @@ def opened(engine, folder):
     return lazy, lambda: lazy[COLUMNS].map_partitions(lambda part: part[:1].copy()).compute()
 
 
-def timed(function):
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
-
-
 def peak_bytes():
-    """Return the most memory that this whole process has held."""
-    if (status := Path("/proc/self/status")).exists():
-        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text()).group(1))
-    import resource
-
-    unit = 1 if sys.platform == "darwin" else 1024
-    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * peak_kibibytes()
 
 
 def fitted(data, model=None, **groups):
     """Fit, and return the time, the passes, and the ends of some intervals."""
     model = model or SieveCAPCE()
     with patch.object(Scans, "run", autospec=True, side_effect=Scans.run) as passes:
-        seconds = timed(lambda: model.fit(data, **ROLES, **groups))
+        taken = seconds(lambda: model.fit(data, **ROLES, **groups))
     ends = model.marginal_effect_interval(np.linspace(-3, 3, 13), np.linspace(1, -1, 13))
-    return {"seconds": seconds, "passes": passes.call_count, "ends": np.array(ends).tolist()}
+    return {"seconds": taken, "passes": passes.call_count, "ends": np.array(ends).tolist()}
 
 
 def in_memory(folder):
@@ -112,7 +98,7 @@ def in_memory(folder):
 
 def streamed(engine, folder):
     lazy, scan = opened(engine, folder)
-    return fitted(lazy) | {"bytes": peak_bytes(), "scan": min(timed(scan), timed(scan))}
+    return fitted(lazy) | {"bytes": peak_bytes(), "scan": min(seconds(scan), seconds(scan))}
 
 
 def panel(folder, held):

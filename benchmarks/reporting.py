@@ -39,6 +39,16 @@ def best_times(*functions, rounds=3, budget=0.5):
     return best
 
 
+def peak_kibibytes():
+    """Return the most memory that this whole process has held."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak // 1024 if sys.platform == "darwin" else peak
+
+
 def python(code):
     """Run code in a new process, and return what it prints."""
     command = [sys.executable, "-c", code]

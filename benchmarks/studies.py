@@ -1,13 +1,11 @@
 """A study of 10⁵ small fits: its overhead, its memory, and the gain from a second worker."""
 
 import json
-import re
 import sys
 import tempfile
 import time
-from pathlib import Path
 
-from benchmarks.reporting import duration, publish, python, table
+from benchmarks.reporting import duration, peak_kibibytes, publish, python, table
 from fastcapce import ParametricCAPCE
 from fastcapce.simulation import Study, _runner, paper_design
 
@@ -38,7 +36,7 @@ def measure(runs, n_jobs):
         start = time.perf_counter()
         rows = study.run(n_jobs, store=store)
         wall = time.perf_counter() - start
-    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
+    peak = peak_kibibytes() / 1e3
     json.dump([wall, useful, peak, int(rows["error"].notna().sum())], sys.stdout)
 
 

@@ -1,12 +1,11 @@
 """Where pairs of levels or of clusters are too many to hold, passes give the same fit."""
 
-import tracemalloc
-
 import dask.dataframe as dd
 import numpy as np
 import polars as pl
 import pytest
 
+from benchmarks.tracked.common import peak_megabytes
 from fastcapce import SieveCAPCE
 from tests.engines.tables import gap, results, shuffling, table
 from tests.helpers import base_data, repaired, two_stage
@@ -60,12 +59,7 @@ def test_memory_does_not_follow_the_pairs(monkeypatch):
     def peak(n):
         unit, day = np.divmod(np.random.default_rng(0).choice(1000**2, n, replace=False), 1000)
         lazy, ways = pl.LazyFrame(base_data(n, 0) | {"unit": unit, "day": day}), ["unit", "day"]
-        tracemalloc.start()
-        try:
-            textbook(lazy, absorb=ways, clusters=ways)
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
+        return peak_megabytes(lambda: textbook(lazy, absorb=ways, clusters=ways))
 
     peak(200_000)  # Kernels are compiled.
     assert peak(600_000) < 1.3 * peak(200_000)
