@@ -8,9 +8,10 @@ from contextlib import nullcontext
 import joblib
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
-from fastcapce import DataWarning, NotFittedError, __version__, load
-from fastcapce.simulation import read_store
+from fastcapce import DataWarning, Estimator, NotFittedError, __version__, load
+from fastcapce.simulation import Study, read_store
 from tests.fixtures import stored
 from tests.helpers import FIXTURES, W, X, assert_close, base_data, fit, run_python
 
@@ -93,6 +94,24 @@ def test_other_pickled_objects_open(folder):
     assert old["diagnostics"].overidentification.df > 0
     assert old["support"].percentiles["x"][0] == base_data(150)["x"].min()
     assert np.all(np.diff(old["first_stage"].values) > 0)
+    if "study" in old:
+        assert list(map(repr, old["warnings"])) == list(map(repr, new["warnings"]))
+        assert (old["classes"], old["design"]) == (new["classes"], new["design"])
+        assert_close(old["draw"].outcome, new["draw"].outcome, 1e-12)
+        assert old["study"].run(n_jobs=1)["error"].isna().all()
+
+
+@pytest.mark.filterwarnings("ignore:::pyfixest")
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("release-*/manual/*")), ids=lambda path: path.stem
+)
+def test_the_programs_of_a_released_manual_run(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    exec(compile(path.read_text(encoding="utf-8"), path.name, "exec"), namespace)
+    pyplot.close("all")
+    made = [value for value in namespace.values() if isinstance(value, Estimator | Study)]
+    assert made
 
 
 @every_release
