@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcapce._conditional.choosers import Choice, Component
 from fastcapce._conditional.pilot_rows import PilotRows
-from fastcapce._conditional.richest import RULED_OUT, richest
+from fastcapce._conditional.richest import RULED_OUT, diagonal, richest
 from fastcapce._features.products import Features
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
@@ -30,7 +30,8 @@ def blend(choice: Choice, d: Floats, c: Floats, slopes: Features, rows: PilotRow
     gains = [k.ridge.gain(d) if k.gain is None else k.gain for k in parts]
     gain = np.asarray(sum(k.weight * own for k, own in zip(parts, gains, strict=True)))
     if choice.departures is not None:
-        rich = richest(_freest(parts, gains, d), gain, choice.departures, (d, c), slopes, rows)
+        effect = rows.moments(slopes, choice.coef), slopes.evaluate(diagonal(rows.sample))
+        rich = richest(_freest(parts, gains, d), gain, choice.departures, (d, c), *effect)
         parts = [k._replace(doubt=k.doubt * (1 - _RICHEST_DOUBT)) for k in parts]
         parts.append(Component(rich.ridge, 0.0, _RICHEST_DOUBT))
         gain, gains = rich.debiased, [*gains, rich.gain]

@@ -20,7 +20,7 @@ _COST = 1.0  # Of each break in log odds, beside that of its shape.
 _MOST_BREAKS = 3  # With more, a rough smooth model does as well.
 _SIZES = np.array([[0.25], [1.0], [4.0]])  # Of a break, beside the one that its model expects.
 _WORTH_TUNING = 2.0  # The log Bayes factor of the best shape, while the model still mimics it.
-_PINNED = 0.8  # A break so sure of one knot is placed by the knots, and not by the data.
+PINNED = 0.8  # A break so sure of one knot is placed by the knots, and not by the data.
 _LEAST_CHANCE = 1e-3  # Less likely places add nothing to a variance.
 
 
@@ -71,7 +71,7 @@ def with_breaks(smooth: Tuned, d: Floats, c: Floats) -> Tuned | None:
         if found and loss > fit.loss:
             break
         prior, places = _widened(prior, scan.root(breaks.shapes)), scan.chances.sum(axis=0)
-        if places[best := places.argmax()] > _PINNED and breaks.spans[best]:
+        if places[best := places.argmax()] > PINNED:
             finer += (Product.doubled(int(breaks.columns[best]), int(breaks.spans[best])),)
         again = _retuned(prior, tuned, d, c)
         fit, spent = again._replace(loss=loss), loss - again.loss

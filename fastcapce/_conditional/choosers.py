@@ -6,10 +6,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fastcapce._conditional.breaks import Tuned, with_breaks
+from fastcapce._conditional.breaks import PINNED, Tuned, with_breaks
 from fastcapce._conditional.evidence import maximise
 from fastcapce._features.priors import Departures, Model, Prior
 from fastcapce._first_stage.resolution import Product
+from fastcapce._rules import Rules
 from fastcapce._systems.ridge import Ridge
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
@@ -105,7 +106,8 @@ class ModelAverage:
                 coef += weight * (model.prior.root @ fit.mean if as_tuned else ridge.gain(d) @ c)
                 shares[model.name] = weight
         ranked = {name: shares[name] for name in sorted(shares, key=lambda name: -shares[name])}
-        finer = tuned[int(losses.argmin())].finer
+        pinned = sum(weight for own, weight in zip(tuned, weights, strict=True) if own.finer)
+        finer = tuned[int(losses.argmin())].finer if pinned > PINNED else ()
         return Choice(components, coef, {"models": ranked}, self.departures, finer)
 
     def _tuned(self, d: Floats, c: Floats) -> Iterator[Tuned]:
@@ -118,15 +120,23 @@ class ModelAverage:
                 yield Tuned(model, fit)
 
 
-def chooser_for(models: Sequence[Model], penalty: float | None) -> Chooser:
+def chooser_for(models: Sequence[Model], penalty: float | None, rules: Rules) -> Chooser:
     """Average over `models`; or for a fixed `penalty`, take the first one's untuned shape.
 
     The shape is scaled so that its least penalised direction has the penalty itself.
     """
     if penalty is None:
-        return ModelAverage(models)
+        return ModelAverage([_under(rules, model) for model in models])
     root = models[0].prior.untuned
     return FixedPenalty(Ridge(root / abs(root).max(), penalty))
+
+
+def _under(rules: Rules, model: Model) -> Model:
+    return model._replace(
+        prior=model.prior if rules.free_constant else model.prior._replace(level=None),
+        breaks=model.breaks if rules.breaks else None,
+        departures=model.departures if rules.widened_prior else None,
+    )
 
 
 def _broken(tuned: Sequence[Tuned], d: Floats, c: Floats) -> list[Tuned]:

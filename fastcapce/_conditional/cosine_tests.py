@@ -17,9 +17,6 @@ from fastcapce._passes.patterns import N_SCORES, PREDICTION, PRODUCT, RESIDUAL, 
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
 
-# Each score has a test. This one is of the residual and the prediction together: two patterns that
-# are each too faint to see can still bias an estimate, if they are alike.
-SHARED = N_SCORES
 _SERIOUS_BIAS = 1.0  # Standard errors. With so much, a 95% interval covers 83%.
 
 
@@ -46,18 +43,16 @@ class CosineTests:
         self.critical_of_one = chdtri(1, distinct)[places]
 
     def rejections(self, spent: float) -> Iterator[tuple[int, tuple[int, ...], list[int]]]:
-        """Yield the number, the columns and the octaves of each test that rejects.
+        """Yield the score, the columns and the octaves of each test that rejects.
 
         Where effects have `spent` some of the rows, a level's products go together: of two rows,
         they are equal.
         """
-        of_both = (_t_squared(self.shared, self.squares).T / self.critical_of_one).T
-        excess = np.concatenate([self.squares / self.critical, [of_both]])
+        excess = self.squares / self.critical
         excess[PRODUCT] *= 1 - spent
         for test, number, *octaves in np.argwhere(excess > 1).tolist():
             kept = [own[:, octave] for own, octave in zip(self.octaves, octaves, strict=True)]
-            score = RESIDUAL if test == SHARED else test
-            if excess[test, number, *octaves] > self._dependence(score, number, kept):
+            if excess[test, number, *octaves] > self._dependence(test, number, kept):
                 yield test, self.grids[number].keys, octaves
 
     def confounding(self) -> Iterator[tuple[int, ...]]:
@@ -84,8 +79,7 @@ class CosineTests:
         cells = task.cells(data, self.grids[number])
         values = task.scores(weights, *task.features.combine(data, task.forms))[score]
         values *= pattern.ravel()[cells]
-        [companions] = part.companions(values[None], part.count / part.pilot.count)
-        return float(companions @ values) / max(float(values @ values), TINY)
+        return part.design_effect(values)
 
 
 def _t_squared(shared: Floats, squares: Floats) -> Floats:

@@ -8,7 +8,7 @@ from fastcapce._conditional.choosers import Chooser
 from fastcapce._conditional.equation import Equation
 from fastcapce._conditional.first_look import FirstLook
 from fastcapce._conditional.tuning import Tuning, tune, tune_finally
-from fastcapce._conditional.variance_model import Refusal, VarianceFitter, Weighting
+from fastcapce._conditional.variance_model import VarianceFitter, Weighting
 from fastcapce._conditional.variance_splines import variance_splines
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
@@ -35,12 +35,14 @@ def study_variance(equation: Equation, chooser: Chooser, *, weighted: bool) -> V
     trial = _Trial(look, chooser, sample.covariates if weighted else [])
     # What least squares fails to fit grows in the instruments' tails, so look again.
     in_z = look.spreading(suspects, trial.residuals) if (suspects := look.suspects()) else []
-    if weighted:
-        found, usable = _best_weights(trial, in_z)
-        weights = found if isinstance(found, Weighting) else None
-        uneven = len(usable) < len(in_z) or found is Refusal.UNSAFE
-    else:
-        weights, uneven = None, bool(in_z or look.spreading(sample.covariates))
+    weights, columns = None, list(sample.covariates)
+    # Weights on the two arms of a binary instrument would cancel.
+    usable = [j for j in in_z if sample.profiles[j].can_bend]
+    if weighted and usable and sample.rules.weights_in_instruments:
+        weights = _Trial(look, chooser, columns + usable).weights(check_mean=True)
+    uneven = len(in_z) > (len(usable) if weights else 0) or trial.refused
+    uneven = uneven or (not weighted and bool(look.spreading(columns)))
+    weights = weights or trial.weights(check_mean=False)
     plain = weights is None and trial.rough is None and not (uneven and chooser.adapts)
     return Verdict(weights, uneven, trial.tuning if plain and noise.within_pilot else None)
 
@@ -54,14 +56,12 @@ class _Trial:
     def __init__(self, look: FirstLook, chooser: Chooser, columns: Sequence[int]) -> None:
         self.look, self.chooser, self.equation = look, chooser, look.equation
         self.rough: Weighting | None = None
-        self._refusal = Refusal.EVEN
+        self.refused = False  # The variance is uneven, but weights would follow the mean.
         if splines := variance_splines(look.sample, columns):
             self._fitter = VarianceFitter(look.sample, look.rows, splines)
-            rough = self._fitter.rough(look.residuals)
-            if rough is not None and look.lumpy:
-                self._refusal = Refusal.UNSAFE
-            else:
-                self.rough = rough
+            rough = self._fitter.fit(look.residuals)
+            self.refused = rough is not None and look.sample.rules.point_mass_check and look.lumpy
+            self.rough = None if self.refused else rough
 
     @cached_property
     def tuning(self) -> Tuning:
@@ -74,24 +74,10 @@ class _Trial:
         forms = [form[None] for form in self._system.residuals(self.tuning.choice.coef)]
         return self.look.rows.evaluate(self._system, forms).ravel()
 
-    def weights(self, *, check_mean: bool) -> Weighting | Refusal:
-        """Return the final weights, or why there are none."""
-        if self.rough is None:
-            return self._refusal
-        return self._fitter.final(self.residuals, self.look.prediction, check_mean=check_mean)
+    def weights(self, *, check_mean: bool) -> Weighting | None:
+        """Return the final weights, if there are any."""
+        return self.rough and self._fitter.fit(self.residuals, check_mean=check_mean)
 
     @cached_property
     def _system(self) -> System:
         return self.equation.on_pilot(self.rough)
-
-
-def _best_weights(trial: _Trial, in_z: list[int]) -> tuple[Weighting | Refusal, list[int]]:
-    """Return weights in the covariates and in those of some instruments that are safe to use."""
-    look, sample = trial.look, trial.look.sample
-    # Weights on the two arms of a binary instrument would cancel.
-    usable = [j for j in in_z if sample.profiles[j].can_bend and not look.bends(j, trial.residuals)]
-    if usable:
-        found = _Trial(look, trial.chooser, [*sample.covariates, *usable]).weights(check_mean=True)
-        if found is not Refusal.WRONG_MEAN:
-            return found, usable
-    return trial.weights(check_mean=False), []

@@ -13,9 +13,9 @@ from fastcapce._sample.sample import Sample
 from fastcapce._systems.layout import Layout
 from fastcapce._systems.system import System
 
-# Least squares gets only the first terms: one for so many rows, from this few to this many. With
-# more, rows in the tails would be fitted exactly, and look free of noise.
-_ROWS_PER_LEADING_TERM, _FEWEST_LEADING, _MOST_LEADING = 60, 10, 28
+# Least squares gets only the first terms. With more, rows in the tails would be fitted exactly, and
+# look free of noise.
+_LEADING_TERMS = 12
 
 
 class Equation:
@@ -33,8 +33,7 @@ class Equation:
         self.textbook = textbook
         self.sample, self.layout = sample, Layout(sample, stage, basis.features)
         self.pilot = sample.noise.on_pilot(self.layout.grouping)
-        affordable = sample.size // _ROWS_PER_LEADING_TERM
-        self.n_leading = min(max(_FEWEST_LEADING, affordable), _MOST_LEADING)
+        self.n_leading = _LEADING_TERMS
         # The pilot rows give the size of the noise, which leaves a large basis less to add up.
         self._moments_only = basis.directions is None
         self._unweighted: System | None = None

@@ -15,7 +15,6 @@ from fastcapce._types import Floats
 # A column matters if its square or itself explains this share of the variance of |residual|, which
 # is worth some 4% in efficiency, with a squared t statistic that chance gives once in 2,000.
 _LEAST_SHARE, _LEAST_T_SQUARED = 0.01, 12.0
-_PLAIN_T_SQUARED = 36.0  # A mean so far from zero needs no finer test.
 _TAIL = 2.5  # Standard deviations. Columns are held there, so that no outlier decides.
 _MOST_SCREENED = 10  # Of many columns, such as indicators, each alone says little.
 # An outcome is lumpy if one value has this share of the rows, or if its residuals' mean sign is
@@ -26,7 +25,6 @@ _LUMP, _LOPSIDED = 0.15, 0.5
 class _LeastSquares(NamedTuple):
     residuals: Floats
     levelled: Floats  # Less their fit on z: a bias moves their mean with z, and so their size.
-    prediction: Floats
 
 
 class FirstLook:
@@ -39,11 +37,6 @@ class FirstLook:
     def residuals(self) -> Floats:
         """Those of least squares."""
         return self._least_squares.residuals
-
-    @property
-    def prediction(self) -> Floats:
-        """The first stage's prediction of each row's x."""
-        return self._least_squares.prediction
 
     def suspects(self) -> Sequence[int]:
         """Return the instruments that are worth a look at the method's own residuals."""
@@ -72,15 +65,6 @@ class FirstLook:
                     break
         return found
 
-    def bends(self, j: int, residuals: Floats) -> bool:
-        """Tell whether the mean of some `residuals` plainly follows a column's higher powers."""
-        values, weighted = self._standardised(j), self.rows.weights * residuals
-        square = values * values
-        for probe in (values * (square - 2), square * (square - 3)):  # Small within the data.
-            if (weighted @ probe) ** 2 > _PLAIN_T_SQUARED * self.rows.variance(weighted * probe):
-                return True
-        return False
-
     @cached_property
     def lumpy(self) -> bool:
         """Whether many outcomes sit at one value, or nearly so, as zeros do between rare events.
@@ -99,9 +83,9 @@ class FirstLook:
     @cached_property
     def _least_squares(self) -> _LeastSquares:
         outline = self.equation.outline()
-        coef, of_x = outline.least_squares(self.equation.n_leading), outline.regressions.treatment
+        coef = outline.least_squares(self.equation.n_leading)
         level = outline.regressions.outcome.residual(combination(-coef, y=1.0), reduced=True)
-        forms = [np.array([own, level, of_x.prediction]) for own in outline.residuals(coef)]
+        forms = [np.array([own, level]) for own in outline.residuals(coef)]
         return _LeastSquares(*self.rows.evaluate(outline, forms))
 
     def _standardised(self, j: int) -> Floats:

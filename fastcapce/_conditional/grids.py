@@ -29,12 +29,7 @@ def grids_for(sample: Sample, sizes: Mapping[int, int], known: Keys) -> Iterator
             continue
         most = tuple(sizes[key] for key in keys)
         cells = min(_FINE_CELLS if keys in known else _COARSE_CELLS, sample.size // ROWS_PER_CELL)
-        shapes = [_shape(most, cells)]
-        if keys in known and len(keys) == 2:  # An edge needs many cells across it, and few along.
-            first, second = most
-            shapes += [(first, max(min(cells // first, second), 2))]
-            shapes += [(max(min(cells // second, first), 2), second)]
-        yield from (Grid(keys, shape) for shape in dict.fromkeys(shapes))
+        yield Grid(keys, _shape(most, cells))
 
 
 def lone_grids(sizes: Mapping[int, int]) -> list[Grid]:

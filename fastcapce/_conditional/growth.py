@@ -11,9 +11,8 @@ from fastcapce._conditional.screening import Patterns, patterns
 from fastcapce._conditional.solve import solve_conditional
 from fastcapce._features.basis import Basis
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.resolution import MOST_SPANS, Product, Resolution, finest_of
+from fastcapce._first_stage.resolution import Product, Resolution, finest_of
 from fastcapce._first_stage.stage import FirstStage
-from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.layout import room_for_regressors
 from fastcapce._systems.solution import Solution
@@ -74,16 +73,12 @@ def _room(sample: Sample, plan: Plan) -> float:
 
 def _finer(now: Resolution, found: Patterns, solution: Solution) -> Iterator[Resolution]:
     """Yield ways to grow, best first. A gap in m(w) would pass for a shape of the effect."""
-    for asked in _requests(now.nuisance, found.nuisance):
+    rules = solution.system.layout.sample.rules
+    for asked in _requests(now.nuisance, found.nuisance if rules.nuisance_growth else []):
         yield now._replace(nuisance=asked)
-    for asked in _requests(now.effect, [*found.effect, *solution.finer]):
+    effect = [*found.effect, *(solution.finer if rules.knots_at_breaks else ())]
+    for asked in _requests(now.effect, effect if rules.effect_growth else []):
         yield now._replace(effect=asked)
-    if (
-        solution.strained
-    ):  # What no cell shows is likely in the tails of x, which finer knots reach.
-        spans = max(now.of_effect(TREATMENT), MOST_SPANS // 4)
-        for asked in _requests(now.effect, [Product.doubled(TREATMENT, spans)]):
-            yield now._replace(effect=asked)
 
 
 def _requests(now: tuple[Product, ...], found: list[Product]) -> Iterator[tuple[Product, ...]]:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from operator import itemgetter
 
 import numpy as np
-from scipy.special import chdtrc
 
 from fastcapce._conditional.blend import blend
 from fastcapce._conditional.pilot_rows import PilotRows
@@ -21,7 +20,7 @@ from fastcapce._systems.resamples import (
 )
 from fastcapce._systems.ridge import Ridge
 from fastcapce._systems.scores import Score
-from fastcapce._systems.solution import REJECTED, Errors, Solution
+from fastcapce._systems.solution import Errors, Solution
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
 
@@ -33,8 +32,6 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
     d, c = whiten @ moments.d, whiten @ moments.c
     gain, biases, ridges = blend(choice, d, c, basis.features.derivative, rows)
     coef, rule, effective_df = gain @ c, gain @ whiten, float(np.sum(gain.T * d))
-    judged = choice.departures is not None and not system.noise.two_samples
-    strained = judged and bool(chdtrc(len(c), np.sum((c - d @ coef) ** 2)) < REJECTED)
     taken = [] if own_noise is None else [own_noise.taken(coef)]
     biases += [] if own_noise is None else [rule @ own_noise.bias_root(coef)]
     best = max(choice.components, key=lambda component: component.weight).ridge
@@ -69,7 +66,6 @@ def mixture_solution(system: System, basis: Basis, tuning: Tuning, rows: PilotRo
         bias_root=np.concatenate(biases, axis=1) if biases else None,
         settings={**choice.settings, "efficient_weights": system.precision is not None},
         ridge=best,
-        strained=strained,
         finer=choice.finer,
         reweights=own_noise is not None,
     )

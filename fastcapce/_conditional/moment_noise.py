@@ -24,7 +24,6 @@ _LEAST_LEFT = 0.25  # Of the clusters' shocks. With less, a correction would onl
 # Scores are products, and a spline's rest on a few units, so chance spreads their covariance as it
 # would that of so many times fewer normal draws.
 _HEAVY_TAILS = 4
-_BULK_STEPS = 3  # Each clips the spikes closer to the bulk; the first does most of it.
 
 
 class MomentNoise:
@@ -80,6 +79,6 @@ def _beyond_chance(values: Floats, n_units: int) -> Floats:
     """Level the eigenvalues, at no less than one, but for what is past Marchenko–Pastur's edge."""
     edge = (1 + math.sqrt(len(values) * _HEAVY_TAILS / n_units)) ** 2
     level = max(float(values.mean()), 1.0)
-    for _ in range(_BULK_STEPS):
+    for _ in range(2):  # The spikes raise the mean, so clip them, and then clip them closer.
         level = max(float(np.minimum(values, edge * level).mean()), 1.0)
     return np.asarray(level + np.maximum(values - edge * level, 0.0))

@@ -11,7 +11,6 @@ from fastcapce._sample.sample import Sample
 from fastcapce._systems.system import System
 from fastcapce._threads import for_each, total
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import TINY
 
 
 class PilotRows:
@@ -57,24 +56,7 @@ class PilotRows:
         )
         return means, float(shares @ values**2)
 
-    def variance(self, values: Floats) -> float:
-        """Return the robust or clustered variance of the sum of a value for each row."""
-        pairs = zip(self.parts, self.split(values), strict=True)
-        return sum(part.variance(own) for part, own in pairs)
-
-    def dependence(self, values: Floats) -> float:
+    def design_effect(self, values: Floats) -> float:
         """Return how far clusters inflate the variance of the mean of some centred values."""
-        if not any(part.dependent for part in self.parts):
-            return 1.0
-        scores = self.weights * values
-        return max(self.variance(scores) / max(float(scores @ scores), TINY), 1.0)
-
-    def halves(self, squares: Floats) -> Floats:
-        """Give each unit a sign, as if at random, from its standardised squared residuals.
-
-        Unlike a draw, this is the same in any order of the rows, and for a row's copies.
-        """
-        signs = []
-        for part, own in zip(self.parts, self.split(squares), strict=True):
-            signs.append(2.0 * part.halves(np.sqrt(own)) - 1)
-        return np.concatenate(signs)
+        pairs = zip(self.parts, self.split(self.weights * values), strict=True)
+        return max(part.design_effect(scores) for part, scores in pairs)

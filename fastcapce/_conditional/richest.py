@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._conditional.evidence import against
-from fastcapce._conditional.pilot_rows import PilotRows
 from fastcapce._features.priors import Departures
-from fastcapce._features.products import Features
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
 from fastcapce._systems.ridge import Ridge
@@ -39,15 +37,14 @@ def richest(
     gain: Floats,
     departures: Departures,
     moments: tuple[Floats, Floats],
-    slopes: Features,
-    rows: PilotRows,
+    of_slopes: tuple[Floats, float],
+    points: Floats,
 ) -> Richest:
     """Widen a `tuned` prior, for an estimate with some `gain` on whitened `moments`."""
-    (d, c), (mean, mean_square) = moments, rows.moments(slopes, gain @ moments[1])
+    (d, c), (mean, mean_square) = moments, of_slopes
     constant, of_mean = departures.constant / (mean @ departures.constant), mean @ gain
     # The effect's size is taken at the top of its own interval, as a faint one may be larger.
     size = (mean_square + 2 * RULED_OUT * of_mean @ of_mean) ** 0.5
-    points = slopes.evaluate(_diagonal(rows.sample))
     spreads = [
         (root, np.var(points.T @ root, axis=0).sum() ** 0.5)
         for root in (tuned.root, *departures.roots)
@@ -66,7 +63,7 @@ def richest(
     return Richest(ridge, own, gain + np.outer(gain @ of_mean, mean @ own - of_mean) / variance)
 
 
-def _diagonal(sample: Sample) -> Floats:
+def diagonal(sample: Sample) -> Floats:
     """Return points (columns, places) at which every column is at one and the same quantile.
 
     A pair of values runs with the treatment, as labels decide which of them is the greater.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._conditional.cosine_tests import SHARED, CosineTests
+from fastcapce._conditional.cosine_tests import CosineTests
 from fastcapce._conditional.grids import ROWS_PER_CELL, Keys, grids_for, lone_grids
 from fastcapce._first_stage.covariate_functions import CovariateFunctions
 from fastcapce._first_stage.resolution import MOST_SPANS, Product
@@ -47,15 +47,14 @@ def patterns(solution: Solution, functions: CovariateFunctions, in_effect: bool)
     if (task := _task(solution, functions, known, in_effect)) is None:
         return found
     beyond = functions.sample.covariate_pairs and part.count > _PILOT_SUFFICES
-    every_row = bool(beyond or solution.strained or functions.quiet.effect)
+    every_row = bool(beyond or functions.quiet.effect)
     spent = part.spent(len(functions.sample.controls))
     for tables in _tables(task, part, known, every_row=every_row):
         found.confounding.extend(key for key in tables.confounding() if TREATMENT not in key)
         for test, columns, octaves in tables.rejections(spent):
             spans = tuple(2 ** (octave + 1) if octave else 1 for octave in octaves)
-            # An octave to spare is cheap for one column, and for a confounder is worth its price.
-            if len(columns) == 1 or (test == SHARED and columns in known):
-                spans = tuple(min(2 * s, MOST_SPANS) if s == max(spans) else s for s in spans)
+            if len(columns) == 1:  # An octave to spare is cheap here, and may save a fit.
+                spans = tuple(min(2 * own, MOST_SPANS) for own in spans)
             if TREATMENT not in columns and test != PRODUCT:
                 found.nuisance.append(Product(columns, spans))
             elif in_effect and _of_effect(test, columns, octaves):

@@ -11,14 +11,14 @@ from fastcapce._conditional.moment_noise import MomentNoise
 from fastcapce._conditional.own_noise import OwnNoise
 from fastcapce._conditional.variance_model import Weighting
 from fastcapce._first_stage.instrument_budget import design_effects
+from fastcapce._rules import Rules
 from fastcapce._systems.layout import X
 from fastcapce._systems.system import System
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import squared_norms, whitener
 
-# The noise has settled when its log variance moves by less than this, which barely moves a prior.
-# That takes two or three updates; the limit is for exact data, whose noise falls without end.
-_NOISE_SETTLED, _NOISE_UPDATES = 0.15, 8
+# The noise has settled if its log variance moves by less than this, which barely moves a prior.
+_NOISE_SETTLED = 0.15
 # A robust covariance earns half the trust once it has so many independent units for each moment.
 _UNITS_PER_MOMENT = 10
 # The most bias, in standard errors, for which named terms keep two-stage least squares.
@@ -44,6 +44,7 @@ def tune_finally(
 ) -> Tuning:
     """Tune for the estimate itself: without the first stage's noise, and to both samples' own."""
     wanted = chooser.adapts or (not equation.textbook and _leans(moments))
+    wanted &= equation.sample.rules.many_instrument_correction
     own_noise = OwnNoise(moments, equation.rows) if wanted else None
     tuning = tune(moments, chooser, equation, weights, own_noise, uneven=uneven)
     return _minimum_distance(moments, chooser, tuning) if moments.noise.two_samples else tuning
@@ -67,20 +68,23 @@ def tune(
         variances = weights.variances if weights else equation.unweighted().error_variances(coef)
         return np.diag(moments.moment_variances(variances) ** -0.5)
 
-    one_sample = not moments.noise.two_samples
+    one_sample, rules = not moments.noise.two_samples, equation.sample.rules
     if one_sample and not chooser.penalises:
         return choose(np.eye(len(moments.c)))
-    sharpens = own_noise if one_sample and chooser.adapts else None
-    if one_sample and chooser.adapts and (uneven or not moments.noise.plain):
+    sharpens = (
+        own_noise if one_sample and chooser.adapts and rules.first_stage_conditioning else None
+    )
+    robust = rules.robust_weighting_matrix and (uneven or not moments.noise.plain)
+    if one_sample and chooser.adapts and robust:
         pilot = equation.complete(weights)
         real = MomentNoise(moments, pilot).whitener
-        return _settle(choose, real, sharpens, pilot.least_squares(equation.n_leading))
+        return _settle(rules, choose, real, sharpens, pilot.least_squares(equation.n_leading))
     if weights is None:
         return _settle(
-            choose, plain, sharpens, equation.unweighted().least_squares(equation.n_leading)
+            rules, choose, plain, sharpens, equation.unweighted().least_squares(equation.n_leading)
         )
     tuning = choose(plain(np.zeros(0)))
-    return _settle(choose, plain, sharpens, tuning.choice.coef) if sharpens else tuning
+    return _settle(rules, choose, plain, sharpens, tuning.choice.coef) if sharpens else tuning
 
 
 def _leans(moments: System) -> bool:
@@ -88,31 +92,32 @@ def _leans(moments: System) -> bool:
     sample, regression = moments.layout.sample, moments.regressions.treatment
     if (spare := len(moments.c) - len(moments.layout.terms) - 1) <= 0:
         return False
-    fit, (*_, design_effect) = regression.explained[:, X], design_effects(sample)
+    fit, (_, design_effect) = regression.explained[:, X], design_effects(sample)
+    design_effect *= sample.noise.parts.treatment.merged.kish_factor
     df = sample.noise.parts.treatment.merged.residual_df(regression.n_nuisance + len(fit))
     noise = (regression.targets[X, X] - fit @ fit) * design_effect / df
     return bool(spare**2 * noise > _NOTICEABLE**2 * (fit @ fit))
 
 
 def _settle(
+    rules: Rules,
     choose: Callable[[Floats], Tuning],
     whitener_for: Callable[[Floats], Floats],
     own_noise: OwnNoise | None,
     coef: Floats,
 ) -> Tuning:
-    """Alternate between the fit and the noise that its residuals show, until they agree."""
+    """Fit by the noise that some first coefficients show, and again if the fit's own differs."""
 
     def whitener_at(coef: Floats) -> Floats:
         whiten = whitener_for(coef)
         return whiten if own_noise is None else own_noise.sharpened(whiten, coef)
 
-    whiten = whitener_at(coef)
-    for _ in range(_NOISE_UPDATES):
-        tuning = choose(whiten)
-        whiten = whitener_at(tuning.choice.coef)
-        if abs(np.log(squared_norms(whiten) / squared_norms(tuning.whiten))).max() < _NOISE_SETTLED:
-            break
-    return tuning
+    first = choose(whitener_at(coef))
+    if not rules.second_gmm_step:
+        return first
+    whiten = whitener_at(first.choice.coef)
+    change = abs(np.log(squared_norms(whiten) / squared_norms(first.whiten))).max()
+    return first if change < _NOISE_SETTLED else choose(whiten)
 
 
 def _minimum_distance(moments: System, chooser: Chooser, plain: Tuning) -> Tuning:

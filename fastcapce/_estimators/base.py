@@ -23,6 +23,7 @@ from fastcapce._parameters import Parameters
 from fastcapce._results.answers import Results
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.sketch import Sketch
+from fastcapce._rules import Rules
 from fastcapce._sample.build import build_sample
 from fastcapce._sample.sample import Sample
 from fastcapce._storage import archive, files
@@ -84,6 +85,7 @@ class Estimator(Parameters, Results, Pickled):
     n_threads: int | None = None
 
     _MARGINAL_ONLY: ClassVar[tuple[str, ...]] = ("z0",)
+    _rules: ClassVar[Rules] = Rules()  # A benchmark's subclass may switch some off.
 
     @suggests_keywords
     def fit(
@@ -193,7 +195,7 @@ class Estimator(Parameters, Results, Pickled):
         in_their_units = isinstance(self.penalty, dict) and "lambda3" in self.penalty
         if not (in_their_units or isinstance(self.penalty, numbers.Real)):
             coded = coded._replace(noise=coded.noise.evenly_weighted())
-        return build_sample(coded, recodes=self._may_recode())
+        return replace(build_sample(coded, recodes=self._may_recode()), rules=self._rules)
 
     def _features_per_covariate(self) -> int:
         """Return the fewest that a covariate's column adds to a conditional fit.
@@ -216,7 +218,7 @@ class Estimator(Parameters, Results, Pickled):
         """Solve the conditional equation for a sieve or a kernel."""
         start = Resolution() if own_form else Resolution.for_given_form(sample)
         functions = CovariateFunctions(sample, start)
-        if own_form:
+        if own_form and sample.rules.covariate_screening:
             functions = functions.at(start, quiet_covariates(functions))
         return replace(self._solve_conditional(functions, plan_for), own_form=own_form)
 
@@ -225,6 +227,7 @@ class Estimator(Parameters, Results, Pickled):
     ) -> Solution:
         weighted = self.weighting == "auto"
         textbook = not weighted and self.instrument_degree is not None
+        weighted &= self._rules.efficient_weights
         return solve_growing(functions, plan_for, weighted=weighted, textbook=textbook)
 
     def _covariance_name(self, sample: Sample) -> str:
@@ -265,7 +268,7 @@ class Estimator(Parameters, Results, Pickled):
         """Return the penalties to try. A `grid` is for weights whose mean is one."""
         if (fixed := self._fixed_penalty()) is not None:
             return [fixed]
-        return [penalty * sample.noise.parts.outcome.mean_weight for penalty in grid]
+        return sample.noise.to_weights_scale(grid)
 
     def _warn_of_unused(self, solution: Solution) -> None:
         defaults = self._defaults()

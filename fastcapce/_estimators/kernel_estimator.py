@@ -86,8 +86,7 @@ class KernelEstimator(Estimator):
     ) -> dict[str, Sequence[float]]:
         """Fix the penalties that the user gave: those in a dict, or all of them to one number."""
         if "lambda3" in grids:  # The others multiply a sum of weights, and so follow their scale.
-            unit = sample.noise.parts.treatment.mean_weight
-            grids = {**grids, "lambda3": [unit * value for value in grids["lambda3"]]}
+            grids = {**grids, "lambda3": sample.noise.to_weights_scale(grids["lambda3"])}
         if not isinstance(self.penalty, dict):
             fixed = self._fixed_penalty()
             return {name: grid if fixed is None else [fixed] for name, grid in grids.items()}

@@ -73,7 +73,7 @@ class RKHSCAPCE(KernelEstimator):
         def plan_for(functions: CovariateFunctions) -> Plan:
             basis, models = given or default_kernels(functions, self.solver)
             stage = conditional_stage(functions, self.instrument_kernel, self.instrument_degree)
-            return Plan(stage, basis, chooser_for(models, penalty))
+            return Plan(stage, basis, chooser_for(models, penalty, sample.rules))
 
         found = self._solve_flexible(sample, plan_for, own_form=kernel is None and penalty is None)
         return replace(found, settings={"kernel": kernel, **found.settings}) if kernel else found

@@ -94,7 +94,7 @@ class SieveCAPCE(Estimator):
         def plan_for(functions: CovariateFunctions) -> Plan:
             basis, models = sieve_models(functions, kind, degrees)
             stage = flexible_stage(functions, self.instrument_degree)
-            return Plan(stage, basis, chooser_for(models, penalty))
+            return Plan(stage, basis, chooser_for(models, penalty, sample.rules))
 
         return self._solve_flexible(sample, plan_for, own_form=degrees is None and penalty is None)
 

@@ -54,7 +54,7 @@ class Breaks(NamedTuple):
     shapes: Floats
     costs: Floats
     columns: Integers  # That each runs along.
-    spans: Integers  # Of the splines that it is made of, or zero if finer ones would not help.
+    spans: Integers  # Of the splines that it is made of.
     least_cost: float  # Of a model that takes any, however simple it is otherwise.
 
 

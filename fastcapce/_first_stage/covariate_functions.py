@@ -10,7 +10,7 @@ from typing import NamedTuple
 from fastcapce._features import monomials as mono
 from fastcapce._features.families import CUBIC, LINEAR, QUADRATIC, STEP, Splines
 from fastcapce._features.products import ONE, Feature, members, tensor
-from fastcapce._first_stage.instrument_budget import Budget, instrument_budget, predictors
+from fastcapce._first_stage.instrument_budget import Budget, instrument_budget
 from fastcapce._first_stage.instrument_index import Index
 from fastcapce._first_stage.resolution import Resolution, finest_of
 from fastcapce._first_stage.stage import FirstStage, controls
@@ -136,16 +136,9 @@ class CovariateFunctions:
             for product in finest_of(self.resolution.products)
             if len(product.columns) > 1 and TREATMENT not in product.columns
         ]
-        others = [*others, *self._predicting_pairs(), *itertools.chain(*grown)]
+        others = [*others, *itertools.chain(*grown)]
         nuisance = [ONE, *controls(self.sample, centered=False), *finest, *dict.fromkeys(others)]
         return FirstStage(nuisance, main + products, len(main))
-
-    def _predicting_pairs(self) -> list[Feature]:
-        """If one covariate predicts z, its product with another predicts z times that other."""
-        pairs = self.sample.covariate_pairs
-        found = predictors(self.sample, self.index.slopes) if pairs else set()
-        pairs = [pair for pair in pairs if not found.isdisjoint(pair)]
-        return self.linear_products(pairs) if len(pairs) * _ROWS_PER_SPAN < self.sample.size else []
 
     def _finest(self, column: int) -> list[Feature]:
         """Return the most flexible non-constant functions: splines, or indicators of values."""

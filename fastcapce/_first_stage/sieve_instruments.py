@@ -70,7 +70,7 @@ def _interactions(
     shares = [1 / order for order in orders if order <= _INTERACTING_DEGREE]
     rows = 0 if functions.sample.noise.two_samples else functions.sample.size
     each = rows // (_ROWS_PER_FUNCTION * max(len(covariates), 1) * orders.count(LINEAR))
-    least = min(_LEAST_FUNCTIONS, each)
+    least = min(_LEAST_FUNCTIONS, each) * functions.sample.rules.instruments_for_each_covariate
     for factor, order, share in zip(factors, orders, shares, strict=False):
         for j in covariates:
             afforded = int(functions.budget.in_all * share / sum(shares) / len(covariates))

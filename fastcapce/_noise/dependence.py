@@ -21,7 +21,6 @@ from fastcapce._warnings import DataWarning, warn
 
 # With fewer, a correction leaves intervals wide, and leans on all clusters having like noise.
 FEW_CLUSTERS = 10
-_DIGIT = 1000  # A standardised residual's third decimal says nothing of its size or its place.
 
 
 class Meat(NamedTuple):
@@ -78,9 +77,6 @@ class Dependence(Protocol):
     def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
         """Return each row's unit's total of `values` (m, rows), if each other `stands_for` more."""
 
-    def halves(self, pilot: Rows, sizes: Floats) -> Flags:
-        """Split the `pilot` rows in two and keep units whole, by the digits of their `sizes`."""
-
     def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
         """Flag the cells whose rows may all depend on each other."""
 
@@ -131,10 +127,6 @@ class Independent:
     def companions(self, pilot: Rows, values: Floats, stands_for: float) -> Floats:
         """Return the values."""
         return values
-
-    def halves(self, pilot: Rows, sizes: Floats) -> Flags:
-        """Let each row choose."""
-        return np.asarray(sizes * _DIGIT % 2 >= 1)
 
     def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
         """Flag none."""
@@ -200,12 +192,6 @@ class Clusters:
         for row, own in zip(totals, values, strict=True):
             row[:] = np.bincount(codes, own)[codes]
         return np.asarray(values + stands_for * (totals - values))
-
-    def halves(self, pilot: Rows, sizes: Floats) -> Flags:
-        """Take every other cluster, in the order of the digits of its largest size."""
-        present, codes = np.unique(np.asarray(pilot.clusters), return_inverse=True)
-        np.maximum.at(largest := np.zeros(len(present)), codes, sizes)
-        return np.asarray(np.argsort(np.argsort(largest * _DIGIT % 1))[codes] % 2 == 1)
 
     def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
         """Flag the cells that meet at most one cluster."""

@@ -114,6 +114,10 @@ class Noise:
         parts = (p if m == 1 else p.changed(methodcaller("reweighted", 1 / m)) for p, m in pairs)
         return Noise(BySample(parts))
 
+    def to_weights_scale(self, penalties: Sequence[float]) -> list[float]:
+        """Take penalties that suit weights of mean one to those that suit these weights."""
+        return [penalty * self.parts.outcome.mean_weight for penalty in penalties]
+
     def in_folds(self, keys: BySample[RowKeys], seed: int) -> "Noise":
         """Split each sample's units: a pass then gives training sums and held-out ones."""
         seeds = np.random.SeedSequence(seed).generate_state(len(keys), np.uint64).tolist()

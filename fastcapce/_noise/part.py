@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from fastcapce._effects.absorber import Absorber
 from fastcapce._features.products import Features
 from fastcapce._noise.dependence import Dependence, Independent, Meat
@@ -80,7 +78,7 @@ class Part:
     @property
     def plain(self) -> bool:
         """Whether the rows are independent, and all weigh the same."""
-        return not self.dependent and self.typical_weight * self.count <= _EQUAL * self._mass
+        return not self.dependent and self.kish_factor <= _EQUAL
 
     @property
     def n_units(self) -> int:
@@ -125,18 +123,9 @@ class Part:
         """Return some features' means over every row."""
         return self.source.run(Means(features, self._mass))
 
-    def variance(self, values: Floats) -> float:
-        """Return the robust or clustered variance of a sum of `values`, one for each pilot row."""
-        [companions] = self.companions(values[None], 1.0)
-        return float(companions @ values)
-
     def companions(self, values: Floats, stands_for: float) -> Floats:
         """Return the total of `values` (m, rows) in each pilot row's unit; see `Dependence`."""
         return self.dependence.companions(self.pilot, values, stands_for)
-
-    def halves(self, sizes: Floats) -> Flags:
-        """Split the pilot's units in two as if at random, by the digits of its rows' `sizes`."""
-        return self.dependence.halves(self.pilot, sizes)
 
     def confines(self, cells: Sequence[Cell]) -> Flags:
         """Flag the cells that lie within one cluster."""
@@ -145,18 +134,15 @@ class Part:
             return self.dependence.confines(self.source, cells)
         return found
 
-    def design_effect(self, values: Floats) -> float:
-        """Return how far weights and clusters inflate the variance of the mean of some `values`.
+    def design_effect(self, scores: Floats) -> float:
+        """Return how far clusters inflate the variance of a sum of scores over all the rows.
 
-        They are centred, one for each pilot row, and the answer is for all the rows.
+        There is a score for each pilot row, with its weight in it.
         """
-        weights = self.pilot_weights()
-        weights /= weights.mean()
-        scores = weights * values
-        by_row = float(scores @ scores)
-        # The pilot holds this share of each row's companions.
-        between = max(self.variance(scores) - by_row, 0.0) * self.count / self.pilot.count
-        return max((by_row + between) / max(float(scores @ values), TINY), 1.0)
+        if not self.dependent:
+            return 1.0
+        [totals] = self.companions(scores[None], self.count / self.pilot.count)
+        return max(float(totals @ scores) / max(float(scores @ scores), TINY), 1.0)
 
     def residual_df(self, n_fitted: int) -> int:
         """Return the degrees of freedom that are left after fitting so many coefficients."""
@@ -263,13 +249,10 @@ class Part:
     def _mass(self) -> float:
         return self.source.run(TotalWeight()) if self.weighted else float(self.count)
 
-    @cached_property
+    @property
     def kish_factor(self) -> float:
         """Kish's factor, by which unequal weights inflate the variance of a mean."""
-        if not self.weighted:
-            return 1.0
-        weights = self.pilot_weights()
-        return float(np.mean((weights / weights.mean()) ** 2))
+        return self.typical_weight / self.mean_weight
 
 
 def _explained(by_cluster: SparseTotals, masses: Floats) -> float:

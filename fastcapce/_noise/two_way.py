@@ -110,10 +110,6 @@ class TwoWay:
         largest = (options * values).sum(axis=-1).argmax(axis=0)
         return np.asarray(options[largest, np.arange(len(values))])
 
-    def halves(self, pilot: Rows, sizes: Floats) -> Flags:
-        """Take every other unit."""
-        return self.fewer.halves(_along(self.more.count, _FEWER, pilot), sizes)
-
     def confines(self, source: Source, cells: Sequence[Cell]) -> Flags:
         """Flag the cells that meet at most one cluster of either kind."""
         fewer, more = (clusters.confines(rows, cells) for clusters, rows in self.ways(source))

@@ -21,7 +21,7 @@ _SCALES = 3.0 ** np.arange(5)
 _FAINT = 1e-3  # A mode with a smaller share of its kernel's spectrum is left out.
 # The mean and the spread of what each adds to a log variance: being in the model; having a sharper
 # scale by one step; being of some column, of one at one scale, or a product; and being a trend.
-_SIZE, _SHARPER, _COLUMN, _COLUMN_SCALE = (-2.0, 4.0), (-3.0, 1.5), (0.0, 3.0), (0.0, 2.0)
+_SIZE, _SHARPER, _COLUMN, _COLUMN_SCALE = (-2.0, 4.0), (-2.8, 1.5), (0.0, 3.0), (0.0, 2.0)
 _PRODUCT, _TREND = (-1.0, 2.5), (1.0, 3.0)
 
 

@@ -28,7 +28,7 @@ _SIZE_SPREAD, _OFFSET_SPREAD = 6.0, 1.0
 def default_kernels(functions: CovariateFunctions, solver: str) -> tuple[Basis, list[Model]]:
     """Let polynomial kernels compete with the additive Gaussian one, as far as `solver` allows."""
     sample, parts = functions.sample, []
-    if solver != "low-rank":
+    if solver != "low-rank" and sample.rules.polynomial_models:
         parts.append(kernel_models(sample, polynomial_ladder(sample), DENSE_RANK, chosen=True))
     if solver != "features":
         parts.append(additive_models(functions))

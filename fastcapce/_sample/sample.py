@@ -13,6 +13,7 @@ from fastcapce._noise.by_sample import BySample
 from fastcapce._noise.noise import Noise
 from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
 from fastcapce._rows.keys import RowKeys
+from fastcapce._rules import Rules
 from fastcapce._sample.base_levels import Swap
 from fastcapce._sample.linear import Linear
 from fastcapce._sample.profile import Profile
@@ -55,6 +56,7 @@ class Sample:
     control_names: tuple[str, ...]  # As the user gave them, without those wholly dropped.
     least_squares: bool  # The instruments leave nothing of the treatment.
     swaps: tuple[Swap, ...]
+    rules: Rules = Rules()  # noqa: RUF009
 
     @property
     def outcome(self) -> int:

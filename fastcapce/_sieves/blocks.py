@@ -12,7 +12,7 @@ from fastcapce._features.families import LINEAR, QUADRATIC, Splines
 from fastcapce._features.monomials import Monomial
 from fastcapce._features.products import ONE, spline_features, tensor
 from fastcapce._first_stage.covariate_functions import QUIET_DEGREES, CovariateFunctions
-from fastcapce._first_stage.resolution import Product, finest_of
+from fastcapce._first_stage.resolution import finest_of
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.profile import HALF_PERCENTS
 from fastcapce._sieves import hermite
@@ -26,12 +26,10 @@ _FACTORIAL_DECAY = 0.25
 # By default x gets splines only if the instrument can show more shapes than a polynomial this high.
 _WORTH_SPLINES = 4
 _TRIM = 0.01  # The knots of x stop short of its tails, where the instrument seldom reaches.
-# Spans of x: alone; beside covariates, which take most of the instruments; and in a product.
-_X_SPANS_ALONE, _X_SPANS, _X_SPANS_IN_PRODUCT = 24, 12, 3
-_COARSE_SPANS = 4  # Of a covariate in a product with splines of x, or among very many.
-# Each kind of block is given up past so many continuous covariates, to keep the sieve small: fine
-# splines of each, those times x, and coarse ones times splines of x.
-_MOST_FINE, _MOST_TIMES_X, _MOST_TIMES_SPLINES = 6, 3, 2
+_X_SPANS = 24
+# To keep the sieve small: past so many continuous covariates their splines are coarse, and past so
+# many they are not multiplied by x.
+_MOST_FINE, _COARSE_SPANS, _MOST_TIMES_X = 6, 4, 3
 
 
 class BlockBuilder:
@@ -132,19 +130,16 @@ class BlockBuilder:
         )
         asked, blocks = functions.resolution, []
         if bends:
-            spans = max(_X_SPANS if covariates else _X_SPANS_ALONE, asked.of_effect(TREATMENT))
+            spans = max(_X_SPANS, asked.of_effect(TREATMENT))
             blocks.append(self._sharpened(self._treatment(spans)))
         spans = functions.spans if len(covariates) <= _MOST_FINE else _COARSE_SPANS
         for j in self.sample.ranked:
             if j in covariates or (self.degrees[j] and asked.of_effect(j)):
                 blocks.append(self._sharpened(self._covariate(j, max(spans, asked.of_effect(j)))))
-        pairs = asked.effect_pairs
         for j in covariates:
             if self.degrees[TREATMENT] and len(covariates) <= _MOST_TIMES_X:
                 blocks.append(self._product(self._covariate(j, spans), power=LINEAR))
-            if len(covariates) <= _MOST_TIMES_SPLINES:
-                pairs.append(Product((TREATMENT, j), (_X_SPANS_IN_PRODUCT, _COARSE_SPANS)))
-        for (j, k), (first, second) in finest_of(pairs):
+        for (j, k), (first, second) in finest_of(asked.effect_pairs):
             if self.degrees[k] and (bends if j == TREATMENT else self.degrees[j]):
                 own = self._treatment(first) if j == TREATMENT else self._covariate(j, first)
                 blocks.append(self._product(own, self._covariate(k, second)))
@@ -158,7 +153,7 @@ class BlockBuilder:
     def _treatment(self, spans: int) -> Splines:
         profile = self.sample.profiles[TREATMENT]
         degree = QUADRATIC if self.default else self.degrees[TREATMENT]
-        knots = profile.bulk_knots(spans, _TRIM * min(_X_SPANS_ALONE / spans, 1))
+        knots = profile.bulk_knots(spans, _TRIM * min(_X_SPANS / spans, 1))
         return Splines(TREATMENT, knots, degree + 1, summed=True)
 
     def _covariate(self, column: int, spans: int) -> Splines:

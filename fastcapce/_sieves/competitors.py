@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._features.families import Splines
 from fastcapce._features.priors import Breaks, Departures, Model, Prior
 from fastcapce._rows.columns import TREATMENT
 from fastcapce._sample.sample import Sample
@@ -15,7 +14,6 @@ from fastcapce._types import Flags
 # Costs in log odds. Chance correlations are dear in an ill-posed problem, so flexible models start
 # behind, and far behind if they let the effect bend in x where the instrument cannot show it.
 FLEXIBLE_IN_W, FLEXIBLE, _UNSEEN_BEND = 0.5, 2.0, 10.0
-_UNEVEN = 6  # Inner spans whose widths differ by more than this factor lie along a long tail.
 _BULK = np.array([0.1, 0.9])
 _POINT = 0.01  # Standard deviations. A narrower bulk is in effect one value, and has no slope.
 
@@ -68,14 +66,6 @@ def _breaks(block: Block, unit: float, *, in_x: bool) -> Breaks | None:
     if not kept:
         return None
     shapes, owners = block.sharp[:, kept], [block.sharpened[i] for i in kept]
-    refinable = {own: _refinable_spans(own) for own in set(owners)}
-    columns, spans = np.transpose([(own.column, refinable[own]) for own in owners])
+    columns, spans = np.transpose([(own.column, len(own.knots) - 1) for own in owners])
     # A shape is as unlikely as the error that it would make by mistake is large.
     return Breaks(unit * shapes, np.log1p(abs(shapes).max(axis=0) ** 2), columns, spans, FLEXIBLE)
-
-
-def _refinable_spans(splines: Splines) -> int:
-    """Count the spans; or none along a long tail, whose few rows pin breaks that are not there."""
-    widths = np.diff(splines.knots)
-    inner = widths[1:-1] if len(widths) > 2 else widths
-    return len(widths) * bool(inner.max() < _UNEVEN * inner.min())

@@ -36,11 +36,8 @@ _BELIEFS = {
     "interacts": _Belief(0.0, 1.75),
     # Splines are small corrections, their products smaller, and both fall off with frequency.
     "spline": _Belief(-3.0, 3.0),
-    "spline of a variable": _Belief(0.0, 3.0),
     "spline in a product": _Belief(-1.0, 2.5),
     "log frequency": _Belief(-3.0, 1.5),
-    "log frequency in x": _Belief(0.0, 1.5),
-    "squared log frequency": _Belief(-0.3, 0.5),
 }
 _LOW_DEGREES = np.arange(1, 5)  # Where a true polynomial is likely to stop.
 _FEW_VARIABLES = 4  # With more, quadratic terms are too many for each to lead.
@@ -90,9 +87,6 @@ def _traits(degrees: Floats, frequencies: Floats) -> dict[str, NDArray[Any]]:
         "involves a variable": np.column_stack([active, in_w > 0]),
         "interacts": np.column_stack([in_x & (in_w > 0), in_w > 1]),
         "spline": rough,
-        "spline of a variable": frequencies > 0,
         "spline in a product": rough & (active.sum(axis=1) > 1),
         "log frequency": logs.sum(axis=1),
-        "log frequency in x": logs[:, TREATMENT],
-        "squared log frequency": (logs**2).sum(axis=1),
     }

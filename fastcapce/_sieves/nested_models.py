@@ -26,14 +26,15 @@ def sieve_models(
 
     involved = powers + frequencies > 0
     flat = ~involved[:, TREATMENT]
-    flexible = {} if kind == "bspline" else {"hermite": smooth}
+    rules = functions.sample.rules
+    polynomial = kind != "bspline" and (rules.polynomial_models or not splines)
+    flexible = {"hermite": smooth} if polynomial else {}
     if splines:
         flexible["bspline"] = ~smooth | (total <= _TREND_DEGREE)
-    subsets = [
-        Subset("constant", smooth & (total == 0), 0.0),
-        Subset("linear, flat in the treatment", smooth & flat & (total <= 1), 0.0),
-        Subset("linear", smooth & (total <= 1), FLEXIBLE_IN_W),
-    ]
+    subsets = [Subset("constant", smooth & (total == 0), 0.0)]
+    if rules.linear_models:
+        subsets += [Subset("linear, flat in the treatment", smooth & flat & (total <= 1), 0.0)]
+        subsets += [Subset("linear", smooth & (total <= 1), FLEXIBLE_IN_W)]
     for name, kept in flexible.items():
         subsets += [Subset(f"{name}, flat in the treatment", kept & flat, FLEXIBLE_IN_W)]
         subsets += [Subset(name, kept, FLEXIBLE)]

@@ -51,8 +51,6 @@ class Solution:
         What the fit chose.
     ridge : Ridge, optional
         The conditional equation's penalty, or its likeliest one, for whitened moments.
-    strained : bool
-        Whether a tuned fit misses its moments by far more than their noise.
     finer : tuple of Product
         The splines that its kinks and steps ask for.
     own_form : bool
@@ -74,7 +72,6 @@ class Solution:
     bias_root: Floats | None = None
     settings: dict[str, object] = field(default_factory=dict)
     ridge: Ridge | None = None
-    strained: bool = False
     finer: tuple[Product, ...] = ()
     own_form: bool = False
     unadjusted: tuple[str, ...] = ()

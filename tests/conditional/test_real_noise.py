@@ -8,6 +8,7 @@ import pytest
 from benchmarks.noisy import KINDS, RandomDesign
 from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE
 from fastcapce._conditional.moment_noise import _beyond_chance
+from fastcapce._rules import Rules
 from fastcapce.simulation import Draw
 from tests.helpers import assert_close, every_capce, holds, mean_errors
 
@@ -46,14 +47,15 @@ def test_more_rows_in_the_same_clusters_buy_no_more_instruments_and_no_more_shap
     assert large.effective_df < 2.5
 
 
-def test_the_lean_toward_least_squares_is_taken_out(monkeypatch):
-    def bias():
+def test_the_lean_toward_least_squares_is_taken_out():
+    def bias(cls):
         draws = (by_school(1000, np.random.default_rng(seed)) for seed in range(150))
-        return np.mean([SieveCAPCE(0).fit(**draw.roles()).marginal_effect(0) - 1 for draw in draws])
+        return np.mean([cls(0).fit(**draw.roles()).marginal_effect(0) - 1 for draw in draws])
 
-    corrected = bias()
-    monkeypatch.setattr("fastcapce._conditional.tuning.OwnNoise", lambda *_: None)
-    assert abs(corrected) < bias() / 2
+    class Uncorrected(SieveCAPCE):
+        _rules = Rules(many_instrument_correction=False)
+
+    assert abs(bias(SieveCAPCE)) < bias(Uncorrected) / 2
 
 
 @pytest.mark.quick

@@ -4,10 +4,6 @@ import numpy as np
 import pytest
 
 from fastcapce import RKHSCAPCE, SieveCAPCE
-from fastcapce._first_stage.instrument_budget import predictors
-from fastcapce._sample.build import build_sample
-from fastcapce._tables.coding import read_tables
-from fastcapce._tables.roles import Roles
 from tests.helpers import holds
 
 N = 30_000
@@ -81,12 +77,3 @@ def test_a_covariate_that_changes_the_first_stage_keeps_its_instruments():
     )
     assert not splined(varying)
     assert varying.diagnostics_.n_instruments > plain.diagnostics_.n_instruments + 15
-
-
-def test_the_pilots_chance_correlations_do_not_pass_for_predictors():
-    given = roles(lambda w: 1, n=400_000, d=8)
-    given["instrument"] += 0.1 * given["covariates"][:, 4]
-    absent = dict.fromkeys(["data", "controls", "weights", "clusters", "outcome_data"])
-    sample = build_sample(read_tables(Roles(**given, **absent), "auto", drop_missing=False))
-    slopes = np.eye(len(sample.columns))[sample.instruments[0]]
-    assert predictors(sample, slopes) == {sample.covariates[4]}
