@@ -9,7 +9,7 @@ export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-long test-install lint format bench bench-scaling bench-study bench-kernels \
 	bench-large panels bench-quick bench-track bench-compare bench-history bench-publish \
-	accuracy accuracy-blind accuracy-large agreement paper figures
+	accuracy accuracy-blind accuracy-drift ablation agreement paper figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -48,36 +48,39 @@ format: $(DEV)
 REPORT = FASTCAPCE_WRITE=$(WRITE) $(BIN)/python -m benchmarks.
 
 bench: $(DEV)
-	@$(REPORT)speed
+	@$(REPORT)speed.fits
 
 bench-scaling: $(DEV)
-	@$(REPORT)scaling
-	@$(REPORT)cubic
+	@$(REPORT)speed.scaling
+	@$(REPORT)speed.cubic
 
 bench-study: $(DEV)
-	@$(REPORT)studies
+	@$(REPORT)speed.studies
 
 bench-large: $(DEV)
-	@$(REPORT)large
+	@$(REPORT)speed.large
 
 panels: $(DEV)
-	@$(REPORT)panels
+	@$(REPORT)speed.panels
 
 accuracy: $(DEV)
-	@$(REPORT)accuracy
+	@$(REPORT)accuracy.defaults
 
 accuracy-blind: $(DEV)
-	@$(REPORT)blind
+	@$(REPORT)accuracy.blind
 
-accuracy-large: $(DEV)
-	@$(REPORT)scouting
+accuracy-drift: $(DEV)
+	@$(REPORT)accuracy.drift $(BASE)
+
+ablation: $(DEV)
+	@$(REPORT)accuracy.ablation
 
 agreement: $(DEV)
-	@$(BIN)/python -m benchmarks.agreement $(BASE)
+	@$(BIN)/python -m benchmarks.tools.agreement $(BASE)
 
 paper: WRITE = 1
 paper: $(DEV)
-	@$(REPORT)paper
+	@$(REPORT)accuracy.paper
 
 figures: $(DEV)
 	$(BIN)/python examples/figures.py docs/figures
@@ -97,7 +100,7 @@ bench-track: $(DEV)
 	$(ASV) run --show-stderr '$(TARGET)^!'
 
 bench-compare: $(DEV)
-	$(BIN)/python -m benchmarks.gate $(BASE) $(TARGET)
+	$(BIN)/python -m benchmarks.tools.gate $(BASE) $(TARGET)
 
 bench-history: $(DEV)
 	PATH="$(BIN):$$PATH" .ci/benchmark-history $(REMOTE) 'HEAD^!'

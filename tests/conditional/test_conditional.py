@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from linearmodels.iv import IV2SLS
 
-from benchmarks.published import KREMER, level_error
-from benchmarks.suite import DESIGNS
+from benchmarks.designs.published import KREMER, level_error
+from benchmarks.designs.suite import DESIGNS
 from fastcapce import RKHSCAPCE, GaussianKernel, ParametricCAPCE, PolynomialKernel, SieveCAPCE
 from fastcapce._conditional.evidence import maximise
 from fastcapce._features.priors import Prior

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.noisy import KINDS, RandomDesign
+from benchmarks.designs.noisy import KINDS, RandomDesign
 from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE
 from fastcapce._conditional.moment_noise import _beyond_chance
 from fastcapce._rules import Rules

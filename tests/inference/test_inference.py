@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.designs import clustered
+from benchmarks.designs.clustered import clustered
 from fastcapce import NTSLS, PTSLS, RKHSCAPCE, DataWarning, ParametricCAPCE, SieveCAPCE
 from fastcapce.simulation import Study, paper_design, two_samples
 from tests.helpers import (

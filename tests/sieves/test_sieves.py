@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.suite import DESIGNS
+from benchmarks.designs.suite import DESIGNS
 from fastcapce import SieveCAPCE
 from tests.helpers import mean_errors
 

@@ -12,7 +12,15 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.reporting import duration, figure, hardware, peak_kibibytes, publish, python, table
+from benchmarks.tools.reporting import (
+    duration,
+    figure,
+    hardware,
+    peak_kibibytes,
+    publish,
+    python,
+    table,
+)
 from benchmarks.tracked.common import seconds
 from fastcapce import ParametricCAPCE, SieveCAPCE
 from fastcapce._tables.scans import Scans
@@ -128,7 +136,7 @@ def on_workers(count, folder, variables=()):
 def apart(function, *arguments):
     """Call one of this module's functions in a new process."""
     call = f"large.{function.__name__}(*{arguments!r})"
-    code = f"import json; from benchmarks import large; print('\\n' + json.dumps({call}))"
+    code = f"import json; from benchmarks.speed import large; print('\\n' + json.dumps({call}))"
     return json.loads(python(code).splitlines()[-1])  # DuckDB prints its own progress.
 
 

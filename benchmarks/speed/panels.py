@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.accuracy import REPORTED_SEEDS
-from benchmarks.random_panels import KINDS, RandomPanel
-from benchmarks.reporting import (
+from benchmarks.accuracy.defaults import REPORTED_SEEDS
+from benchmarks.designs.panels import KINDS, RandomPanel
+from benchmarks.tools.reporting import (
     best_times,
     duration,
     figure,

@@ -12,7 +12,7 @@ from dataclasses import asdict, is_dataclass
 import numpy as np
 
 import fastcapce as fc
-from benchmarks.commits import Worker, exported
+from benchmarks.tools.commits import Worker, exported
 
 TOLERANCE = 1e-10
 CLASSES = [fc.ParametricCAPCE, fc.SieveCAPCE, fc.RKHSCAPCE, fc.PTSLS, fc.NTSLS, fc.KernelIV]

@@ -9,9 +9,9 @@ from linearmodels.iv import IV2SLS
 from numpy.polynomial.hermite_e import hermevander
 from sklearn.metrics.pairwise import polynomial_kernel
 
-from benchmarks import shapes
-from benchmarks.peers import sieve_tsls
-from benchmarks.reporting import (
+from benchmarks.speed import shapes
+from benchmarks.tools.peers import sieve_tsls
+from benchmarks.tools.reporting import (
     best_times,
     duration,
     figure,

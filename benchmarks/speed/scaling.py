@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
-from benchmarks.reporting import (
+from benchmarks.tools.reporting import (
     best_times,
     duration,
     figure,

@@ -3,12 +3,13 @@
 import joblib
 import numpy as np
 
-from benchmarks import levels, peers
-from benchmarks.designs import clustered
-from benchmarks.noisy import KINDS, RandomDesign
-from benchmarks.published import KREMER, level_error
-from benchmarks.reporting import figure, publish, setting, table
-from benchmarks.suite import DESIGNS
+from benchmarks.accuracy import levels
+from benchmarks.designs.clustered import clustered
+from benchmarks.designs.noisy import KINDS, RandomDesign
+from benchmarks.designs.published import KREMER, level_error
+from benchmarks.designs.suite import DESIGNS
+from benchmarks.tools import peers
+from benchmarks.tools.reporting import figure, publish, setting, table
 from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE
 from fastcapce.simulation import Study, paper_design, summarize
 

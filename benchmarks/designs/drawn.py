@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from benchmarks.noisy import log_uniform
+from benchmarks.designs.noisy import log_uniform
 from fastcapce.simulation import Draw
 
 # A function of a standardised column, and its derivative. `a` is a scale and `b` a place.

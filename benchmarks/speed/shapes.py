@@ -6,9 +6,9 @@ import numpy as np
 import polars
 import polars_reg
 
-from benchmarks.commits import Worker, exported
-from benchmarks.peers import sieve_tsls
-from benchmarks.reporting import setting
+from benchmarks.tools.commits import Worker, exported
+from benchmarks.tools.peers import sieve_tsls
+from benchmarks.tools.reporting import setting
 from benchmarks.tracked.common import least_seconds
 from benchmarks.tracked.shapes import labelled, textbook_fit, wide
 from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE

@@ -11,8 +11,8 @@ import re
 import sys
 from statistics import median
 
-from benchmarks.commits import Worker, exported
-from benchmarks.reporting import figure
+from benchmarks.tools.commits import Worker, exported
+from benchmarks.tools.reporting import figure
 from benchmarks.tracked import estimators, kernels, shapes
 from benchmarks.tracked.common import Timed, least_seconds
 

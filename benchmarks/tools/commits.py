@@ -12,7 +12,7 @@ from pathlib import Path
 
 from joblib.externals.loky import ProcessPoolExecutor
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 _EXPORTS = ROOT / ".asv" / "commits"  # They are kept, with their compiled kernels.
 _held = {}
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import joblib
 import numpy as np
 
-from benchmarks.drawn import DrawnDesign
-from benchmarks.noisy import log_uniform
-from benchmarks.random_panels import CURVES
-from benchmarks.reporting import publish, quiet, setting, table
+from benchmarks.designs.drawn import DrawnDesign
+from benchmarks.designs.noisy import log_uniform
+from benchmarks.designs.panels import CURVES
+from benchmarks.tools.reporting import publish, quiet, setting, table
 from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE
 from fastcapce.simulation._paper import SETTINGS
 

@@ -5,7 +5,7 @@ import sys
 import tempfile
 import time
 
-from benchmarks.reporting import duration, peak_kibibytes, publish, python, table
+from benchmarks.tools.reporting import duration, peak_kibibytes, publish, python, table
 from fastcapce import ParametricCAPCE
 from fastcapce.simulation import Study, _runner, paper_design
 
@@ -43,7 +43,7 @@ def measure(runs, n_jobs):
 def main():
     cases = [(RUNS // 10, 1), (RUNS, 1), (RUNS, 2)]
     results = [
-        json.loads(python(f"from benchmarks.studies import measure; measure{case}"))
+        json.loads(python(f"from benchmarks.speed.studies import measure; measure{case}"))
         for case in cases
     ]
     rows = [

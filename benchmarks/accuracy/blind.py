@@ -1,19 +1,19 @@
 """The defaults beside every peer, on drawn designs that had no part in choosing any constant."""
 
 import warnings
-from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
 
-from benchmarks import peers
-from benchmarks.drawn import DrawnDesign
-from benchmarks.reporting import figure, publish, table
+from benchmarks.accuracy.scoring import BLIND_SEEDS, Case, score
+from benchmarks.designs.drawn import DrawnDesign
+from benchmarks.tools import peers
+from benchmarks.tools.commits import ROOT
+from benchmarks.tools.reporting import figure, publish, table
 from fastcapce import RKHSCAPCE, SieveCAPCE
 
-REPORTED_SEEDS = range(10_000, 10_100)  # Constants are chosen on seeds below 1,000.
-RUNS, TEST_ROWS = 10, 1000
+RUNS = 10
 # A peer that is this many times behind the best after the first runs is spared the others.
 FIRST_RUNS, HOPELESS = 3, 3
 PEERS = {
@@ -24,16 +24,11 @@ PEERS = {
     "pynpiv": peers.Npiv(),
 }
 # The peers take nearly all the time. Delete this folder after changing them or the designs.
-memory = joblib.Memory(Path(__file__).parent.parent / ".peer_cache", verbose=0)
-
-
-def samples(seed, run):
-    design, rng = DrawnDesign(seed), np.random.default_rng([seed, run])
-    return design(design.size, rng), design(TEST_ROWS, rng)
+memory = joblib.Memory(ROOT / ".peer_cache", verbose=0)
 
 
 def peer_error(name, seed, run):
-    train, test = samples(seed, run)
+    train, test = Case.blind(seed).samples(run)
     try:
         with warnings.catch_warnings(action="ignore"):
             PEERS[name].fit(**train.roles())
@@ -57,22 +52,12 @@ def best_peer(seed):
 
 def our_figures(cls, seed):
     """Return the means over the runs of the squared error, and of both kinds of coverage."""
-    rows = []
-    for run in range(RUNS):
-        train, test = samples(seed, run)
-        query, sample = (test.treatment, test.covariates), (train.treatment, train.covariates)
-        with warnings.catch_warnings(action="ignore"):
-            model = cls(n_threads=1).fit(**train.roles())
-            error = model.marginal_effect(*query) - test.truth
-            lower, upper = model.marginal_effect_interval(*query)
-            least, most = model.marginal_ate_interval(*sample)
-        held = (lower <= test.truth) & (test.truth <= upper)
-        rows.append([np.mean(error**2), held.mean(), least <= train.truth.mean() <= most])
-    return dict(zip(["error", "pointwise", "average"], np.mean(rows, axis=0), strict=True))
+    scores = [score(cls, *Case.blind(seed).samples(run)) for run in range(RUNS)]
+    return pd.DataFrame(scores).mean()
 
 
 def compared(cls):
-    seeds = REPORTED_SEEDS
+    seeds = BLIND_SEEDS
     found = joblib.Parallel(-1)(joblib.delayed(our_figures)(cls, seed) for seed in seeds)
     rows = pd.DataFrame(found, seeds)
     rows[["best", "peer"]] = joblib.Parallel(-1)(map(joblib.delayed(best_peer), seeds))

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.reporting import (
+from benchmarks.tools.reporting import (
     best_times,
     duration,
     figure,
@@ -21,7 +21,7 @@ SIZES = [500, 1000, 3000, 10_000]
 PENALTY = {"lambda1": 0.01, "lambda2": 0.01, "lambda3": 1.0, "xi": 1.0}
 GAUSSIAN_FIT = """
 import time
-from benchmarks.reporting import peak_kibibytes, quiet, setting
+from benchmarks.tools.reporting import peak_kibibytes, quiet, setting
 from fastcapce import RKHSCAPCE, GaussianKernel
 quiet()
 roles, start = setting(10**6).roles(), time.perf_counter()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.noisy import log_uniform
+from benchmarks.designs.noisy import log_uniform
 from fastcapce.simulation import Draw
 
 

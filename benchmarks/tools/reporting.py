@@ -12,11 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.tools.commits import ROOT
 from benchmarks.tracked.common import least_seconds
 from fastcapce import CAPCEWarning
 from fastcapce.simulation import paper_design
 
-DOCS = Path(__file__).parent.parent / "docs"
+DOCS = ROOT / "docs"
 WRITE = bool(os.environ.get("FASTCAPCE_WRITE"))
 
 

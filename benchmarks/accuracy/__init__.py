@@ -1,0 +1,1 @@
+"""Reports of error and coverage."""

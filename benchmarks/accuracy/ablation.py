@@ -1,0 +1,103 @@
+"""What each rule of the default fit is worth: `make ablation`, or name some rules as arguments.
+
+Each sample is fitted by the default and then without each rule, in one process, so that errors,
+coverage and times are all paired.
+"""
+
+import itertools
+import sys
+
+import joblib
+import pandas as pd
+
+from benchmarks.accuracy.scoring import (
+    BLIND_SEEDS,
+    Case,
+    change_in_coverage,
+    ratio_of_errors,
+    score,
+)
+from benchmarks.designs.drawn import DrawnDesign
+from benchmarks.designs.hard import HARD
+from benchmarks.tools.reporting import figure, publish, table
+from fastcapce import SieveCAPCE
+from fastcapce._rules import Rules
+
+BLIND_RUNS, PAPER_RUNS, HARD_RUNS = 2, 10, 20
+_LARGE_ROWS, _LARGE_DESIGNS = 30_000, 40
+_LARGE_ONLY = "covariate_screening"  # It does nothing to a sample that the pilot holds whole.
+_DEFAULT = "default"
+
+
+def without(rule):
+    """Return a sieve that lacks one rule."""
+
+    class Ablated(SieveCAPCE):
+        _rules = Rules(**{rule: False})
+
+    return Ablated
+
+
+def scores(group, case, run, rules):
+    samples = case.samples(run)
+    classes = {_DEFAULT: SieveCAPCE} | {rule: without(rule) for rule in rules}
+    score(SieveCAPCE, *samples)  # The first fit of a shape fills caches that the others then find.
+    labels = {"group": group, "design": case.name}
+    return [labels | {"rule": rule} | score(cls, *samples) for rule, cls in classes.items()]
+
+
+def measure(groups, rules):
+    """Return the means over the runs, by rule, group and design."""
+    jobs = (
+        joblib.delayed(scores)(group, case, run, rules)
+        for group, cases in groups.items()
+        for case, runs in cases
+        for run in range(runs)
+    )
+    rows = itertools.chain(*joblib.Parallel(-1)(jobs))
+    return pd.DataFrame(rows).groupby(["rule", "group", "design"]).mean()
+
+
+def usual_designs():
+    sizes = itertools.product("ABCDEF", (1000, 10_000))
+    return {
+        "blind": [(Case.blind(seed), BLIND_RUNS) for seed in BLIND_SEEDS],
+        "paper": [(Case.of_paper(*own), PAPER_RUNS) for own in sizes],
+        "hard": [(Case(name, design, n), HARD_RUNS // cost) for name, design, n, cost in HARD],
+    }
+
+
+def large_designs():
+    seeds = (seed for seed in BLIND_SEEDS if DrawnDesign(seed).traits["covariates"] > 1)
+    chosen = itertools.islice(seeds, _LARGE_DESIGNS)
+    return {"blind": [(Case.blind(seed, _LARGE_ROWS), 1) for seed in chosen]}
+
+
+def row(rule, means):
+    ablated, default = means.loc[rule], means.loc[_DEFAULT]
+    blind = ablated.loc["blind"], default.loc["blind"]
+    changes = (change_in_coverage(*blind, kind) for kind in ("pointwise", "average"))
+    time = f"{blind[0].seconds.sum() / blind[1].seconds.sum():.2f}"
+    cells = [rule.replace("_", " ").replace("gmm", "GMM"), ratio_of_errors(*blind), *changes, time]
+    ablated, default = (own.drop("blind").droplevel("group") for own in (ablated, default))
+    if ablated.empty:
+        return [*cells, "", ""]
+    ratios, losses = ablated.error / default.error, 100 * (default.pointwise - ablated.pointwise)
+    return [
+        *cells,
+        f"{figure(ratios.max(), 2)}, {ratios.idxmax()}" if ratios.max() >= 1.1 else "",
+        f"−{losses.max():.0f}, {losses.idxmax()}" if losses.max() >= 2 else "",
+    ]
+
+
+def main(rules):
+    rows, usual = [], [rule for rule in rules if rule != _LARGE_ONLY]
+    for designs, own in ((usual_designs, usual), (large_designs, set(rules) - set(usual))):
+        means = measure(designs(), own) if own else None
+        rows += [row(rule, means) for rule in own]
+    header = ["Without", "Error", "Covers", "Average covers", "Time"]
+    publish("accuracy.md", "ablation", table([*header, "Worst error", "Worst coverage"], rows))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or Rules._fields)

@@ -1,0 +1,1 @@
+"""Laws of data whose true effect is known."""

@@ -1,0 +1,1 @@
+"""What the reports share, and the checks of one commit against another."""
