@@ -7,7 +7,7 @@ REMOTE ?= origin
 PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
 
-.PHONY: demo test test-long test-install lint format bench bench-scaling bench-study bench-kernels \
+.PHONY: demo test test-all test-long test-install lint format bench bench-scaling bench-study bench-kernels \
 	bench-large panels bench-quick bench-track bench-compare bench-history bench-publish \
 	accuracy accuracy-blind accuracy-drift ablation agreement paper figures
 
@@ -27,7 +27,10 @@ demo: $(VENV)/.has-examples
 
 test: $(DEV)
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q -n auto -m quick
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -q -n auto -m slow
 
 test-long: $(DEV)
 	$(BIN)/pytest -q -n auto -m hypothesis --hypothesis-profile=long

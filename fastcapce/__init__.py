@@ -10,12 +10,12 @@ from types import ModuleType
 from fastcapce import _old_names
 from fastcapce._estimators.base import Estimator, load
 from fastcapce._estimators.baselines import NTSLS, PTSLS, KernelIV
+from fastcapce._estimators.kernel_estimators import RKHSCAPCE
 from fastcapce._estimators.parametric import ParametricCAPCE
-from fastcapce._estimators.rkhs import RKHSCAPCE
 from fastcapce._estimators.sieve import SieveCAPCE
+from fastcapce._features.kernel_functions import GaussianKernel, PolynomialKernel
+from fastcapce._features.user_functions import Term
 from fastcapce._results.answers import NotFittedError
-from fastcapce._rkhs.kernel_functions import GaussianKernel, PolynomialKernel
-from fastcapce._terms.user_functions import Term
 from fastcapce._version import __version__
 from fastcapce._warnings import (
     CAPCEWarning,

@@ -1,10 +1,12 @@
-"""Checks of single arguments, and the limits on a model's size."""
+"""Checks of arguments and of keywords, and the limits on a model's size."""
 
 import difflib
+import inspect
 import math
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -20,6 +22,9 @@ FEWEST_ROWS = 8  # A held-out quarter then has two rows.
 _LISTED_NAMES = 12  # As many as fit on a line or two of a message.
 _MEMORY_SHARE = 0.75  # The rest is left for the data, and for the system.
 _SMALL_BYTES = 2**28  # Any machine has this much, so asking it would only cost time.
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def unknown(what: str, name: object, valid: Iterable[object]) -> str:
@@ -100,3 +105,22 @@ def memory(what: str, n_bytes: int, advice: str) -> None:
             f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and at most "
             f"{available / 1e9:,.1f} GB can be used here. {advice}"
         )
+
+
+def require_known(given: Iterable[str], valid: Collection[str], error: type[Exception]) -> None:
+    """Raise `error` for the first of the `given` keywords that is not `valid`."""
+    for name in given:
+        if name not in valid:
+            raise error(unknown("keyword", name, valid))
+
+
+def suggests_keywords(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a misspelled keyword's error offer the nearest valid ones."""
+    _, *valid = inspect.signature(method).parameters
+
+    @wraps(method)
+    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        require_known(kwargs, valid, TypeError)
+        return method(*args, **kwargs)
+
+    return checked

@@ -23,7 +23,7 @@ from fastcapce import (
     _checks,
 )
 from fastcapce.simulation import Study, paper_design, paper_estimators, summarize
-from fastcapce.simulation._cluster import NoWorkersError
+from fastcapce.simulation._executors import NoWorkersError
 
 if TYPE_CHECKING:
     import pandas

@@ -4,59 +4,68 @@ Release 0.1.0 pickled a model as its private objects. Pickles of public objects,
 or a `Diagnostics`, always name the private module that defines them. Whoever moves one adds a line.
 """
 
-import io
 import sys
 from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
 from typing import Any
 
 from fastcapce._estimators.base import load
-from fastcapce._features.basis import Basis
-from fastcapce._features.families import Polynomials, Splines
-from fastcapce._features.products import Feature, Features
+from fastcapce._estimators.kernel_estimators import RKHSCAPCE
+from fastcapce._features.columns import Column
+from fastcapce._features.features import Feature
+from fastcapce._features.kernel_functions import GaussianKernel, PolynomialKernel
+from fastcapce._features.user_functions import Term
+from fastcapce._inference.diagnostics import ChiSquaredTest, Diagnostics
 from fastcapce._results.answers import NotFittedError
-from fastcapce._results.fitted import Fitted
-from fastcapce._results.sketch import FirstStageCurve, Sketch, Support
+from fastcapce._results.sketch import FirstStageCurve, Support
 from fastcapce._results.summary import Summary
-from fastcapce._rkhs.kernel_functions import GaussianKernel, PolynomialKernel
-from fastcapce._rkhs.sections import Sections
-from fastcapce._rows.columns import Column
-from fastcapce._storage import archive
-from fastcapce._tables.variables import Variable
-from fastcapce._terms.user_functions import CheckedFunction, Term, UserFunction
+from fastcapce._storage.records import BY_NAME
 
 
-class _UnversionedFit(Fitted):
-    """Becomes a `Fitted` by way of the record, which leaves the old objects' caches behind."""
+def _unversioned(name: str) -> type:
+    """Return a stand-in for a private class of 0.1.0, which was pickled as its attributes.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state.pop("diagnostics", None)
-        record, attachments = archive.pack(archive.Contents(None, {}, Fitted(**state)))
-        vars(self).update(vars(archive.unpack(io.BytesIO(record), attachments).fitted))
-        object.__setattr__(self, "__class__", Fitted)
+    Those are the fields of the record with this `name`, and some caches.
+    """
+    kind = BY_NAME[name]
+
+    class StandIn(kind.held):  # type: ignore[misc,name-defined]
+        def __setstate__(self, state: dict[str, Any]) -> None:
+            fields = {field: state[field] for field in kind.attributes if field in state}
+            self.__dict__.update(vars(kind.restore(kind.record(**fields))))
+            object.__setattr__(self, "__class__", kind.held)  # Others may already refer to it.
+
+    return StandIn
 
 
 _MOVED: dict[str, object] = {
-    "_bases.basis.Basis": Basis,
-    "_bases.families.Polynomials": Polynomials,
-    "_bases.families.Splines": Splines,
+    "_bases.basis.Basis": _unversioned("basis"),
+    "_bases.families.Polynomials": _unversioned("polynomials"),
+    "_bases.families.Splines": _unversioned("splines"),
     "_bases.features.Feature": Feature,
-    "_bases.features.Features": Features,
+    "_bases.features.Features": _unversioned("features"),
     "_bases.functions.Term": Term,
-    "_bases.functions.UserFunction": UserFunction,
-    "_bases.functions._Bound": CheckedFunction,
+    "_bases.functions.UserFunction": _unversioned("user function"),
+    "_bases.functions._Bound": _unversioned("checked function"),
     "_bases.kernel_functions.GaussianKernel": GaussianKernel,
     "_bases.kernel_functions.PolynomialKernel": PolynomialKernel,
-    "_bases.kernel_functions.Sections": Sections,
-    "_estimators.fitted.Fitted": _UnversionedFit,
+    "_bases.kernel_functions.Sections": _unversioned("sections"),
+    "_estimators.fitted.Fitted": _unversioned("fitted"),
     "_estimators.results.NotFittedError": NotFittedError,
+    "_estimators.rkhs.RKHSCAPCE": RKHSCAPCE,
     "_estimators.storage.load": load,
     "_estimators.summary.Summary": Summary,
     "_estimators.support.FirstStageCurve": FirstStageCurve,
-    "_estimators.support.Sketch": Sketch,
+    "_estimators.support.Sketch": _unversioned("sketch"),
     "_estimators.support.Support": Support,
+    "_inference.report.ChiSquaredTest": ChiSquaredTest,
+    "_inference.report.Diagnostics": Diagnostics,
+    "_inference.uncertainty.Uncertainty": _unversioned("uncertainty"),
+    "_rkhs.kernel_functions.GaussianKernel": GaussianKernel,
+    "_rkhs.kernel_functions.PolynomialKernel": PolynomialKernel,
     "_sample.sample.Column": Column,
-    "_sample.variables.Variable": Variable,
+    "_sample.variables.Variable": _unversioned("variable"),
+    "_terms.user_functions.Term": Term,
 }
 
 

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from fastcapce import Estimator, NotFittedError, _checks
-from fastcapce._parameters import Parameters
+from fastcapce._data.roles import find_columns
+from fastcapce._estimators.parameters import Parameters
 from fastcapce._results.econml_results import InferenceResults, PopulationSummary
 from fastcapce._results.questions import Question
-from fastcapce._tables.lookup import find_columns
 from fastcapce._types import Floats
 
 __all__ = ["EconMLAdapter", "as_econml"]

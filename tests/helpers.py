@@ -25,10 +25,10 @@ from fastcapce import (
     ParametricCAPCE,
     SieveCAPCE,
 )
-from fastcapce._noise.folds import HELD_OUT
-from fastcapce._sample.build import build_sample
-from fastcapce._tables.coding import read_tables
-from fastcapce._tables.roles import Roles
+from fastcapce._data.coding import read_tables
+from fastcapce._data.framing import build_frame
+from fastcapce._data.roles import RoleArguments
+from fastcapce._moments.multipliers import HELD_OUT
 from fastcapce.simulation import Study, paper_design
 
 ROOT = Path(__file__).parent.parent
@@ -106,8 +106,10 @@ def fit(model, data=None, **roles):
 
 def held_out(data, seed):
     """Return each row's share in the fold that a fit with this seed holds out."""
-    sample = build_sample(read_tables(Roles(data, *ROLES.values(), *[None] * 4), "auto", False))
-    return sample.noise.in_folds(sample.keys, seed).parts.treatment.every_row().weights[HELD_OUT]
+    frame = build_frame(
+        read_tables(RoleArguments(data, *ROLES.values(), *[None] * 4), "auto", False)
+    )
+    return frame.design.in_folds(frame.keys, seed).samples.treatment.every_row().weights[HELD_OUT]
 
 
 def answers(model, x=X, w=W):

@@ -91,6 +91,7 @@ def inference_script(est, y_shape, t_shape, asked):
     return points, errors, tables
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y_shape", [(-1,), (-1, 1)])
 @pytest.mark.parametrize("t_shape", [(-1,), (-1, 1)])
 @pytest.mark.parametrize("asked", [(-1,), (-1, 1)])

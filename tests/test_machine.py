@@ -103,6 +103,7 @@ def test_windows_is_asked_for_its_memory(monkeypatch):
     assert found == 3 * 2**30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("early", ["run()", "pass"], ids=["after a fit", "before any import"])
 def test_a_fit_runs_in_a_thread_that_outlives_the_main_one(early):
     output = run_python(f"""

@@ -13,8 +13,7 @@ from scipy.spatial.distance import cdist
 
 from fastcapce import kernels
 from fastcapce._features.families import Polynomials, Splines
-from fastcapce._features.products import Features, members, tensor
-from fastcapce._rows.grouping import Grouping
+from fastcapce._features.features import Features, Grouping, members, tensor
 from fastcapce.kernels._grouping import (
     CELL_SUMS,
     add_by_group,

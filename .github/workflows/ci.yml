@@ -20,4 +20,4 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
-      - run: make lint bench-quick test test-install
+      - run: make lint bench-quick test-all test-install

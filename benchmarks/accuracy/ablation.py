@@ -21,7 +21,7 @@ from benchmarks.designs.drawn import DrawnDesign
 from benchmarks.designs.hard import HARD
 from benchmarks.tools.reporting import figure, publish, table
 from fastcapce import SieveCAPCE
-from fastcapce._rules import Rules
+from fastcapce._selection.plan import Rules
 
 BLIND_RUNS, PAPER_RUNS, HARD_RUNS = 2, 10, 20
 _LARGE_ROWS, _LARGE_DESIGNS = 30_000, 40

@@ -26,10 +26,8 @@ def means(name, cases, runs):
 
 
 def record():
-    blind, paper = (
-        list(map(Case.blind, BLIND_SEEDS)),
-        [Case.of_paper(setting, PAPER_ROWS) for setting in SETTINGS],
-    )
+    blind = list(map(Case.blind, BLIND_SEEDS))
+    paper = [Case.of_paper(setting, PAPER_ROWS) for setting in SETTINGS]
     return (
         {name: means(name, blind, BLIND_RUNS) for name in FLEXIBLE},
         {name: means(name, paper, PAPER_RUNS) for name in ["ParametricCAPCE", *FLEXIBLE]},

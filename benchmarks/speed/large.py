@@ -23,7 +23,7 @@ from benchmarks.tools.reporting import (
 )
 from benchmarks.tracked.common import seconds
 from fastcapce import ParametricCAPCE, SieveCAPCE
-from fastcapce._tables.scans import Scans
+from fastcapce._data.survey import Scans
 
 N_FILES, ROWS = 100, 10**6
 ROLES = {"outcome": "y", "treatment": "x", "instrument": "z", "covariates": "w"}

@@ -4,6 +4,7 @@ A change that is meant to leave the statistics alone must pass it. Each side run
 its own, so this file uses only the public interface.
 """
 
+import contextlib
 import itertools
 import sys
 import warnings
@@ -18,6 +19,10 @@ TOLERANCE = 1e-10
 CLASSES = [fc.ParametricCAPCE, fc.SieveCAPCE, fc.RKHSCAPCE, fc.PTSLS, fc.NTSLS, fc.KernelIV]
 EQUATIONS = ["conditional", "marginal"]
 TRAITS = ["weights", "clusters", "categories", "two samples"]
+PANELS = [
+    {"absorb": "site", "weights": "weight"},
+    {"absorb": ["site", "year"], "clusters": ["site", "year"], "controls": "c"},
+]
 BOOTSTRAP = {"inference": "bootstrap", "n_bootstrap": 12}
 SMALL, LARGE = 900, 70_000  # Within the pilot; and past it, in several chunks.
 X = np.linspace(-1.5, 1.5, 5)
@@ -40,6 +45,7 @@ def table(n, seed, uneven):
         "shift": rng.choice(["day", "night"], n),
         "site": site,
         "weight": rng.lognormal(0, 0.5, n),
+        "year": rng.integers(0, 12, n),
     }
 
 
@@ -92,6 +98,9 @@ def cases():
             yield cls(equation=equation), n, (), shape
             yield cls(equation=equation), n, ("weights", "clusters"), shape
         yield cls(equation=equation, **BOOTSTRAP), 20_000, ("two samples",), {"uneven": False}
+    for cls, n, panel in itertools.product(CLASSES, [SMALL, 20_000], PANELS):
+        for options in ({}, {"covariance": "corrected"}, {"covariance": "classical"}, BOOTSTRAP):
+            yield cls(**options), n, (), panel
     for mix in [(), ("weights", "clusters"), ("two samples",)]:
         for model, n in itertools.product(unusual_models(), [SMALL, 20_000]):
             yield model, n, mix, {}
@@ -109,6 +118,10 @@ def answers(model, roles):
     if model.cov_ is not None:
         found += [model.marginal_effect_interval(X, query, uniform=u) for u in (False, True)]
         found += [model.effect_interval(query, t0=0, t1=X), model.marginal_ate_interval(X, query)]
+    found += [str(model.summary()), model.first_stage(binned=True)]
+    with contextlib.suppress(ValueError):  # Not every fit has a level or an interval.
+        found += [model.average_effect_, model.predict(X, query)]
+        found += [model.predict_interval(X, query)]
     return found
 
 

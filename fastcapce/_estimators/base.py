@@ -3,34 +3,33 @@
 import numbers
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._conditional.growth import Plan, solve_growing
-from fastcapce._conditional.scouting import quiet_covariates
-from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.resolution import Resolution
+from fastcapce._checks import suggests_keywords
+from fastcapce._data.coding import read_tables
+from fastcapce._data.frame import ModelFrame
+from fastcapce._data.framing import build_frame
+from fastcapce._data.roles import RoleArguments
+from fastcapce._estimators.parameters import Parameters
 from fastcapce._inference.assess import assess
-from fastcapce._inference.conventions import COVARIANCES
-from fastcapce._keywords import suggests_keywords
-from fastcapce._marginal.held_out import PAPER_PENALTIES
-from fastcapce._parameters import Parameters
+from fastcapce._inference.leverage import COVARIANCES
 from fastcapce._results.answers import Results
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.sketch import Sketch
-from fastcapce._rules import Rules
-from fastcapce._sample.build import build_sample
-from fastcapce._sample.sample import Sample
+from fastcapce._selection.conditional import fit_conditional
+from fastcapce._selection.covariates import CovariateFunctions, Resolution
+from fastcapce._selection.growth import Specify
+from fastcapce._selection.held_out import PAPER_PENALTIES
+from fastcapce._selection.plan import Fit, Options, Rules
+from fastcapce._solvers.solution import Solution
 from fastcapce._storage import archive, files
 from fastcapce._storage.pickles import Pickled
-from fastcapce._systems.solution import Solution
-from fastcapce._tables.coding import read_tables
-from fastcapce._tables.roles import Roles
 from fastcapce._threads import read_threads, threads
 from fastcapce._types import Floats
 from fastcapce._warnings import CAPCEWarning, warn
@@ -133,7 +132,7 @@ class Estimator(Parameters, Results, Pickled):
         """
         self._state = None
         seed = self._check_options()
-        roles = Roles(
+        roles = RoleArguments(
             data,
             outcome,
             treatment,
@@ -146,28 +145,29 @@ class Estimator(Parameters, Results, Pickled):
             absorb,
         )
         with threads(self.n_threads):
-            sample = self._read(roles)
-            solution = self._solve(sample, seed)
+            frame, solution = self._solve(self._read(roles), seed)
             if not np.isfinite(solution.coef).all():
                 raise ValueError("the estimate overflows in these units. Rescale the columns.")
             self._warn_of_unused(solution)
-            sketch = Sketch.of(solution.system)
-            assessed = assess(solution, self.inference, self.covariance, self.n_bootstrap, seed)
+            sketch = Sketch.of(frame, solution.moments)
+            assessed = assess(
+                frame, solution, self.inference, self.covariance, self.n_bootstrap, seed
+            )
         settings = {
-            "equation": "conditional" if sample.conditional else "marginal",
+            "equation": "conditional" if frame.conditional else "marginal",
             **solution.settings,
         }
         if seed != self.random_state:
             settings["random_state"] = seed
         if assessed.uncertainty is not None:
-            settings["covariance"] = self._covariance_name(sample)
+            settings["covariance"] = self._covariance_name(frame)
         self._state = Fitted(
             solution.basis,
             solution.coef,
             sketch=sketch,
-            n_obs=sample.noise.counts,
+            n_obs=frame.design.n_rows,
             settings=settings,
-            groups=sample.groups,
+            groups=frame.groups,
             **assessed._asdict(),
         )
         return self
@@ -184,18 +184,18 @@ class Estimator(Parameters, Results, Pickled):
         files.write(archive.Contents(name, parameters, self._fitted), Path(path))
 
     @abstractmethod
-    def _solve(self, sample: Sample, seed: int) -> Solution:
+    def _solve(self, frame: ModelFrame, seed: int) -> Fit:
         """Choose a basis and call a solver."""
 
-    def _read(self, roles: Roles) -> Sample:
+    def _read(self, roles: RoleArguments) -> ModelFrame:
         drop, any_pilot = self.missing == "drop", self._is_textbook() and roles.covariates is None
         coded = read_tables(
             roles, self.equation, drop, self._features_per_covariate(), any_pilot=any_pilot
         )
         in_their_units = isinstance(self.penalty, dict) and "lambda3" in self.penalty
         if not (in_their_units or isinstance(self.penalty, numbers.Real)):
-            coded = coded._replace(noise=coded.noise.evenly_weighted())
-        return replace(build_sample(coded, recodes=self._may_recode()), rules=self._rules)
+            coded = coded._replace(design=coded.design.evenly_weighted())
+        return build_frame(coded, recodes=self._may_recode())
 
     def _features_per_covariate(self) -> int:
         """Return the fewest that a covariate's column adds to a conditional fit.
@@ -212,26 +212,19 @@ class Estimator(Parameters, Results, Pickled):
         """Tell whether no argument speaks of single columns, so that the fit may recode them."""
         return False
 
-    def _solve_flexible(
-        self, sample: Sample, plan_for: Callable[[CovariateFunctions], Plan], *, own_form: bool
-    ) -> Solution:
+    def _solve_flexible(self, frame: ModelFrame, specify: Specify, *, own_form: bool) -> Fit:
         """Solve the conditional equation for a sieve or a kernel."""
-        start = Resolution() if own_form else Resolution.for_given_form(sample)
-        functions = CovariateFunctions(sample, start)
-        if own_form and sample.rules.covariate_screening:
-            functions = functions.at(start, quiet_covariates(functions))
-        return replace(self._solve_conditional(functions, plan_for), own_form=own_form)
+        start = Resolution() if own_form else Resolution.for_given_form(frame)
+        functions = CovariateFunctions(frame, self._rules, start)
+        return fit_conditional(functions, specify, self._options(own_form=own_form))
 
-    def _solve_conditional(
-        self, functions: CovariateFunctions, plan_for: Callable[[CovariateFunctions], Plan]
-    ) -> Solution:
+    def _options(self, *, own_form: bool) -> Options:
         weighted = self.weighting == "auto"
         textbook = not weighted and self.instrument_degree is not None
-        weighted &= self._rules.efficient_weights
-        return solve_growing(functions, plan_for, weighted=weighted, textbook=textbook)
+        return Options(self._rules, weighted and self._rules.efficient_weights, textbook, own_form)
 
-    def _covariance_name(self, sample: Sample) -> str:
-        kind = "classical" if self.covariance == "classical" else sample.noise.covariance_name
+    def _covariance_name(self, frame: ModelFrame) -> str:
+        kind = "classical" if self.covariance == "classical" else frame.design.covariance_name
         return f"{self.inference}, {kind}" + ", corrected" * (self.covariance == "corrected")
 
     def _check_options(self) -> int:
@@ -264,11 +257,11 @@ class Estimator(Parameters, Results, Pickled):
             )
         return _checks.number("penalty", self.penalty, 0)
 
-    def _penalties(self, sample: Sample, grid: Sequence[float] = PAPER_PENALTIES) -> list[float]:
+    def _penalties(self, frame: ModelFrame, grid: Sequence[float] = PAPER_PENALTIES) -> list[float]:
         """Return the penalties to try. A `grid` is for weights whose mean is one."""
         if (fixed := self._fixed_penalty()) is not None:
             return [fixed]
-        return sample.noise.to_weights_scale(grid)
+        return frame.design.to_weights_scale(grid)
 
     def _warn_of_unused(self, solution: Solution) -> None:
         defaults = self._defaults()
@@ -280,22 +273,22 @@ class Estimator(Parameters, Results, Pickled):
                     CAPCEWarning,
                 )
 
-    def _reference(self, sample: Sample) -> Floats:
+    def _reference(self, frame: ModelFrame) -> Floats:
         """Return z₀, with one value for each instrument. Only the marginal equation asks."""
-        if sample.noise.absorbs:
+        if frame.design.absorbs:
             raise ValueError(
                 "the marginal equation cannot absorb effects, as it compares the instruments' own "
                 'values with z0. Use equation="conditional", or give the effects as categorical '
                 "controls."
             )
         if self.z0 is None:
-            return np.array([sample.columns[j].low for j in sample.instruments])
+            return np.array([frame.columns[j].low for j in frame.roles.instruments])
         values = [_checks.number("z0", value) for value in np.ravel(self.z0).tolist()]
-        if len(values) not in (1, len(sample.instruments)):
+        if len(values) not in (1, len(frame.roles.instruments)):
             raise ValueError(
-                f"z0 has {len(values)} values for {len(sample.instruments)} instruments."
+                f"z0 has {len(values)} values for {len(frame.roles.instruments)} instruments."
             )
-        return np.full(len(sample.instruments), values)
+        return np.full(len(frame.roles.instruments), values)
 
 
 def load(path: str | os.PathLike[str]) -> Estimator:

@@ -10,22 +10,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastcapce._data.frame import ModelFrame
 from fastcapce._estimators.base import Estimator
-from fastcapce._estimators.kernel_estimator import KernelEstimator
+from fastcapce._estimators.kernel_estimators import KernelEstimator
 from fastcapce._features import monomials as mono
 from fastcapce._features.basis import Basis
+from fastcapce._features.columns import TREATMENT
 from fastcapce._features.families import CUBIC, QUADRATIC
 from fastcapce._features.monomials import Monomial
-from fastcapce._first_stage.stage import instrument_powers
-from fastcapce._marginal.held_out import PAPER_PENALTIES
-from fastcapce._marginal.series import baseline_plan, solve_ridge
-from fastcapce._rows.columns import TREATMENT
-from fastcapce._sample.sample import Sample
-from fastcapce._sieves import hermite
+from fastcapce._selection import hermite
+from fastcapce._selection.held_out import PAPER_PENALTIES
+from fastcapce._selection.instruments import instrument_powers
+from fastcapce._selection.plan import Fit
+from fastcapce._selection.series import baseline_plan, solve_ridge
+from fastcapce._selection.term_bases import level_basis
+from fastcapce._selection.terms import read_terms, without_absorbed
 from fastcapce._storage.archive import storable
-from fastcapce._systems.solution import Solution
-from fastcapce._terms.term_bases import level_basis
-from fastcapce._terms.term_list import read_terms, without_absorbed
 from fastcapce._types import Floats
 
 # On standardised columns, a ridge that grows with degree is far steadier than a flat one. Each
@@ -42,7 +42,7 @@ class _SeriesBaseline(Estimator):
 
     def _two_stage(
         self,
-        sample: Sample,
+        frame: ModelFrame,
         terms: Sequence[Monomial],
         intercept: int | None,
         basis: Basis,
@@ -50,11 +50,11 @@ class _SeriesBaseline(Estimator):
         least_degree: int,
         penalties: Sequence[float],
         seed: int,
-    ) -> Solution:
+    ) -> Fit:
         degree = max(least_degree, *map(mono.treatment_power, terms))
-        powers = instrument_powers(sample, self.instrument_degree, degree)
-        plan, basis, ridge = baseline_plan(sample, terms, intercept, basis, root, powers)
-        return solve_ridge(plan, basis, ridge, penalties, seed, {})
+        powers = instrument_powers(frame, self.instrument_degree, degree)
+        plan, basis, ridge = baseline_plan(frame, terms, intercept, basis, root, powers)
+        return Fit(frame, solve_ridge(frame, plan, basis, ridge, penalties, seed, {}))
 
 
 @storable
@@ -83,14 +83,14 @@ class PTSLS(_SeriesBaseline):
     def _features_per_covariate(self) -> int:
         return 3 if self.terms is None else 1
 
-    def _solve(self, sample: Sample, seed: int) -> Solution:
-        terms = read_terms(self.terms, sample, levels=True)
-        terms = without_absorbed(terms, sample, named=self.terms is not None)
-        penalties = self._penalties(sample, [0.0] if sample.conditional else PAPER_PENALTIES)
-        basis, root = level_basis(terms, sample, penalised=any(penalties))
+    def _solve(self, frame: ModelFrame, seed: int) -> Fit:
+        terms = read_terms(self.terms, frame, levels=True)
+        terms = without_absorbed(terms, frame, named=self.terms is not None)
+        penalties = self._penalties(frame, [0.0] if frame.conditional else PAPER_PENALTIES)
+        basis, root = level_basis(terms, frame, penalised=any(penalties))
         intercept = terms.items.index(()) if () in terms.items else None
         return self._two_stage(
-            sample, terms.monomials, intercept, basis, root, QUADRATIC, penalties, seed
+            frame, terms.monomials, intercept, basis, root, QUADRATIC, penalties, seed
         )
 
 
@@ -119,24 +119,24 @@ class NTSLS(_SeriesBaseline):
     def _may_recode(self) -> bool:
         return not isinstance(self.degree, list | tuple | np.ndarray)
 
-    def _solve(self, sample: Sample, seed: int) -> Solution:
-        degrees = hermite.read_degrees(CUBIC if self.degree is None else self.degree, sample)
+    def _solve(self, frame: ModelFrame, seed: int) -> Fit:
+        degrees = hermite.read_degrees(CUBIC if self.degree is None else self.degree, frame)
         if not degrees[TREATMENT]:
             raise ValueError("degree must be at least 1 in the treatment, or there is no effect.")
-        if sample.conditional:
-            listed = hermite.main_effects_and_pairs(hermite.capped(degrees, sample, levels=True))
+        if frame.conditional:
+            listed = hermite.main_effects_and_pairs(hermite.capped(degrees, frame, levels=True))
             terms = [term for term in listed if term]  # The constant is the unpenalised intercept.
         elif self.degree is None:
-            terms = hermite.paper_terms(sample, levels=True)
+            terms = hermite.paper_terms(frame, levels=True)
         else:
             terms = hermite.all_products(degrees)
-        basis = hermite.hermite_basis(sample, terms, levels=True)
-        grid = _WIDE_PENALTIES if sample.conditional else PAPER_PENALTIES
-        penalties = self._penalties(sample, grid)
-        decay = [_DECAY ** (mono.degree_of(term) * sample.conditional) for term in terms]
+        basis = hermite.hermite_basis(frame, terms, levels=True)
+        grid = _WIDE_PENALTIES if frame.conditional else PAPER_PENALTIES
+        penalties = self._penalties(frame, grid)
+        decay = [_DECAY ** (mono.degree_of(term) * frame.conditional) for term in terms]
         intercept = terms.index(()) if () in terms else None
         return self._two_stage(
-            sample, terms, intercept, basis, np.diag(decay), CUBIC, penalties, seed
+            frame, terms, intercept, basis, np.diag(decay), CUBIC, penalties, seed
         )
 
 
@@ -158,5 +158,5 @@ class KernelIV(KernelEstimator):
     array([2.])
     """
 
-    def _solve(self, sample: Sample, seed: int) -> Solution:
-        return self._solve_two_stage(sample, seed, _KERNEL_IV_GRIDS, None)
+    def _solve(self, frame: ModelFrame, seed: int) -> Fit:
+        return self._solve_two_stage(frame, seed, _KERNEL_IV_GRIDS, None)

@@ -5,25 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastcapce._conditional.choosers import FixedPenalty
-from fastcapce._conditional.growth import Plan
+from fastcapce._data.frame import ModelFrame
 from fastcapce._estimators.base import Estimator
-from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.parametric_instruments import (
+from fastcapce._features.user_functions import Term
+from fastcapce._selection.conditional import fit_conditional
+from fastcapce._selection.covariates import CovariateFunctions, Resolution
+from fastcapce._selection.instruments import (
     NUISANCE_SPANS,
     identifying_degree,
+    instrument_powers,
     parametric_stage,
 )
-from fastcapce._first_stage.resolution import Resolution
-from fastcapce._first_stage.stage import instrument_powers
-from fastcapce._marginal.series import marginal_plan, solve_ridge
-from fastcapce._sample.sample import Sample
+from fastcapce._selection.plan import Fit, Plan
+from fastcapce._selection.series import marginal_plan, solve_ridge
+from fastcapce._selection.term_bases import raw_basis, standardised_basis
+from fastcapce._selection.terms import Terms, read_terms
+from fastcapce._solvers.model_averaging import FixedPenalty
+from fastcapce._solvers.ridge import Ridge
 from fastcapce._storage.archive import storable
-from fastcapce._systems.ridge import Ridge
-from fastcapce._systems.solution import Solution
-from fastcapce._terms.term_bases import raw_basis, standardised_basis
-from fastcapce._terms.term_list import Terms, read_terms
-from fastcapce._terms.user_functions import Term
 
 
 @storable
@@ -66,31 +65,30 @@ class ParametricCAPCE(Estimator):
         plain = self.weighting == "none" and self.instrument_degree is not None
         return plain and self.equation != "marginal"
 
-    def _solve(self, sample: Sample, seed: int) -> Solution:
-        terms = read_terms(self.terms, sample)
-        if not sample.conditional:
-            return self._solve_marginal(sample, terms, seed)
-        basis, root = standardised_basis(terms, sample)
+    def _solve(self, frame: ModelFrame, seed: int) -> Fit:
+        terms = read_terms(self.terms, frame)
+        if not frame.conditional:
+            return self._solve_marginal(frame, terms, seed)
+        basis, root = standardised_basis(terms, frame)
         penalty = self._fixed_penalty() or 0.0
-        chooser = FixedPenalty(Ridge(root if penalty else np.asarray(basis.directions), penalty))
+        fixed = FixedPenalty(Ridge(root if penalty else np.asarray(basis.directions), penalty))
 
-        def plan_for(functions: CovariateFunctions) -> Plan:
+        def specify(functions: CovariateFunctions) -> Plan:
             stage = parametric_stage(
                 functions, terms.monomials, terms.degrees, self.instrument_degree
             )
-            return Plan(stage, basis, chooser)
+            return Plan(stage, basis, fixed)
 
-        functions = CovariateFunctions(sample, Resolution(), NUISANCE_SPANS)
-        return self._solve_conditional(functions, plan_for)
+        functions = CovariateFunctions(frame, self._rules, Resolution(), NUISANCE_SPANS)
+        return fit_conditional(functions, specify, self._options(own_form=False))
 
-    def _solve_marginal(self, sample: Sample, terms: Terms, seed: int) -> Solution:
-        basis, z0 = raw_basis(terms, sample), self._reference(sample)
-        powers = instrument_powers(
-            sample, self.instrument_degree, identifying_degree(terms.degrees)
+    def _solve_marginal(self, frame: ModelFrame, terms: Terms, seed: int) -> Fit:
+        basis, z0 = raw_basis(terms, frame), self._reference(frame)
+        powers = instrument_powers(frame, self.instrument_degree, identifying_degree(terms.degrees))
+        plan = marginal_plan(frame, basis, powers, z0)
+        ridge = Ridge(np.asarray(basis.directions), 1.0)
+        penalties = self._penalties(frame)
+        return Fit(
+            frame,
+            solve_ridge(frame, plan, basis, ridge, penalties, seed, {"z0": tuple(z0.tolist())}),
         )
-        plan, ridge = (
-            marginal_plan(sample, basis, powers, z0),
-            Ridge(np.asarray(basis.directions), 1.0),
-        )
-        penalties = self._penalties(sample)
-        return solve_ridge(plan, basis, ridge, penalties, seed, {"z0": tuple(z0.tolist())})

@@ -7,22 +7,18 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._conditional.choosers import chooser_for
-from fastcapce._conditional.growth import Plan
+from fastcapce._data.frame import ModelFrame
 from fastcapce._estimators.base import Estimator
-from fastcapce._first_stage.covariate_functions import CovariateFunctions
-from fastcapce._first_stage.sieve_instruments import flexible_stage
-from fastcapce._first_stage.stage import instrument_powers
-from fastcapce._marginal.series import marginal_plan, solve_ridge
-from fastcapce._marginal.sobolev_penalty import sobolev_ridge, sobolev_sums
-from fastcapce._marginal.two_stage import Reduced
-from fastcapce._rows.columns import TREATMENT
-from fastcapce._sample.sample import Sample
-from fastcapce._sieves import hermite
-from fastcapce._sieves.nested_models import sieve_models
+from fastcapce._features.columns import TREATMENT
+from fastcapce._selection import hermite
+from fastcapce._selection.covariates import CovariateFunctions
+from fastcapce._selection.instruments import flexible_stage, instrument_powers
+from fastcapce._selection.plan import Fit, Plan, penalty_for
+from fastcapce._selection.series import marginal_plan, sobolev_ridge, sobolev_sums, solve_ridge
+from fastcapce._selection.sieve_priors import sieve_models
+from fastcapce._solvers.ridge import Ridge
+from fastcapce._solvers.two_stage import Reduced
 from fastcapce._storage.archive import storable
-from fastcapce._systems.ridge import Ridge
-from fastcapce._systems.solution import Solution
 from fastcapce.kernels import _sobolev
 
 
@@ -81,38 +77,36 @@ class SieveCAPCE(Estimator):
     def _may_recode(self) -> bool:
         return not isinstance(self.degree, list | tuple | np.ndarray)
 
-    def _solve(self, sample: Sample, seed: int) -> Solution:
+    def _solve(self, frame: ModelFrame, seed: int) -> Fit:
         _checks.choice("basis", self.basis, ("auto", "hermite", "bspline"))
         _checks.choice("integration", self.integration, _sobolev.METHODS)
         _checks.choice("sobolev", self.sobolev, ("diagonal", "full"))
-        degrees = None if self.degree is None else hermite.read_degrees(self.degree, sample)
-        if not sample.conditional:
-            return self._solve_marginal(sample, degrees, seed)
+        degrees = None if self.degree is None else hermite.read_degrees(self.degree, frame)
+        if not frame.conditional:
+            return self._solve_marginal(frame, degrees, seed)
         penalty = self._fixed_penalty()
         kind = "hermite" if self.basis == "auto" and penalty is not None else self.basis
 
-        def plan_for(functions: CovariateFunctions) -> Plan:
+        def specify(functions: CovariateFunctions) -> Plan:
             basis, models = sieve_models(functions, kind, degrees)
             stage = flexible_stage(functions, self.instrument_degree)
-            return Plan(stage, basis, chooser_for(models, penalty, sample.rules))
+            return Plan(stage, basis, penalty_for(models, penalty, self._rules))
 
-        return self._solve_flexible(sample, plan_for, own_form=degrees is None and penalty is None)
+        return self._solve_flexible(frame, specify, own_form=degrees is None and penalty is None)
 
-    def _solve_marginal(
-        self, sample: Sample, degrees: dict[int, int] | None, seed: int
-    ) -> Solution:
+    def _solve_marginal(self, frame: ModelFrame, degrees: dict[int, int] | None, seed: int) -> Fit:
         if self.basis == "bspline":
             raise ValueError(
                 'basis="bspline" needs the conditional equation; the marginal is Hermite.'
             )
-        terms = hermite.all_products(degrees) if degrees else hermite.paper_terms(sample)
-        basis, z0 = hermite.hermite_basis(sample, terms), self._reference(sample)
+        terms = hermite.all_products(degrees) if degrees else hermite.paper_terms(frame)
+        basis, z0 = hermite.hermite_basis(frame, terms), self._reference(frame)
         # The first stage has the degree of the antiderivatives, and at least of the paper's.
         default = max(hermite.PAPER_DEGREE, degrees[TREATMENT] if degrees else 0) + 1
-        powers = instrument_powers(sample, self.instrument_degree, default)
-        plan = marginal_plan(sample, basis, powers, z0)
+        powers = instrument_powers(frame, self.instrument_degree, default)
+        plan = marginal_plan(frame, basis, powers, z0)
         sums = sobolev_sums(
-            sample,
+            frame,
             terms,
             bounds=self.bounds,
             kappa=self.kappa,
@@ -125,5 +119,8 @@ class SieveCAPCE(Estimator):
             means = plan.at_reference(reduced.fitted_terms)
             return sobolev_ridge(sums, means, full=self.sobolev == "full")
 
-        penalties = self._penalties(sample)
-        return solve_ridge(plan, basis, shape, penalties, seed, {"z0": tuple(z0.tolist())})
+        penalties = self._penalties(frame)
+        return Fit(
+            frame,
+            solve_ridge(frame, plan, basis, shape, penalties, seed, {"z0": tuple(z0.tolist())}),
+        )

@@ -1,12 +1,17 @@
-"""What a basis tells a solver, and what a fitted model keeps of it."""
+"""A fit's features: the nuisance B, the instruments A, and the terms Φ with their priors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._features.products import Feature, Features
-from fastcapce._types import Floats
+from fastcapce._features.features import Feature, Features
+from fastcapce._types import Flags, Floats, Integers
 from fastcapce.kernels._linalg import padded
+
+CONSTANT = 0  # The place of the constant, in the nuisance and so in every Gram matrix.
+
+SIZE = 0  # The parameter that scales every coefficient alike.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,11 @@ class Basis:
     report: Floats | None = None
     directions: Floats | None = None
 
+    @property
+    def parametric(self) -> bool:
+        """Whether the instruments must identify every term, and no prior stands in for them."""
+        return self.directions is not None
+
 
 def with_free_terms(basis: Basis, extra: list[Feature]) -> tuple[Basis, Features, Floats]:
     """Append unreported features that are free of the treatment, such as controls.
@@ -49,3 +59,106 @@ def with_free_terms(basis: Basis, extra: list[Feature]) -> tuple[Basis, Features
     reported = Features((*basis.features, *[Feature((), 0.0)] * count))
     wider = Basis(reported, basis.names, basis.curved, report, directions)
     return wider, Features((*basis.features, *extra)), np.eye(size + count)[:, size:]
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """Regressors of the first stage.
+
+    `nuisance` starts with the constant and the controls. `excluded` starts with the instruments
+    themselves, and its first `n_main` features depend on the instruments alone. The
+    `n_optional` features ask for no rows of their own, as a kernel's landmarks do not.
+    """
+
+    nuisance: list[Feature]
+    excluded: list[Feature]
+    n_main: int
+    n_optional: int = 0
+
+    def as_stand_in(self) -> "FirstStage":
+        """Return a stage that asks for no rows, as the dense solver that it serves does not."""
+        return replace(self, n_optional=len(self.nuisance) + len(self.excluded))
+
+
+class ConstantEffect(NamedTuple):
+    """The direction of a constant effect, and the standard deviation that would leave it free."""
+
+    direction: int
+    room: float
+
+
+class Prior(NamedTuple):
+    """Coefficients `root @ u`, with independent u_j ~ N(0, exp(traits[j] · θ)).
+
+    The parameters θ are themselves normal, with the given `mean` and `spread`. The trait `SIZE` is
+    a column of ones.
+    """
+
+    root: Floats
+    traits: Floats
+    mean: Floats
+    spread: Floats
+    level: ConstantEffect | None = None
+
+    @property
+    def untuned(self) -> Floats:
+        """The root of the covariance, at the parameters' means."""
+        return np.asarray(self.root * np.exp(0.5 * self.traits @ self.mean))
+
+    def restricted(self, kept: Flags) -> "Prior":
+        """Return the prior of only some directions, without a level."""
+        traits = self.traits[kept]
+        used = traits.any(axis=0)
+        return Prior(self.root[:, kept], traits[:, used], self.mean[used], self.spread[used])
+
+    def with_level(self, constant: Flags, slope: float) -> "Prior":
+        """Mark the direction of a `constant` effect, whose feature may well have such a `slope`."""
+        if not constant.any():
+            return self
+        j = int(constant.argmax())
+        return self._replace(level=ConstantEffect(j, slope / float(abs(self.root[:, j]).max())))
+
+
+class Breaks(NamedTuple):
+    """The coefficients of some sharp `shapes`, and minus the log prior odds of each."""
+
+    shapes: Floats
+    costs: Floats
+    columns: Integers  # That each runs along.
+    spans: Integers  # Of the splines that it is made of.
+    least_cost: float  # Of a model that takes any, however simple it is otherwise.
+
+
+class Departures(NamedTuple):
+    """What a richer prior would add to a `constant` effect, as some `roots` of any size."""
+
+    constant: Floats
+    roots: tuple[Floats, ...]
+
+
+class Model(NamedTuple):
+    """One of several priors over a basis. `cost` is minus its log prior odds.
+
+    It may take a few of its `breaks`. Of several models, the most general has the `departures`.
+    """
+
+    name: str
+    prior: Prior
+    cost: float = 0.0
+    breaks: Breaks | None = None
+    departures: Departures | None = None
+
+    def placed(self, before: int, after: int) -> "Model":
+        """Return the same model, in a basis with so many more features on either side."""
+
+        def pad(values: Floats) -> Floats:
+            return np.pad(values, [(before, after), (0, 0)][: values.ndim])
+
+        prior = self.prior._replace(root=pad(self.prior.root))
+        breaks = self.breaks
+        more = self.departures
+        return self._replace(
+            prior=prior,
+            breaks=breaks and breaks._replace(shapes=pad(breaks.shapes)),
+            departures=more and Departures(pad(more.constant), tuple(map(pad, more.roots))),
+        )

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from fastcapce._rows.columns import TREATMENT
+from fastcapce._features.columns import TREATMENT
 from fastcapce._types import Floats
 from fastcapce.kernels import _fused
 

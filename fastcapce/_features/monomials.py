@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from fastcapce._checks import MAX_DEGREE
+from fastcapce._features.columns import TREATMENT, Column
 from fastcapce._features.families import Polynomials
-from fastcapce._features.products import Feature
-from fastcapce._rows.columns import TREATMENT, Column
+from fastcapce._features.features import Feature
 from fastcapce._types import Floats
 
 # (column, power) pairs in column order, with no power of zero. The empty one is the constant.

@@ -9,9 +9,7 @@ from scipy.linalg import eigvals
 from scipy.special import chdtri
 
 from fastcapce._features.basis import Basis
-from fastcapce._systems.layout import combination
-from fastcapce._systems.scores import Score
-from fastcapce._systems.system import System
+from fastcapce._moments.moments import Moments, Score
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import covariance_whitener, whitener
 
@@ -19,15 +17,15 @@ _LEVEL = 0.05
 _REAL = 1e-6  # A root with a smaller imaginary share may be a double root, split by rounding.
 
 
-def applies(system: System, basis: Basis) -> bool:
+def applies(moments: Moments, basis: Basis) -> bool:
     """Tell whether a model has one term, and a residual that is known once its value is."""
-    return basis.directions is not None and len(basis.names) == 1 and not system.noise.two_samples
+    return basis.parametric and len(basis.names) == 1 and not moments.two_samples
 
 
-def null_scores(system: System, basis: Basis, of_fit: Score) -> list[Score]:
+def null_scores(moments: Moments, basis: Basis, of_fit: Score) -> list[Score]:
     """Return the noise in the moments at the estimate, above that in their slope."""
-    [regression], size = system.regressions, len(system.c)
-    of_term = regression.residual(combination(_term(basis)), reduced=False)
+    [regression], size = moments.regressions, len(moments.c)
+    of_term = regression.residual(regression.at.combination(_term(basis)), reduced=False)
     upper, lower = np.eye(2 * size, size), np.eye(2 * size, size, -size)
     return [of_fit._replace(effect=upper), of_fit._replace(residual=of_term, effect=lower)]
 
@@ -42,12 +40,12 @@ class NullMoments:
     covariance: Floats  # Shape (2r, 2r).
 
     @classmethod
-    def of(cls, system: System, basis: Basis, coef: Floats, covariance: Floats) -> "NullMoments":
+    def of(cls, moments: Moments, basis: Basis, coef: Floats, covariance: Floats) -> "NullMoments":
         """Keep what the set needs, given the covariance of `null_scores`."""
         estimate = (coef if basis.report is None else basis.report @ coef).item()
-        floor = np.diag(np.repeat([system.rounding, 0.0], len(system.c)))
+        floor = np.diag(np.repeat([moments.rounding, 0.0], len(moments.c)))
         return cls(
-            estimate, system.c - system.d @ coef, system.d @ _term(basis), covariance + floor
+            estimate, moments.c - moments.d @ coef, moments.d @ _term(basis), covariance + floor
         )
 
     def accepted(self) -> tuple[tuple[float, float], ...] | None:
@@ -68,8 +66,8 @@ class NullMoments:
         critical = float(chdtri(size, _LEVEL))
 
         def holds(step: float) -> bool:
-            moments = whitener(s0 + step * (s1 + step * s2)) @ (level - step * slope)
-            return bool(moments @ moments <= critical)
+            whitened = whitener(s0 + step * (s1 + step * s2)) @ (level - step * slope)
+            return bool(whitened @ whitened <= critical)
 
         both, one, zero = np.outer(level, slope) / critical, np.eye(size), np.zeros((size, size))
         m0, m2 = s0 - np.outer(level, level) / critical, s2 - np.outer(slope, slope) / critical

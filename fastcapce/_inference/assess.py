@@ -6,24 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastcapce._data.frame import ModelFrame
 from fastcapce._inference import problems
 from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.average import Average, RowEffects, row_effects
+from fastcapce._inference.average import Average, Comparison, RowEffects, compare, row_effects
 from fastcapce._inference.bootstrap import Draws, bootstrap
-from fastcapce._inference.caveats import Borrowed, Caveats
-from fastcapce._inference.comparison import Comparison, compare
-from fastcapce._inference.effective_f import WEAK_F, effective_f
-from fastcapce._inference.groups import Group, lone_levels, rare_levels, unmoved_groups
-from fastcapce._inference.hypotheses import overidentification
-from fastcapce._inference.levels import Level, Levels, level_of
+from fastcapce._inference.diagnostics import Diagnostics, Undefined, overidentification, singular
+from fastcapce._inference.groups import (
+    Borrowed,
+    Caveats,
+    Group,
+    lone_levels,
+    rare_levels,
+    unmoved_groups,
+)
+from fastcapce._inference.intervals import Uncertainty
+from fastcapce._inference.levels import Levels, OutcomeLevel, level_of
 from fastcapce._inference.measurement import Measurement, Sampling
 from fastcapce._inference.problems import Problem
-from fastcapce._inference.report import Diagnostics, Undefined, singular
-from fastcapce._inference.strength import Strength
-from fastcapce._inference.uncertainty import Uncertainty
-from fastcapce._systems.layout import mass
-from fastcapce._systems.solution import Solution
-from fastcapce._systems.system import System
+from fastcapce._inference.strength import WEAK_F, InstrumentStrength, effective_f
+from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.layout import total_weight
+from fastcapce._solvers.solution import Solution
 from fastcapce._types import Floats
 from fastcapce._warnings import warn
 from fastcapce.kernels._linalg import TINY
@@ -42,32 +46,41 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    solution: Solution, inference: str | None, convention: str, n_bootstrap: int, seed: int
+    frame: ModelFrame,
+    solution: Solution,
+    inference: str | None,
+    convention: str,
+    n_bootstrap: int,
+    seed: int,
 ) -> Assessment:
     """Measure uncertainty as `inference` asks, and warn of weak or missing identification."""
-    system, basis = solution.system, solution.basis
-    strength = Strength(system, basis)
-    told, of_rows, asked = level_of(solution), row_effects(solution), inference is not None
-    level = told if isinstance(told, Level) else None
+    design, moments, basis = frame.design, solution.moments, solution.basis
+    strength = InstrumentStrength(moments, basis)
+    told = level_of(frame, solution)
+    of_rows = row_effects(frame, solution)
+    asked = inference is not None
+    level = told if isinstance(told, OutcomeLevel) else None
     effects = of_rows if isinstance(of_rows, RowEffects) else None
-    measured = Measurement(solution, strength, level, effects, convention, asked=asked)
-    rank = _rank(strength, measured)
+    measured = Measurement(design, solution, strength, level, effects, convention, asked=asked)
+    rank = _rank(design, strength, measured)
     effective = _effective_f(strength, measured)
-    found, caveats = _problems(strength, measured, rank, effective)
-    misfit = None if measured.moments is None else overidentification(solution, measured.moments)
+    found, caveats = _problems(frame, strength, measured, rank, effective)
+    misfit = (
+        None if measured.of_moments is None else overidentification(solution, measured.of_moments)
+    )
     found += problems.of_misfit(solution, misfit)
-    found += problems.of_covariance(system.noise, measured.coef.shares, convention)
+    found += problems.of_covariance(design, measured.coef.shares, convention)
     for problem in found:
         warn(*problem)
-    named = basis.directions is not None
+    named = basis.parametric
     report = Diagnostics(
         effective_f=effective,
         first_stage_f=strength.first_stage_f,
         cragg_donald_f=strength.cragg_donald_f,
         n_instruments=strength.n_instruments,
         effective_df=solution.effective_df,
-        n_dropped=system.layout.sample.n_dropped,
-        n_singletons=system.layout.sample.n_singletons,
+        n_dropped=frame.n_dropped,
+        n_singletons=frame.n_singletons,
         n_terms=strength.n_terms if named else None,
         rank=rank if named else None,
         warnings=tuple(problem.message for problem in found),
@@ -76,7 +89,7 @@ def assess(
     if asked and measured.weakest is not None:
         f = strength.kleibergen_paap_f(measured.weakest)
         robust["kleibergen_paap_f"] = (
-            singular(strength.part, len(measured.weakest)) if f is None else f
+            singular(strength.counts, len(measured.weakest)) if f is None else f
         )
     null = _null_moments(solution, measured)
     if isinstance(null, Undefined):
@@ -85,14 +98,14 @@ def assess(
 
     draws = None
     if inference == "bootstrap":
-        draws = bootstrap(solution, level, measured, n_bootstrap, seed)
+        draws = bootstrap(design, solution, level, measured, n_bootstrap, seed)
         report = replace(report, bootstrap_failures=draws.failures)
     resampled = draws and draws.coef
     uncertainty = _uncertainty(solution.coef, measured.coef, solution.bias_root, resampled, seed)
     levels = told if isinstance(told, str) else _levels(told, solution, measured, draws, seed)
-    average = of_rows if isinstance(of_rows, str) else _average(of_rows, system, measured, caveats)
+    average = of_rows if isinstance(of_rows, str) else _average(of_rows, design, measured, caveats)
     kept = caveats if caveats.cells else None
-    return Assessment(uncertainty, report, null, kept, levels, average, compare(system))
+    return Assessment(uncertainty, report, null, kept, levels, average, compare(frame, moments))
 
 
 def _uncertainty(
@@ -109,7 +122,7 @@ def _uncertainty(
 
 
 def _levels(
-    level: Level, solution: Solution, measured: Measurement, draws: Draws | None, seed: int
+    level: OutcomeLevel, solution: Solution, measured: Measurement, draws: Draws | None, seed: int
 ) -> Levels:
     coef = np.concatenate([solution.coef, level.coef])
     root = None if solution.bias_root is None else level.follow(solution.bias_root)
@@ -118,23 +131,25 @@ def _levels(
 
 
 def _average(
-    effects: RowEffects, system: System, measured: Measurement, caveats: Caveats
+    effects: RowEffects, design: SamplingDesign, measured: Measurement, caveats: Caveats
 ) -> Average:
-    doubt, part = 0.0, system.noise.parts.treatment
+    extra_variance, sample = 0.0, design.samples.treatment
     if caveats.unmoved:  # What levels borrow from each other cancels in their own mix.
-        weights = part.pilot_weights()
-        doubt = caveats.of_mean(caveats.count(part.pilot.read(), weights / weights.sum()))
-    return Average(effects.gradient, measured.of_rows, doubt)
+        weights = sample.pilot_weights()
+        extra_variance = caveats.of_mean(
+            caveats.count(sample.pilot.read(), weights / weights.sum())
+        )
+    return Average(effects.gradient, measured.of_rows, extra_variance)
 
 
-def _rank(strength: Strength, measured: Measurement) -> int:
-    if strength.system.noise.plain or measured.weakest is None:
+def _rank(design: SamplingDesign, strength: InstrumentStrength, measured: Measurement) -> int:
+    if design.plain or measured.weakest is None:
         return strength.rank(None)
     of_treatment, *_ = measured.leverages
     return strength.rank(measured.weakest * of_treatment.of_effects)
 
 
-def _effective_f(strength: Strength, measured: Measurement) -> float:
+def _effective_f(strength: InstrumentStrength, measured: Measurement) -> float:
     if measured.treatment is None or not strength.nested:
         return strength.first_stage_f
     of_treatment, *_ = measured.leverages
@@ -142,45 +157,51 @@ def _effective_f(strength: Strength, measured: Measurement) -> float:
 
 
 def _problems(
-    strength: Strength, measured: Measurement, rank: int, f: float
+    frame: ModelFrame, strength: InstrumentStrength, measured: Measurement, rank: int, f: float
 ) -> tuple[list[Problem], Caveats]:
-    sample, basis = strength.system.layout.sample, strength.basis
+    basis = strength.basis
     inflation = 1.0
     if measured.treatment is not None and strength.nested:
         (*_, whole), (of_treatment, *_) = strength.nested, measured.leverages
         robust = float(np.mean(measured.treatment.diagonal())) * of_treatment.of_effects
         inflation = max(robust / whole.variance, 1.0)
-    unmoved = unmoved_groups(strength, inflation) if f >= WEAK_F else []
+    unmoved = unmoved_groups(frame, strength, inflation) if f >= WEAK_F else []
     # Named terms share nothing between levels, so there the leverages tell what rests on one unit.
-    borrows = basis.directions is None
-    rare, lone = rare_levels(sample, basis), lone_levels(sample, basis) if borrows else []
-    found = problems.of_identification(strength, f, rank)
-    found += problems.of_groups(sample, rare, lone, unmoved)
+    borrows = not basis.parametric
+    rare, lone = rare_levels(frame, basis), lone_levels(frame, basis) if borrows else []
+    found = problems.of_identification(frame, strength, f, rank)
+    found += problems.of_groups(frame, rare, lone, unmoved)
     for leverage, influence in zip(measured.leverages, measured.coef.influences, strict=False):
         found += problems.of_leverage(basis, leverage, influence)
     borrowed = [Borrowed(cell, share, math.inf) for _, cell, share in lone]
-    if borrows and sample.conditional and rare and measured.moments is not None and strength.nested:
-        borrowed += [_by_own_rows(level, strength, measured.moments) for level in rare]
+    if (
+        borrows
+        and frame.conditional
+        and rare
+        and measured.of_moments is not None
+        and strength.nested
+    ):
+        borrowed += [_by_own_rows(level, strength, measured.of_moments) for level in rare]
     return list(dict.fromkeys(found)), Caveats(tuple(g.cell for g in unmoved), tuple(borrowed))
 
 
-def _by_own_rows(level: Group, strength: Strength, moments: Floats) -> Borrowed:
+def _by_own_rows(level: Group, strength: InstrumentStrength, of_moments: Floats) -> Borrowed:
     """Scale the variance of a constant effect, given that of the `moments`, to a level's share."""
-    (*_, whole), masses = strength.nested, strength.system.grams.map(mass)
+    (*_, whole), masses = strength.nested, strength.moments.grams.map(total_weight)
     signal = float(whole.fit @ whole.fit) * masses.outcome / masses.treatment
-    variance = float(moments.diagonal().mean()) / max(signal * level.share, TINY)
+    variance = float(of_moments.diagonal().mean()) / max(signal * level.share, TINY)
     return Borrowed(level.cell, level.share, variance)
 
 
 def _null_moments(solution: Solution, measured: Measurement) -> NullMoments | Undefined | None:
     if measured.null is None:
         return None
-    system, [leverage] = solution.system, measured.leverages
-    part, size = leverage.part, len(system.c)
-    if part.n_units <= size:
-        return singular(part, size)
+    moments, [leverage] = solution.moments, measured.leverages
+    sample, size = leverage.sample, len(moments.c)
+    if sample.n_units <= size:
+        return singular(sample.counts, size)
     # The null fits the nuisance alone. It costs a row each, unless it is nested in the clusters.
-    factor = part.count / part.residual_df(system.regressions.outcome.n_nuisance)
-    if part.dependent:
+    factor = sample.count / sample.counts.residual_df(moments.regressions.outcome.n_nuisance)
+    if sample.dependent:
         factor = min(factor, leverage.factor) * leverage.of_effects
-    return NullMoments.of(system, solution.basis, solution.coef, factor * measured.null)
+    return NullMoments.of(moments, solution.basis, solution.coef, factor * measured.null)

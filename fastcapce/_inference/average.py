@@ -1,4 +1,7 @@
-"""The average effect over the population, whose error includes which rows were drawn."""
+"""The average effect over the population, and the linear estimates that it is set beside.
+
+Its error includes which rows were drawn.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._features.products import Derived, Features, members
-from fastcapce._noise.by_sample import TREATMENT_SAMPLE
-from fastcapce._rows.columns import TREATMENT
-from fastcapce._systems.layout import require_finite
-from fastcapce._systems.scores import Given, Score
-from fastcapce._systems.solution import Solution
-from fastcapce._types import Floats
+from fastcapce._data.frame import ModelFrame
+from fastcapce._data.screening import mean_and_covariance
+from fastcapce._features.columns import TREATMENT
+from fastcapce._features.features import Derived, Features, members
+from fastcapce._moments.covariances import GivenResidual
+from fastcapce._moments.design import Sample
+from fastcapce._moments.layout import require_finite
+from fastcapce._moments.moments import Moments, Score
+from fastcapce._solvers.solution import Solution
+from fastcapce._types import TREATMENT_SAMPLE, Floats
+from fastcapce.kernels._linalg import NEGLIGIBLE, whitener
 
 _OF_COEF, _OF_ROWS = 0, 1  # The two parts of its error.
 
@@ -26,52 +33,56 @@ class Average(NamedTuple):
     gradient : ndarray, shape (k, 1)
     variance : float
         What the drawing of the rows adds to that of the coefficients. It may be negative.
-    doubt : float
+    extra_variance : float
         What the caveats add.
     """
 
     gradient: Floats
     variance: float
-    doubt: float
+    extra_variance: float
 
 
 class RowEffects:
     """Each row's effect in the treatment's sample, as some `slopes` with these `means`."""
 
-    def __init__(self, solution: Solution, slopes: Features, means: Floats) -> None:
-        self._part, self.gradient = solution.system.noise.parts.treatment, means[:, None]
+    def __init__(self, sample: Sample, solution: Solution, slopes: Features, means: Floats) -> None:
+        self._sample, self.gradient = sample, means[:, None]
         self.vary = any(feature.atoms for feature in slopes)
         deviation = partial(_deviations, slopes, solution.coef, float(solution.coef @ means))
-        self.deviations = Given(np.zeros(len(solution.system.layout.features)), deviation)
+        self.deviations = GivenResidual(np.zeros(len(solution.moments.layout.features)), deviation)
 
     def scores(self, of_coef: Sequence[Score]) -> list[Score]:
         """Return the average's error in two parts, given that of the coefficients."""
-        parts = np.eye(2)[..., None]
-        through = parts[_OF_COEF] @ self.gradient.T
-        of_rows = Score(TREATMENT_SAMPLE, self.deviations.form, parts[_OF_ROWS] / self._part.mass())
+        pieces = np.eye(2)[..., None]
+        through = pieces[_OF_COEF] @ self.gradient.T
+        of_rows = Score(
+            TREATMENT_SAMPLE,
+            self.deviations.contrast,
+            pieces[_OF_ROWS] / self._sample.total_weight,
+        )
         return [of_rows, *(score._replace(effect=through @ score.effect) for score in of_coef)]
 
     def added_variance(self, covariance: Floats) -> float:
         """Return what the rows add, given the covariance of the two parts."""
-        units = self._part.n_units
+        units = self._sample.n_units
         of_rows = covariance[_OF_ROWS, _OF_ROWS] * units / (units - 1)
         return float(of_rows + 2 * covariance[_OF_COEF, _OF_ROWS])
 
 
-def row_effects(solution: Solution) -> RowEffects | str:
+def row_effects(frame: ModelFrame, solution: Solution) -> RowEffects | str:
     """Return each row's slope, or that between a binary treatment's values; or why it has none."""
-    system, slopes = solution.system, solution.basis.features.derivative
-    ends = system.layout.sample.profiles[TREATMENT].levels
+    sample, slopes = frame.design.samples.treatment, solution.basis.features.derivative
+    ends = frame.profiles[TREATMENT].levels
     if ends is not None and len(ends) == 2 and any(feature.uses_treatment for feature in slopes):
         family = _Chords(solution.basis.features, ends.min(), ends.max())
         slopes = Features(tuple(members(family, range(family.size))))
     if not any(feature.atoms for feature in slopes):
-        return RowEffects(solution, slopes, np.array([feature.scale for feature in slopes]))
+        return RowEffects(sample, solution, slopes, np.array([feature.scale for feature in slopes]))
     try:
-        means = require_finite(system.noise.parts.treatment.means(slopes))
+        means = require_finite(sample.means(slopes))
     except ValueError as error:  # The fit needs only a term's integral, which may exist even so.
         return str(error)
-    return RowEffects(solution, slopes, means)
+    return RowEffects(sample, solution, slopes, means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,3 +103,46 @@ class _Chords(Derived):
 
 def _deviations(slopes: Features, coef: Floats, mean: float, data: Floats) -> Floats:
     return slopes.values(data, coef) - mean
+
+
+class Comparison(NamedTuple):
+    """The treatment's coefficient, with the covariates as linear controls; None if it has none."""
+
+    least_squares: float | None
+    two_stage: float | None
+
+
+def compare(frame: ModelFrame, moments: Moments) -> Comparison:
+    """Estimate both, under the user's weights and within any effects."""
+    of_x, *others = (_partialled(frame, moments, number) for number in range(len(moments.grams)))
+    of_y, x = others[0] if others else of_x, len(frame.roles.instruments)
+    z, y = slice(x), x + 1
+    whiten = whitener(of_x[z, z])
+    slopes = whiten.T @ (whiten @ of_x[z, x])
+    explained = float(slopes @ of_y[z, z] @ slopes)
+    moved = slopes @ of_x[z, x] > NEGLIGIBLE * of_x[x, x] and explained > 0
+    return Comparison(
+        None if others or not of_x[x, x] > 0 else float(of_x[x, y] / of_x[x, x]),
+        float(slopes @ of_y[z, y] / explained) if moved else None,
+    )
+
+
+def _partialled(frame: ModelFrame, moments: Moments, number: int) -> Floats:
+    """Return one sample's covariance of the instruments, x and y, given the other columns."""
+    sample = frame.design.samples[number]
+    shared = frame.conditional or not moments.two_samples
+    held = [*frame.roles.covariates, *frame.roles.controls] if shared else frame.roles.controls
+    used, count = [*held, *frame.roles.instruments, TREATMENT, frame.roles.outcome], len(held)
+    if sample.within_pilot:
+        covariance = frame.variation[number].covariance[np.ix_(used, used)]
+    elif (
+        moments.precision is None and not frame.roles.covariates
+    ):  # The fit's own sums are just those.
+        index = moments.layout.with_targets(len(frame.roles.instruments), outcome=True)
+        return np.asarray(moments.regressions[number].partialled[np.ix_(index, index)])
+    else:
+        scales = np.array([frame.linear.columns[j].scale for j in used])
+        features = sample.within(Features(tuple(frame.linear.features(used))))
+        covariance = mean_and_covariance(sample, features.items)[1] * scales * scales[:, None]
+    projected = whitener(covariance[:count, :count]) @ covariance[:count, count:]
+    return np.asarray(covariance[count:, count:] - projected.T @ projected)

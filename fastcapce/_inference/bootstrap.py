@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._inference.levels import Level
+from fastcapce._inference.levels import OutcomeLevel
 from fastcapce._inference.measurement import Measurement, Sampling
+from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.resamples import shifts
 from fastcapce._progress import progress
-from fastcapce._systems.resamples import shifts
-from fastcapce._systems.solution import Solution
+from fastcapce._solvers.solution import Solution
 from fastcapce._threads import for_each, spans
 from fastcapce._types import Floats
 from fastcapce._warnings import DataWarning, warn
@@ -32,24 +33,29 @@ class Draws(NamedTuple):
 
 
 def bootstrap(
-    solution: Solution, level: Level | None, measured: Measurement, count: int, seed: int
+    design: SamplingDesign,
+    solution: Solution,
+    level: OutcomeLevel | None,
+    measured: Measurement,
+    count: int,
+    seed: int,
 ) -> Draws:
     """Resample rows or clusters, each sample on its own."""
-    layout, size = solution.system.layout, len(solution.coef)
+    layout, size = solution.moments.layout, len(solution.coef)
     width = size if level is None else 2 * size + len(level.coef)
-    noise, dense = solution.system.noise, solution.errors is None
+    dense = solution.errors is None
     _checks.memory(f"{count:,} bootstrap draws", _COPIES * 8 * count * width, "Lower n_bootstrap.")
-    cells, room = max(len(layout.features) ** 2, noise.n_dealt), _BATCH_CELLS
+    cells, room = max(len(layout.features) ** 2, design.n_multipliers), _BATCH_CELLS
     if solution.reweights:
-        cells = max(len(layout.features), layout.stage.n_main**2, noise.n_dealt)
+        cells = max(len(layout.features), layout.stage.n_main**2, design.n_multipliers)
         room = _REWEIGHTED_CELLS
-    batch_size = min(_STREAMED_CELLS // cells, _PER_READING) if noise.streamed else room // cells
+    batch_size = min(_STREAMED_CELLS // cells, _PER_READING) if design.streamed else room // cells
     resize, resize_levels = (_resizing(own, measured) for own in (measured.coef, measured.levels))
 
     def replicate(batch: slice) -> Floats:
         generator = np.random.default_rng([seed, batch.start, 1])
         number = batch.stop - batch.start
-        resampled = noise.resampled(number, generator)
+        resampled = design.resampled(number, generator)
         moved, bias = solution.refit(resampled) - solution.coef, np.zeros((number, size))
         if (root := solution.bias_root) is not None:
             # Every resample shares the estimate's shrinkage bias, so that is drawn from the prior.
@@ -59,7 +65,7 @@ def bootstrap(
             return draws
         both = level.follow(moved.T).T
         if measured.of_level:  # δ is linear in the rows, so its scores need only be reweighted.
-            both += shifts(solution.system, resampled, measured.of_level)
+            both += shifts(solution.moments, resampled, measured.of_level)
         both = np.r_[solution.coef, level.coef] + resize_levels(both) + level.follow(bias.T).T
         return np.concatenate([draws, both], axis=1)
 
@@ -73,7 +79,7 @@ def bootstrap(
         batches = spans(count, 1 if dense else max(batch_size, 1))
         # Large replicates go one at a time, and use the threads within: memory stays flat, and
         # Ctrl-C never waits for a whole one.
-        large = dense or noise.streamed or cells > room
+        large = dense or design.streamed or cells > room
         for group in [[batch] for batch in batches] if large else [batches]:
             for_each(replicate, group, collect)
     draws = np.concatenate(done)
@@ -100,7 +106,7 @@ def _resizing(sampling: Sampling, measured: Measurement) -> Callable[[Floats], F
         return lambda moved: moved
     (share, *_), (first, *_) = sampling.shares, measured.leverages
     stretch = max(leverage.of_effects for leverage in measured.leverages) ** 0.5
-    if not first.part.two_way:
+    if not first.sample.two_way:
         return lambda moved: stretch * moved
     whiten = whitener(share.resampled)
     values, vectors = np.linalg.eigh(whiten @ share.matrix @ whiten.T)

@@ -1,24 +1,27 @@
-"""Groups whose effect the data can hardly show: rare ones, and those the instruments miss."""
+"""Groups whose effect the data can hardly show, and what that adds to an answer's variance.
+
+Those are the rare levels, and the cells of the covariates that the instruments miss.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._features.basis import Basis
+from fastcapce._data.frame import ModelFrame
+from fastcapce._data.profile import Profile
+from fastcapce._features.basis import CONSTANT, Basis
 from fastcapce._features.families import Computed
-from fastcapce._first_stage.stage import CONSTANT
-from fastcapce._inference.effective_f import WEAK_F
-from fastcapce._inference.strength import Strength
-from fastcapce._noise.part import Part
-from fastcapce._passes.cells import Cell, CountsByCell, GramsByCell
-from fastcapce._passes.reading import Reader
-from fastcapce._sample.profile import Profile
-from fastcapce._sample.sample import Sample
-from fastcapce._systems.layout import combination
-from fastcapce._types import Flags
+from fastcapce._inference.strength import WEAK_F, InstrumentStrength
+from fastcapce._moments.design import Sample
+from fastcapce._moments.gram_passes import Cell, CountsByCell, GramsByCell
+from fastcapce._types import Flags, Floats
+
+_MOST_UNMOVED = 0.05  # A smaller share of the rows can move their mean effect but little.
+_MOST_IN_ONE = 0.4  # A mean that leans further than this on one cluster rests on it.
 
 _FEW_ROWS = 15  # With fewer, a level's own first stage is weak even where the instrument is strong.
 _MAY_BE_FEW = 200  # A level is counted only if the pilot leaves it fewer rows than this.
@@ -30,6 +33,60 @@ _SHORTFALL = 3.5
 _USUAL_SLOPE = 1 / 3  # A group that follows a strong linear first stage so far is moved by it.
 
 
+class Borrowed(NamedTuple):
+    """A level with a `share` of the rows, to which a prior lends the other levels' effect.
+
+    Its own rows could not show a difference of less than the root of `variance`, which is infinite
+    if they are all in one cluster.
+    """
+
+    cell: Cell
+    share: float
+    variance: float
+
+
+@dataclass(frozen=True)
+class Caveats:
+    """The cells whose treatment is `unmoved` by the instruments, and those of `borrowed` levels."""
+
+    unmoved: tuple[Cell, ...] = ()
+    borrowed: tuple[Borrowed, ...] = ()
+
+    @property
+    def cells(self) -> list[Cell]:
+        """All the cells."""
+        return [*self.unmoved, *(level.cell for level in self.borrowed)]
+
+    def of_rows(self, data: Floats) -> Floats:
+        """Return what to add to the variance of the slope at each row of `data` (columns, rows)."""
+        found = np.zeros(data.shape[1])
+        for cell in self.unmoved:
+            found[cell.holds(data)] = math.inf
+        for cell, _, variance in self.borrowed:
+            found[cell.holds(data)] += variance
+        return found
+
+    def count(self, data: Floats, shares: Floats) -> Floats:
+        """Add up the `shares` of the unmoved rows, and then of those of each borrowed level."""
+        unmoved = np.zeros(data.shape[1], bool)
+        for cell in self.unmoved:
+            unmoved |= cell.holds(data)
+        flags = [unmoved, *(level.cell.holds(data) for level in self.borrowed)]
+        return np.array([shares @ own for own in flags])
+
+    def of_mean(self, shares: Floats) -> float:
+        """Return what to add to a mean slope's variance, given the `count` of its rows.
+
+        What levels borrow from each other cancels in the sample's own mix of them.
+        """
+        unmoved, *of_levels = shares.tolist()
+        found = math.inf if unmoved > _MOST_UNMOVED else 0.0
+        for (_, share, variance), asked in zip(self.borrowed, of_levels, strict=True):
+            if asked - share > (_MOST_IN_ONE if math.isinf(variance) else 0.0):
+                found += (asked - share) ** 2 * variance
+        return found
+
+
 class Group(NamedTuple):
     """A cell of the covariates, what messages call it, and about what share of the rows it has."""
 
@@ -38,58 +95,62 @@ class Group(NamedTuple):
     share: float
 
 
-def rare_levels(sample: Sample, basis: Basis) -> dict[Group, int]:
+def rare_levels(frame: ModelFrame, basis: Basis) -> dict[Group, int]:
     """Return the levels that have an effect of their own and few rows, with their counts."""
-    part = sample.noise.parts.treatment
+    sample = frame.design.samples.treatment
     doubtful = [
         group
-        for group in _levels(sample, basis)
-        if part.weighted or group.share * min(sample.noise.counts) < _MAY_BE_FEW
+        for group in _levels(frame, basis)
+        if sample.weighted or group.share * min(frame.design.n_rows) < _MAY_BE_FEW
     ]
     if not doubtful:
         return {}
     task = CountsByCell([group.cell for group in doubtful])
-    counts = np.min(sample.noise.run(task), axis=0) if sample.conditional else part.source.run(task)
+    counts = (
+        np.min(frame.design.run(task), axis=0) if frame.conditional else sample.source.run(task)
+    )
     pairs = zip(doubtful, counts.tolist(), strict=True)
     return {group: int(count) for group, count in pairs if count < _FEW_ROWS}
 
 
-def lone_levels(sample: Sample, basis: Basis) -> list[Group]:
+def lone_levels(frame: ModelFrame, basis: Basis) -> list[Group]:
     """Return the levels that have an effect of their own, and lie within one cluster."""
-    dependent = [part for part in sample.noise.parts if part.dependent]
-    if not (dependent and sample.conditional and (levels := list(_levels(sample, basis)))):
+    dependent = [sample for sample in frame.design.samples if sample.dependent]
+    if not (dependent and frame.conditional and (levels := list(_levels(frame, basis)))):
         return []
-    flags = [part.confines([level.cell for level in levels]) for part in dependent]
+    flags = [sample.confines([level.cell for level in levels]) for sample in dependent]
     return list(itertools.compress(levels, np.any(flags, axis=0)))
 
 
-def unmoved_groups(strength: Strength, inflation: float) -> list[Group]:
+def unmoved_groups(
+    frame: ModelFrame, strength: InstrumentStrength, inflation: float
+) -> list[Group]:
     """Return the levels, and for a flexible basis the regions, where x ignores the instruments.
 
     `inflation` is the first stage's real variance over its plain one.
     """
-    sample, basis = strength.system.layout.sample, strength.basis
-    if not (sample.conditional and sample.covariates and _varies(strength)):
+    basis = strength.basis
+    if not (frame.conditional and frame.roles.covariates and _varies(strength)):
         return []
-    levels = list(_levels(sample, basis))
-    profiles = [sample.profiles[j] for j in sample.covariates if basis.directions is None]
+    levels = list(_levels(frame, basis))
+    profiles = [frame.profiles[j] for j in frame.roles.covariates if not basis.parametric]
     ordered = [_regions(profile) for profile in profiles if profile.can_bend]
     groups = [*levels, *itertools.chain(*ordered)]
-    part = strength.part
-    if not groups or not (weak := _weak(strength, part.on_pilot(), groups, inflation)).any():
+    sample = frame.design.samples.treatment
+    if not groups or not (weak := _weak(strength, sample.on_pilot(), groups, inflation)).any():
         return []
-    if not part.within_pilot:
-        weak = _weak(strength, part, groups, inflation)
+    if not sample.within_pilot:
+        weak = _weak(strength, sample, groups, inflation)
     unmoved = {group.cell for group in itertools.compress(groups, weak)}
     found = [group for group in levels if group.cell in unmoved]
     for regions in ordered:
-        found += _stretches(sample, regions, unmoved)
+        found += _stretches(frame, regions, unmoved)
     return found
 
 
-def _varies(strength: Strength) -> bool:
+def _varies(strength: InstrumentStrength) -> bool:
     """Tell from sums whether the first stage, or the instruments' spread, may vary with w."""
-    stage, (*_, whole) = strength.system.layout.stage, strength.nested
+    stage, (*_, whole) = strength.moments.layout.stage, strength.nested
     if strength.n_instruments < len(stage.excluded):
         return True
     main = [own for own in strength.nested if len(own.fit) <= stage.n_main][-1].fit
@@ -97,22 +158,22 @@ def _varies(strength: Strength) -> bool:
     return bool(gained > len(whole.fit) - len(main) + _SHORTFALL**2)
 
 
-def _weak(strength: Strength, part: Part, groups: Sequence[Group], inflation: float) -> Flags:
+def _weak(
+    strength: InstrumentStrength, sample: Sample, groups: Sequence[Group], inflation: float
+) -> Flags:
     """Flag the groups in which the first stage's predictions explain far too little of x."""
-    system, regression = strength.system, strength.regression
-    layout, (given, *_), (*_, whole) = system.layout, strength.nested, strength.nested
-    forms = np.zeros((4, len(layout.features)))
-    constant, treatment, *predictions = range(len(forms))
-    forms[constant, CONSTANT] = 1.0
-    forms[treatment] = regression.residual(
-        combination(np.zeros(len(layout.terms)), x=1.0), reduced=False
-    )
+    moments, regression = strength.moments, strength.regression
+    layout, (given, *_), (*_, whole) = moments.layout, strength.nested, strength.nested
+    contrasts = np.zeros((4, len(layout.features)))
+    constant, treatment, *predictions = range(len(contrasts))
+    contrasts[constant, CONSTANT] = 1.0
+    contrasts[treatment] = regression.treatment_given_nuisance
     # An outlier can turn the whole first stage to noise, and leave its linear part sound.
     fits = np.array([own.fit @ own.basis for own in (whole, given)])
-    forms[predictions, layout.at.regressors] = fits @ regression.instruments
+    contrasts[predictions, layout.at.regressors] = fits @ regression.instruments
     cells = [Cell((), -math.inf, math.inf), *(group.cell for group in groups)]
-    read = Reader(layout.grouping, system.precision)
-    sums = part.source.run(GramsByCell(cells, system.features(part), forms, read))
+    read = moments.reader
+    sums = sample.source.run(GramsByCell(cells, moments.features(sample), contrasts, read))
     cross, squares = sums[:, predictions, treatment].T, sums[:, predictions, predictions].T
     (of_whole, of_linear), (whole_squares, linear_squares) = np.maximum(cross, 0), squares
     noise = whole.variance * inflation * np.where(whole_squares > 0, whole_squares, np.inf)
@@ -127,28 +188,28 @@ def _weak(strength: Strength, part: Part, groups: Sequence[Group], inflation: fl
     return np.asarray(weak[1:])
 
 
-def _levels(sample: Sample, basis: Basis) -> Iterator[Group]:
+def _levels(frame: ModelFrame, basis: Basis) -> Iterator[Group]:
     """List the levels of the categorical and two-valued covariates that the effect depends on."""
-    discrete = {j for j in sample.covariates if not sample.profiles[j].can_bend}
+    discrete = {j for j in frame.roles.covariates if not frame.profiles[j].can_bend}
     if not discrete:
         return
     families = {family for feature in basis.features for family, _ in feature.atoms}
     if not any(isinstance(family, Computed) for family in families):
         discrete &= {family.column for family in families if not isinstance(family, Computed)}
     start = 0
-    for variable in sample.variables:
+    for variable in frame.variables:
         columns = tuple(range(start, start := start + len(variable.column_names)))
         if discrete.isdisjoint(columns):
             continue
         if variable.levels is None:
-            [(name, center, _, low, high)] = (sample.columns[j] for j in columns)
+            [(name, center, _, low, high)] = (frame.columns[j] for j in columns)
             middle, share = (low + high) / 2, (center - low) / (high - low)
             yield Group(f"{name} = {low:g}", Cell(columns, -math.inf, middle), 1 - share)
             yield Group(f"{name} = {high:g}", Cell(columns, middle, math.inf), share)
             continue
-        names = [sample.columns[j].name for j in columns]
+        names = [frame.columns[j].name for j in columns]
         [base] = {f"{variable.name}[{level}]" for level in variable.levels}.difference(names)
-        shares = [sample.columns[j].center for j in columns]
+        shares = [frame.columns[j].center for j in columns]
         yield Group(base, Cell(columns, -math.inf, _HALF), 1 - sum(shares))
         for name, j, share in zip(names, columns, shares, strict=True):
             yield Group(name, Cell((j,), _HALF, math.inf), share)
@@ -161,12 +222,12 @@ def _regions(profile: Profile) -> list[Group]:
     return [Group(profile.column.name, cell, 1 / (len(edges) - 1)) for cell in cells]
 
 
-def _stretches(sample: Sample, regions: Sequence[Group], unmoved: set[Cell]) -> Iterator[Group]:
+def _stretches(frame: ModelFrame, regions: Sequence[Group], unmoved: set[Cell]) -> Iterator[Group]:
     """Join adjacent unmoved regions. One alone between two others is bridged by smoothness."""
     for is_unmoved, adjacent in itertools.groupby(regions, lambda group: group.cell in unmoved):
         (name, (columns, low, _), share), *others = run = list(adjacent)
         high = run[-1].cell.high
         if is_unmoved and (others or math.isinf(high - low)):
-            [(least, most)] = (sample.columns[j].bounds for j in columns)
+            [(least, most)] = (frame.columns[j].bounds for j in columns)
             name += f" from {max(low, least):.3g} to {min(high, most):.3g}"
             yield Group(name, Cell(columns, low, high), share * len(run))

@@ -4,26 +4,36 @@
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._features.products import ONE, Features
-from fastcapce._first_stage.stage import CONSTANT
-from fastcapce._inference.covariate_fit import CovariateFit
-from fastcapce._inference.uncertainty import Uncertainty
-from fastcapce._noise.by_sample import BySample
-from fastcapce._sample.screening import all_independent
-from fastcapce._systems.layout import TERMS, Y, mass
-from fastcapce._systems.scores import Score, stacked
-from fastcapce._systems.solution import Solution
-from fastcapce._systems.system import System
-from fastcapce._types import Floats
+from fastcapce._data.frame import ModelFrame
+from fastcapce._data.screening import all_independent
+from fastcapce._features.basis import CONSTANT
+from fastcapce._features.features import ONE, Features
+from fastcapce._inference.intervals import Uncertainty
+from fastcapce._moments.covariances import stacked
+from fastcapce._moments.design import Counts, SamplingDesign
+from fastcapce._moments.layout import Layout, total_weight
+from fastcapce._moments.moments import Moments, Score
+from fastcapce._moments.score_passes import INFLUENTIAL
+from fastcapce._solvers.solution import Solution
+from fastcapce._types import BySample, Floats
+from fastcapce.kernels._linalg import svd, whitener
 
 _MARGINAL = (
     "the marginal equation does not say how the outcome's level varies with the covariates. Use "
     'equation="conditional"'
 )
+
+# A control of which the covariates leave less than this share, such as the square or the log of
+# one, cannot be held at its mean as they vary. It follows them instead.
+_DETERMINED = 1e-3
+# A unit with less leverage on the covariates' functions costs a level's interval at most a couple
+# of points of coverage, and there are too many such units to examine.
+_HIGH_LEVERAGE = 0.1
 _DENSE = (
     'the dense solver finds none under the marginal equation. Use solver="features" or "low-rank"'
 )
@@ -35,6 +45,86 @@ _CONFOUNDED = (
     "the controls repeat a function of the covariates, and cannot be held fixed as those vary. "
     "Leave such controls out"
 )
+
+
+class CovariateFit:
+    """One sample's regression on the nuisance, from its Gram matrix.
+
+    Attributes
+    ----------
+    means : ndarray
+        Of the nuisance.
+    confounded : bool
+        Whether some controls together repeat a function of the covariates.
+    """
+
+    def __init__(self, layout: Layout, counts: Counts, gram: Floats) -> None:
+        self._layout, self._at, size = layout, layout.at, layout.n_nuisance
+        w, places = self._at.covariates, np.arange(size)
+        self._unit_mass = total_weight(gram) * counts.kish_factor / counts.n_units
+        self.means, squares = gram[CONSTANT, :size] / total_weight(gram), gram.diagonal()
+        self._centered = centered = gram[:size, :size] - gram[CONSTANT, :size] * self.means[:, None]
+        self._whiten = whitener(centered[w, w], squares[w])
+
+        shared = self._whiten @ centered[w]
+        left = centered - shared.T @ shared
+        controls = places[self._at.controls]
+        free = controls[left[controls, controls] > _DETERMINED * centered[controls, controls]]
+        block = np.ix_(free, free)
+        of_controls = whitener(left[block], squares[free])
+        rank = len(of_controls)
+        self.confounded = rank < len(free) and rank < len(whitener(centered[block], squares[free]))
+
+        # Orthonormal contrasts with a mean of zero: those in w, and then what the controls add.
+        self._contrasts = contrasts = np.zeros((len(shared) + rank, size))
+        of_covariates, added = contrasts[: len(shared)], contrasts[len(shared) :]
+        of_covariates[:, w], added[:, free] = self._whiten, of_controls
+        added[:, w] = -of_controls @ shared[:, free].T @ self._whiten
+        contrasts[:, CONSTANT] = -contrasts @ self.means
+
+    def sides(self, controls: Floats) -> Floats:
+        """Return the contrasts whose sums are the coefficients of a constant and the covariates.
+
+        The constant is that at some values of the `controls`, less the mean.
+        """
+        w = self._at.covariates
+        point = -self.means
+        point[CONSTANT], point[self._at.controls] = 0.0, controls + point[self._at.controls]
+        return np.asarray(
+            np.vstack([self._contrasts @ point, self._contrasts[:, w].T]) @ self._contrasts
+        )
+
+    @property
+    def directions(self) -> Floats:
+        """Orthonormal contrasts that span all on which the covariates' coefficients depend."""
+        return self._spectrum[0]
+
+    @property
+    def watched(self) -> Floats:
+        """Those of them in which a unit may have high leverage, scaled to flag it if it has."""
+        directions, leverages = self._spectrum
+        thin = directions[leverages * self._unit_mass > _HIGH_LEVERAGE]
+        return np.asarray(thin * (INFLUENTIAL / _HIGH_LEVERAGE) ** 0.5)
+
+    @property
+    def unseen(self) -> Floats:
+        """Combinations of a constant and the covariates' functions that are zero in every row."""
+        w, contrasts = self._at.covariates, np.eye(self._whiten.shape[1])[~self._whiten.any(axis=0)]
+        contrasts -= contrasts @ self._centered[w, w] @ self._whiten.T @ self._whiten
+        return np.column_stack([-contrasts @ self.means[w], contrasts])
+
+    @cached_property
+    def _spectrum(self) -> tuple[Floats, Floats]:
+        """The directions, and about the most leverage that a row of weight one has in each."""
+        if not len(self._whiten):
+            return self._contrasts[:0], np.zeros(0)
+        w = self._at.covariates
+        ends = np.array([column.bounds for column in self._layout.roles.columns])
+        # A spline is at most one, and a polynomial is largest at an end.
+        sizes = abs(Features(tuple(self._layout.stage.nuisance[w])).evaluate(ends)).max(axis=1)
+        scaled = (self._contrasts[:, w] * np.maximum(sizes, 1.0))[:, self._whiten.any(axis=0)]
+        vectors, values, _ = svd(scaled)
+        return vectors.T @ self._contrasts, values * values
 
 
 class Levels(NamedTuple):
@@ -62,7 +152,7 @@ class Share(NamedTuple):
     sides: Floats
 
 
-class Level(NamedTuple):
+class OutcomeLevel(NamedTuple):
     """The functions b, which start with the constant, and their coefficients δ.
 
     Attributes
@@ -87,13 +177,13 @@ class Level(NamedTuple):
         """Do likewise with a score of β's."""
         return score._replace(effect=self.follow(score.effect))
 
-    def own_scores(self, moments: Sequence[Score]) -> list[Score]:
+    def own_scores(self, of_moments: Sequence[Score]) -> list[Score]:
         """Return δ's error for a fixed β, below zeros, given each sample's in the `moments`."""
         (count, size), scores = self.slopes.shape, []
         place = np.eye(size + count, count, -size)
-        for (sample, residual, *_), (of_mean, sides) in zip(moments, self.shares, strict=False):
-            scores.append(Score(sample, residual, of_mean * place[:, :1]))
-            scores += [Score(sample, residual, place, sides)] if sides.any() else []
+        for (index, residual, *_), (of_mean, sides) in zip(of_moments, self.shares, strict=False):
+            scores.append(Score(index, residual, of_mean * place[:, :1]))
+            scores += [Score(index, residual, place, sides)] if sides.any() else []
         return scores
 
     @property
@@ -102,63 +192,64 @@ class Level(NamedTuple):
         return stacked([fit.unseen for fit in self.fits], len(self.features))
 
 
-def level_of(solution: Solution) -> Level | str:
+def level_of(frame: ModelFrame, solution: Solution) -> OutcomeLevel | str:
     """Return what a fit says of the level, or why it says nothing."""
-    system, sample = solution.system, solution.system.layout.sample
-    if system.noise.absorbs and not all_independent(sample.within, sample.covariates):
+    moments, design, at = solution.moments, frame.design, solution.moments.layout.targets
+    if design.absorbs and not all_independent(frame.within, frame.roles.covariates):
         return _ABSORBED
     if solution.intercept is not None:
         return _modelled(solution, solution.intercept)
-    if sample.covariates and not sample.conditional:
+    if frame.roles.covariates and not frame.conditional:
         return _MARGINAL
     if solution.errors is None:
         return _DENSE
-    fits = BySample(map(CovariateFit, [system.layout] * 2, system.noise.parts, system.grams))
+    fits = BySample(map(CovariateFit, [moments.layout] * 2, moments.counts, moments.grams))
     if any(fit.confounded for fit in fits):
         return _CONFOUNDED
-    shares, on_targets = _shares(system, fits.outcome), []
+    shares, on_targets = _shares(design, moments, fits.outcome), []
     for number, (of_mean, sides) in enumerate(shares):
-        sums = system.grams[number][: sides.shape[1], system.layout.n_regressors :]
+        sums = moments.grams[number][: sides.shape[1], moments.layout.n_regressors :]
         on_targets.append(found := sides @ sums)
-        found[CONSTANT] += of_mean * sums[CONSTANT] + _shift_of_effects(system, number)
-    of_x, of_y = BySample(on_targets).treatment[:, TERMS], BySample(on_targets).outcome[:, Y]
+        found[CONSTANT] += of_mean * sums[CONSTANT] + _shift_of_effects(design, moments, number)
+    of_x = BySample(on_targets).treatment[:, at.terms]
+    of_y = BySample(on_targets).outcome[:, at.outcome]
     coef = of_y - of_x @ solution.coef
-    coef[CONSTANT] += system.layout.outcome_center
-    features = Features((ONE, *system.layout.stage.nuisance[system.layout.at.covariates]))
-    return Level(features, coef, -of_x, shares, fits)
+    coef[CONSTANT] += moments.layout.outcome_center
+    features = Features((ONE, *moments.layout.stage.nuisance[moments.layout.at.covariates]))
+    return OutcomeLevel(features, coef, -of_x, shares, fits)
 
 
-def _modelled(solution: Solution, intercept: float) -> Level:
+def _modelled(solution: Solution, intercept: float) -> OutcomeLevel:
     """Stand a baseline's unreported terms, a constant and the controls, at their means."""
-    system, slopes = solution.system, np.zeros((1, len(solution.coef)))
+    moments, slopes = solution.moments, np.zeros((1, len(solution.coef)))
     if hidden := [j for j, feature in enumerate(solution.basis.features) if not feature.scale]:
-        gram = system.grams.treatment
-        slopes[:, hidden] = gram[CONSTANT, system.layout.at.terms][hidden] / mass(gram)
-    return Level(Features((ONE,)), intercept + slopes @ solution.coef, slopes)
+        gram = moments.grams.treatment
+        slopes[:, hidden] = gram[CONSTANT, moments.layout.at.terms][hidden] / total_weight(gram)
+    return OutcomeLevel(Features((ONE,)), intercept + slopes @ solution.coef, slopes)
 
 
-def _shares(system: System, fit: CovariateFit) -> list[Share]:
+def _shares(design: SamplingDesign, moments: Moments, fit: CovariateFit) -> list[Share]:
     """Regress in the outcome's sample. With two, Φ there is the other's first stage."""
-    layout, gram = system.layout, system.grams.outcome
+    layout, gram = moments.layout, moments.grams.outcome
     controls = Features(tuple(layout.stage.nuisance[layout.at.controls]))
     means = fit.means[layout.at.controls]
-    if len(controls) and (system.precision is not None or system.noise.two_samples):
-        means = system.noise.parts.treatment.means(controls)
-    own = Share(1 / mass(gram), fit.sides(means))
-    if not system.noise.two_samples:
+    if len(controls) and (moments.precision is not None or moments.two_samples):
+        means = design.samples.treatment.means(controls)
+    own = Share(1 / total_weight(gram), fit.sides(means))
+    if not moments.two_samples:
         return [own]
     sums = own.sides @ gram[: layout.n_nuisance, layout.at.regressors]
     sums[CONSTANT] += own.of_mean * gram[CONSTANT, layout.at.regressors]
-    first_stage = system.regressions.treatment
+    first_stage = moments.regressions.treatment
     whiten = np.concatenate([first_stage.nuisance, first_stage.instruments])
     return [Share(0.0, sums @ whiten.T @ whiten), own]
 
 
-def _shift_of_effects(system: System, sample: int) -> Floats | float:
+def _shift_of_effects(design: SamplingDesign, moments: Moments, index: int) -> Floats | float:
     """Return each target's fixed effects' mean, less their mean under the efficient weights."""
-    part, fit = system.noise.parts[sample], system.regressions[sample]
-    if system.precision is None or part.absorber is None:
+    sample, fit = design.samples[index], moments.regressions[index]
+    if moments.precision is None or sample.absorber is None:
         return 0.0
-    shift = part.means(system.layout.features) - part.means(system.features(part))
-    reduced = system.noise.two_samples
+    shift = sample.means(moments.layout.features) - sample.means(moments.features(sample))
+    reduced = moments.two_samples
     return np.array([fit.residual(t, reduced=reduced) @ shift for t in np.eye(len(fit.targets))])

@@ -1,23 +1,25 @@
 """Leverage: a fit pulls its residuals toward zero, and most in the units that it leans on.
 
 Influential units get Bell and McCaffrey's correction one by one, which is HC2 for rows and CR2 for
-clusters. All the others share one factor. What fixed effects take from clusters is another.
+clusters. All the others share one factor. What fixed effects take from clusters is another. The
+covariances that other tools print have a degrees-of-freedom factor instead.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from fastcapce._first_stage.stage import CONSTANT
-from fastcapce._inference.influence import Influence
-from fastcapce._noise.dependence import Covariance
-from fastcapce._passes.reading import Reader
-from fastcapce._passes.units import Units
-from fastcapce._systems.hat import Hat
-from fastcapce._systems.scores import Examined, Score, joined
-from fastcapce._systems.system import System
+from fastcapce._features.basis import CONSTANT
+from fastcapce._inference.intervals import Influence
+from fastcapce._moments.covariances import InfluentialUnits, joined, measure
+from fastcapce._moments.dependence import Covariance
+from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.gram_passes import Cell, GramsByCell
+from fastcapce._moments.moments import HatMatrix, Moments, Score
+from fastcapce._moments.score_passes import Units
 from fastcapce._types import Flags, Floats
 from fastcapce.kernels._linalg import TINY, svd
 
@@ -28,19 +30,29 @@ _FEW_FITTED = 0.01
 _MOST_SHORTFALL = 0.9  # Keeps the shared factor finite where next to no residual is left.
 UNBIASED, LEFT_OUT = 0.5, 1.0  # Powers of 1 / (1 − leverage): HC2's, and the jackknife's.
 
+COVARIANCES = ("robust", "corrected", "classical")
+
 
 class Leverage:
-    """How one `sample` of a system leans on its units, of which the influential are `examined`."""
+    """How the sample at one `index` leans on its units, of which the influential are `examined`."""
 
-    def __init__(self, system: System, sample: int, hat: Hat, examined: Examined | None) -> None:
-        self.system, self.sample, self.hat, self.examined = system, sample, hat, examined
-        self.part, q = system.noise.parts[sample], system.layout.at.regressors
-        self.gram = system.grams[sample][q, q]
+    def __init__(
+        self,
+        design: SamplingDesign,
+        moments: Moments,
+        index: int,
+        hat: HatMatrix,
+        examined: InfluentialUnits | None,
+    ) -> None:
+        self.moments, self.index, self.hat, self.examined = moments, index, hat, examined
+        self.design = design
+        self.sample, q = design.samples[index], moments.layout.at.regressors
+        self.gram = moments.grams[index][q, q]
         self.n_examined = 0 if examined is None else len(examined.units.rows)
         if examined is None:
             return
         freedom = hat.freedom
-        fitted = examined.values(hat.forms * freedom[:, None] ** 0.5)
+        fitted = examined.values(hat.contrasts * freedom[:, None] ** 0.5)
         # Within a unit, each of these directions keeps 1 − leverage of its error's variance.
         self._directions = _left_vectors(fitted)
         squares = (self._directions.mT @ fitted) ** 2
@@ -51,7 +63,7 @@ class Leverage:
 
     def own(self, scores: Sequence[Score]) -> list[Score]:
         """Return those of some scores that are this sample's."""
-        return [score for score in scores if self.system.noise.parts[score.sample] is self.part]
+        return [score for score in scores if self.design.samples[score.sample_index] is self.sample]
 
     def corrected(self, scores: Sequence[Score], covariance: Floats, power: float) -> Floats:
         """Correct the `covariance` of this sample's `scores`."""
@@ -68,7 +80,7 @@ class Leverage:
                 self._directions.mT @ effects
             )
         before, after = plain.squeeze(1), (plain + change).squeeze(1)
-        rest = self.n_examined < self.part.n_units or self.part.two_way
+        rest = self.n_examined < self.sample.n_units or self.sample.two_way
         others = self.factor * rest * (covariance - before.T @ before)
         return np.asarray(self._of_crossed * (others + after.T @ after))
 
@@ -89,7 +101,7 @@ class Leverage:
         found = self._influence(
             effect, self.corrected(scores, covariance.matrix, UNBIASED), directions
         )
-        if not self.part.two_way:
+        if not self.sample.two_way:
             return found
         of_units, other = covariance.ways
         ways = [self.corrected(scores, of_units, UNBIASED), self._of_crossed * other]
@@ -98,16 +110,20 @@ class Leverage:
     @property
     def of_effects(self) -> float:
         """What a variance must be multiplied by, for the noise that the fixed effects take."""
-        return self._of_crossed if self.part.dependent else 1 / (1 - self.part.spent(0))
+        return (
+            self._of_crossed
+            if self.sample.dependent
+            else 1 / (1 - self.sample.counts.absorbed_share(0))
+        )
 
     def _influence(self, effect: Floats, corrected: Floats, more: Floats | None) -> Influence:
-        n_others, size = self.part.n_units - self.n_examined, len(corrected)
+        n_others, size = self.sample.n_units - self.n_examined, len(corrected)
         if (examined := self.examined) is None:
             return Influence.spread_evenly(corrected, n_others)
         units, effects = examined.units, examined.values(effect)
         flat = effects.reshape(-1, size)
         others = (effect @ self.gram @ effect.T - flat.T @ flat) * bool(n_others)
-        if self.part.weighted:  # The variance of a weighted score has its weight once more.
+        if self.sample.weighted:  # The variance of a weighted score has its weight once more.
             typical = self._weight_of_the_others()
             ratios = units.squared_weights / np.maximum(units.weights * typical, TINY)
             effects = effects * ratios[:, None, None] ** 0.5
@@ -138,11 +154,11 @@ class Leverage:
     @cached_property
     def factor(self) -> float:
         """What the variance of the units that are not examined must be multiplied by."""
-        n_fitted, n_others = float(self.hat.shares.sum()), self.part.n_units - self.n_examined
+        n_fitted, n_others = float(self.hat.shares.sum()), self.sample.n_units - self.n_examined
         if not n_others:
             return 1.0
-        n_fitted += 0 if self.part.dependent else self.part.n_absorbed
-        if self.part.dependent and n_fitted > _FEW_FITTED * n_others:
+        n_fitted += 0 if self.sample.dependent else self.sample.n_absorbed
+        if self.sample.dependent and n_fitted > _FEW_FITTED * n_others:
             shortfall = self._measured_shortfall()
         else:
             taken = 0.0 if self.examined is None else float(self._leverages.sum())
@@ -152,26 +168,26 @@ class Leverage:
     @cached_property
     def _of_crossed(self) -> float:
         """The factor for effects that cross the clusters. Rows have theirs in their leverages."""
-        system, part = self.system, self.part
-        if not (part.dependent and part.n_charged):
+        moments, sample = self.moments, self.sample
+        if not (sample.dependent and sample.counts.n_charged):
             return 1.0
-        if (share := part.n_charged / part.n_units) > _FEW_FITTED:
-            read = Reader(system.layout.grouping, system.precision)
-            share = part.absorbed_by_cluster(0, system.features(part), self._prediction, read)
+        if (share := sample.counts.n_charged / sample.n_units) > _FEW_FITTED:
+            read = moments.reader
+            share = sample.absorbed_by_cluster(0, moments.features(sample), self._prediction, read)
         return 1 / (1 - min(max(share, 0.0), _MOST_SHORTFALL))
 
     def _absorbed_leverages(self, units: Units) -> Floats | float:
-        absorber, precision = self.part.absorber, self.system.precision
+        absorber, precision = self.sample.absorber, self.moments.precision
         if absorber is None or units.data is None:
             return 0.0
         return absorber.leverages(units.data, units.weights, precision)[:, None]
 
     @cached_property
     def _prediction(self) -> Floats:
-        """The first stage's prediction of x, as a form of length one."""
-        form = self.system.regressions.treatment.prediction
-        own = form[: len(self.gram)]
-        return np.asarray(form / max(float(own @ self.gram @ own), TINY) ** 0.5)
+        """The first stage's prediction of x, as a contrast of length one."""
+        contrast = self.moments.regressions.treatment.prediction
+        own = contrast[: len(self.gram)]
+        return np.asarray(contrast / max(float(own @ self.gram @ own), TINY) ** 0.5)
 
     @cached_property
     def _predicted(self) -> Floats:
@@ -184,25 +200,58 @@ class Leverage:
 
         A count of coefficients would be far too much where they are nested in the clusters.
         """
-        forms = self.hat.forms * self.hat.shares[:, None] ** 0.5
-        measured = self.system.measure([[Score(self.sample, self._prediction, forms)]])
-        [(taken, *_)] = (share.ways for share in measured.shares[self.sample])
+        contrasts = self.hat.contrasts * self.hat.shares[:, None] ** 0.5
+        measured = measure(
+            self.design, self.moments, [[Score(self.index, self._prediction, contrasts)]]
+        )
+        [(taken, *_)] = (share.ways for share in measured.shares[self.index])
         lost = float(taken.trace())
         if self.examined is not None:
-            sums = self._predicted.mT @ self.examined.values(forms)
+            sums = self._predicted.mT @ self.examined.values(contrasts)
             lost -= float((sums * sums).sum())
         return lost / max(1 - float(self.shares.sum()), 1 - _FULL)
 
     def _weight_of_the_others(self) -> float:
         assert self.examined is not None
-        units, mass = self.examined.units, self.part.mass()
-        squares = self.part.typical_weight * mass - units.squared_weights.sum()
-        left = mass - units.weights.sum()
-        enough = min(left / mass, squares / mass / self.part.typical_weight) > 1 - _FULL
-        return float(squares / left) if enough else self.part.typical_weight
+        units, total_weight = self.examined.units, self.sample.total_weight
+        squares = self.sample.typical_weight * total_weight - units.squared_weights.sum()
+        left = total_weight - units.weights.sum()
+        enough = (
+            min(left / total_weight, squares / total_weight / self.sample.typical_weight)
+            > 1 - _FULL
+        )
+        return float(squares / left) if enough else self.sample.typical_weight
 
 
 def _left_vectors(stack: Floats) -> Floats:
     """Return the left singular vectors of each matrix in a stack."""
     count, height, _ = stack.shape
     return np.ones((count, 1, 1)) if height == 1 else svd(stack)[0]
+
+
+def corrected(leverage: Leverage, influence: Influence, covariance: Floats) -> Influence:
+    """Turn one sample's HC0 or CR0 into HC1 or CR1, with the t quantiles that go with it."""
+    sample = leverage.sample
+    left = sample.counts.robust_df(_n_fitted(leverage))
+    df = sample.n_units - 1 if sample.dependent else left
+    return replace(
+        influence, covariance=covariance / (sample.counts.wald_scale * left), ways=None, df=df
+    )
+
+
+def classical(leverage: Leverage, scores: Sequence[Score]) -> Influence:
+    """Return one sample's share if its errors are independent, of one variance over the weight."""
+    moments, sample = leverage.moments, leverage.sample
+    features, read = moments.features(sample), moments.reader
+    scores = joined(scores, len(leverage.gram))
+    contrasts = np.array([score.residual for score in scores])
+    every_row = [Cell((), -math.inf, math.inf)]
+    [products] = sample.source.run(GramsByCell(every_row, features, contrasts, read))
+    df = sample.counts.residual_df(_n_fitted(leverage))
+    effects = np.array([score.effect for score in scores])
+    mixed = np.tensordot(products / df, effects @ leverage.gram, 1)
+    return Influence.spread_evenly((effects @ mixed.mT).sum(axis=0), df + 1)
+
+
+def _n_fitted(leverage: Leverage) -> int:
+    return round(float(leverage.hat.shares.sum()))

@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._inference import anderson_rubin, conventions
+from fastcapce._inference import anderson_rubin
+from fastcapce._inference import leverage as conventions
 from fastcapce._inference.average import RowEffects
-from fastcapce._inference.influence import Influence
-from fastcapce._inference.levels import Level
+from fastcapce._inference.intervals import Influence
+from fastcapce._inference.levels import OutcomeLevel
 from fastcapce._inference.leverage import Leverage
-from fastcapce._inference.strength import Strength
-from fastcapce._noise.dependence import Covariance
-from fastcapce._systems.hat import Hat
-from fastcapce._systems.layout import X, mass
-from fastcapce._systems.scores import Score, stacked
-from fastcapce._systems.solution import Errors, Solution
-from fastcapce._systems.system import System
+from fastcapce._inference.strength import InstrumentStrength
+from fastcapce._moments.covariances import measure, stacked
+from fastcapce._moments.dependence import Covariance
+from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.layout import total_weight
+from fastcapce._moments.moments import HatMatrix, Moments, Score
+from fastcapce._solvers.solution import Errors, Solution
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
 
@@ -40,7 +41,7 @@ class Measurement:
     ----------
     treatment, weakest : ndarray
         Of the first stages of x, and of the worst-identified combination of terms.
-    moments, null : ndarray
+    of_moments, null : ndarray
         Of c − Dβ, and of the Anderson–Rubin test's moments.
     coef, levels : Sampling
         Of β, and of β with the `level`'s δ.
@@ -55,28 +56,29 @@ class Measurement:
 
     def __init__(
         self,
+        design: SamplingDesign,
         solution: Solution,
-        strength: Strength,
-        level: Level | None,
+        strength: InstrumentStrength,
+        level: OutcomeLevel | None,
         effects: RowEffects | None,
         convention: str,
         *,
         asked: bool,
     ) -> None:
-        system = solution.system
+        moments = solution.moments
         errors = solution.errors() if asked and solution.errors is not None else None
-        wanted = _of_tests(solution, strength, errors, asked)
+        wanted = _of_tests(design, solution, strength, errors, asked)
         hats = [_first_stage_hat(strength)] if errors is None else errors.hats
         watched, self.of_level = [hat.watched for hat in hats], []
         if errors is not None:
             wanted["coef"] = [*errors.coef, *errors.of_rows]
         if errors is not None and level is not None:
-            self.of_level = level.own_scores(errors.moments)
+            self.of_level = level.own_scores(errors.of_moments)
             wanted["levels"] = [*map(level.carry, wanted["coef"]), *self.of_level]
             for number, fit in enumerate(level.fits):
                 watched[number] = stacked([own := watched[number], fit.watched], own.shape[1])
-            if convention != "classical" and any(part.dependent for part in system.noise.parts):
-                wanted["means"] = _mean_scores(system, errors.moments)
+            if convention != "classical" and any(sample.dependent for sample in design.samples):
+                wanted["means"] = _mean_scores(moments, errors.of_moments)
         if asked and effects and effects.vary:
             wanted["average"] = effects.scores(wanted.get("coef", []))
 
@@ -85,17 +87,18 @@ class Measurement:
         shares: dict[str, Sequence[Covariance]] = {}
         if wanted:
             given = effects.deviations if effects else None
-            measured = system.measure(list(wanted.values()), watched, given)
+            measured = measure(design, moments, list(wanted.values()), watched, given)
             found = dict(zip(wanted, measured.covariances(), strict=True))
             shares = dict(zip(wanted, zip(*measured.shares, strict=True), strict=True))
             self.leverages = [
-                Leverage(system, s, hat, measured.examined[s]) for s, hat in enumerate(hats)
+                Leverage(design, moments, s, hat, measured.examined[s])
+                for s, hat in enumerate(hats)
             ]
         self.treatment, self.weakest, self.null = map(found.get, ("treatment", "weakest", "null"))
         self.of_rows = self.of_means = 0.0
         if effects and "average" in found:
             self.of_rows = effects.added_variance(found["average"])
-        self.moments: Floats | None = None
+        self.of_moments: Floats | None = None
         self.coef = self.levels = Sampling()
         if errors is None:
             return
@@ -103,19 +106,19 @@ class Measurement:
         # Tests of the moments have no leverages, and effects can take half of the noise.
         pairs = zip(self.leverages, shares["moments"], strict=True)
         of_moments = [leverage.of_effects * share.matrix for leverage, share in pairs]
-        self.moments = np.sum(of_moments, axis=0)
+        self.of_moments = np.sum(of_moments, axis=0)
         self.coef = self._sampling(errors, shares["coef"], convention)
         if level is not None:
             self.levels = self._sampling(errors, shares["levels"], convention, level)
         if "means" in shares:
-            self.of_means = _hidden_variance(system, shares["means"], of_moments)
+            self.of_means = _hidden_variance(moments, shares["means"], of_moments)
 
     def _sampling(
         self,
         errors: Errors,
         shares: Sequence[Covariance],
         convention: str,
-        level: Level | None = None,
+        level: OutcomeLevel | None = None,
     ) -> Sampling:
         noise, of_rows, of_level, influences = errors.coef, list(errors.of_rows), [], []
         if level is not None:
@@ -131,51 +134,55 @@ class Measurement:
             if convention == "corrected":
                 found = conventions.corrected(leverage, found, share.matrix)
             influences.append(found)
-        parts = [share.matrix for share in shares]
+        matrices = [share.matrix for share in shares]
         if convention != "robust":
-            parts = [influence.covariance for influence in influences]
-        return Sampling(np.sum(parts, axis=0), shares, tuple(influences))
+            matrices = [influence.covariance for influence in influences]
+        return Sampling(np.sum(matrices, axis=0), shares, tuple(influences))
 
 
 def _of_tests(
-    solution: Solution, strength: Strength, errors: Errors | None, asked: bool
+    design: SamplingDesign,
+    solution: Solution,
+    strength: InstrumentStrength,
+    errors: Errors | None,
+    asked: bool,
 ) -> dict[str, list[Score]]:
     """Return the sums whose noise the diagnostics need."""
-    system, basis = solution.system, solution.basis
-    wanted, has_set = {}, anderson_rubin.applies(system, basis)
+    moments, basis = solution.moments, solution.basis
+    wanted, has_set = {}, anderson_rubin.applies(moments, basis)
     # A fit that asks for no inference is spared the pass, unless sums would plainly mislead.
-    if asked or has_set or not system.noise.plain:
+    if asked or has_set or not design.plain:
         wanted["treatment"] = strength.treatment_scores()
         if strength.full_rank:
             wanted["weakest"] = strength.weakest_scores()
     if errors is not None:
-        wanted["moments"] = errors.moments
+        wanted["moments"] = errors.of_moments
     if has_set:
-        [of_fit] = system.scores(solution.coef) if errors is None else errors.moments
-        wanted["null"] = anderson_rubin.null_scores(system, basis, of_fit)
+        [of_fit] = moments.scores(solution.coef) if errors is None else errors.of_moments
+        wanted["null"] = anderson_rubin.null_scores(moments, basis, of_fit)
     return wanted
 
 
-def _mean_scores(system: System, moments: Sequence[Score]) -> list[Score]:
+def _mean_scores(moments: Moments, of_moments: Sequence[Score]) -> list[Score]:
     """Return the noise in the residuals' means, on the scale of the moments."""
-    masses = system.grams.map(mass)
+    masses = moments.grams.map(total_weight)
     return [
-        Score(sample, residual, np.array([[masses.outcome**0.5 / masses[sample]]]))
-        for sample, residual, *_ in moments
+        Score(index, residual, np.array([[masses.outcome**0.5 / masses[index]]]))
+        for index, residual, *_ in of_moments
     ]
 
 
 def _hidden_variance(
-    system: System, of_means: Sequence[Covariance], of_moments: Sequence[Floats]
+    moments: Moments, of_means: Sequence[Covariance], of_moments: Sequence[Floats]
 ) -> float:
     """Give the outcome's mean a typical moment's noise, where its clusters can show none."""
     found = 0.0
-    for own, moments in zip(of_means, of_moments, strict=True):
-        typical = float(moments.diagonal().mean())
+    for own, covariance in zip(of_means, of_moments, strict=True):
+        typical = float(covariance.diagonal().mean())
         found += typical if own.ways.size and own.ways.max() < _FITTED * typical else 0.0
-    return found / mass(system.grams.outcome)
+    return found / total_weight(moments.grams.outcome)
 
 
-def _first_stage_hat(strength: Strength) -> Hat:
-    fit = strength.regression.explained[:, X]
-    return Hat.of(strength.regression, fit[None] / max(float(np.linalg.norm(fit)), TINY))
+def _first_stage_hat(strength: InstrumentStrength) -> HatMatrix:
+    fit = strength.regression.first_stage
+    return HatMatrix.of(strength.regression, fit[None] / max(float(np.linalg.norm(fit)), TINY))

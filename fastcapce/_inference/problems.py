@@ -5,18 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastcapce._data.frame import ModelFrame
 from fastcapce._features.basis import Basis
-from fastcapce._inference.effective_f import WEAK_F
+from fastcapce._features.columns import TREATMENT
+from fastcapce._inference.diagnostics import ChiSquaredTest, Undefined
 from fastcapce._inference.groups import Group
-from fastcapce._inference.influence import Influence
+from fastcapce._inference.intervals import Influence
 from fastcapce._inference.leverage import Leverage
-from fastcapce._inference.report import ChiSquaredTest, Undefined
-from fastcapce._inference.strength import Strength
-from fastcapce._noise.dependence import FEW_CLUSTERS, Covariance
-from fastcapce._noise.noise import Noise
-from fastcapce._rows.columns import TREATMENT
-from fastcapce._sample.sample import Sample
-from fastcapce._systems.solution import REJECTED, Solution
+from fastcapce._inference.strength import WEAK_F, InstrumentStrength
+from fastcapce._moments.dependence import FEW_CLUSTERS, Covariance
+from fastcapce._moments.design import SamplingDesign
+from fastcapce._solvers.solution import REJECTED, Solution
 from fastcapce._warnings import (
     CAPCEWarning,
     DataWarning,
@@ -35,10 +34,12 @@ class Problem(NamedTuple):
     category: type[CAPCEWarning] = IdentificationWarning
 
 
-def of_identification(strength: Strength, f: float, rank: int) -> list[Problem]:
+def of_identification(
+    frame: ModelFrame, strength: InstrumentStrength, f: float, rank: int
+) -> list[Problem]:
     """Warn of weak instruments, and of terms that they cannot tell apart."""
-    sample, basis = strength.system.layout.sample, strength.basis
-    names, treatment = sample.instrument_names, repr(sample.columns[TREATMENT].name)
+    basis = strength.basis
+    names, treatment = frame.roles.instrument_names, repr(frame.columns[TREATMENT].name)
     found = []
     if f < WEAK_F:
         message = (
@@ -47,39 +48,39 @@ def of_identification(strength: Strength, f: float, rank: int) -> list[Problem]:
             "narrow. A model of one term reports the Anderson–Rubin set, which stays valid."
         )
         found.append(Problem(message, WeakInstrumentWarning))
-    if sample.least_squares:
+    if frame.least_squares:
         message = (
             f"instrument {names} determines the treatment {treatment} exactly, so this fit is "
             "least squares. It shows a causal effect only if the treatment is not confounded."
         )
         found.append(Problem(message))
-    if basis.curved and sample.binary_instrument:
+    if basis.curved and frame.binary_instrument:
         message = (
             f"instrument {names} takes two values, so it cannot show how the effect varies "
             f"with {treatment}; that part of the answer rests on the model's form. Use terms "
             "without the treatment, or a sieve of degree 0 in it."
         )
         found.append(Problem(message))
-    if basis.directions is None:
-        if sample.covariates and not sample.conditional:
+    if not basis.parametric:
+        if frame.roles.covariates and not frame.conditional:
             message = (
                 f"the first stage gives at most {strength.n_instruments} directions, and in "
                 "general cannot identify how the effect varies with the covariates; the "
-                f"penalty picks the answer. {_remedy(sample)}"
+                f"penalty picks the answer. {_remedy(frame)}"
             )
             found.append(Problem(message))
     elif rank < strength.n_terms and not (found and strength.full_rank):
         message = (
             f"the data identify only {rank} of the model's {strength.n_terms} directions, so "
             "its terms cannot be told apart, and their coefficients are not to be trusted. "
-            f"{_remedy(sample)}"
+            f"{_remedy(frame)}"
         )
         found.append(Problem(message))
     return found
 
 
 def of_groups(
-    sample: Sample, rare: Mapping[Group, int], lone: Sequence[Group], unmoved: Sequence[Group]
+    frame: ModelFrame, rare: Mapping[Group, int], lone: Sequence[Group], unmoved: Sequence[Group]
 ) -> Iterator[Problem]:
     """Warn of the groups whose effect the data can hardly show."""
     if rare:
@@ -97,8 +98,9 @@ def of_groups(
             "an average over many levels, or make the column a control."
         )
     if unmoved:
+        treatment = frame.columns[frame.roles.treatment].name
         yield Problem(
-            f"instrument {sample.instrument_names} barely moves {sample.columns[TREATMENT].name!r} "
+            f"instrument {frame.roles.instrument_names} barely moves {treatment!r} "
             f"for {listed(group.name for group in unmoved)}. The prior or the model's form picks "
             "the answer there, so its intervals are unbounded. Ask about the other rows alone."
         )
@@ -106,12 +108,12 @@ def of_groups(
 
 def of_leverage(basis: Basis, leverage: Leverage, influence: Influence) -> Iterator[Problem]:
     """Warn of answers that rest on one unit, or of a fit that rests on a couple."""
-    unit, shares = leverage.part.dependence.unit, leverage.shares
+    unit, shares = leverage.sample.dependence.unit, leverage.shares
     if len(influence.alone):
         terms = np.eye(len(basis.names)) if basis.report is None else basis.report.T
         unseen = np.flatnonzero(influence.degrees_of_freedom(terms) == 0)
         if len(unseen):
-            named = basis.directions is not None
+            named = basis.parametric
             what = listed(f"term {basis.names[j]!r}" for j in unseen) if named else "some answers"
             yield Problem(
                 f"one {unit} alone stands behind {what}, and a fit cannot measure the noise of one "
@@ -120,7 +122,7 @@ def of_leverage(basis: Basis, leverage: Leverage, influence: Influence) -> Itera
             )
             return
     # Few clusters in all have been warned of already.
-    if _A_COUPLE * (shares @ shares) > 1 and leverage.part.n_units >= FEW_CLUSTERS:
+    if _A_COUPLE * (shares @ shares) > 1 and leverage.sample.n_units >= FEW_CLUSTERS:
         yield Problem(
             f"a couple of {unit}s hold most of the instruments' variation, and the largest holds "
             f"{shares.max():.0%}. The estimate rests on their noise, so its intervals are wide."
@@ -129,7 +131,7 @@ def of_leverage(basis: Basis, leverage: Leverage, influence: Influence) -> Itera
 
 def of_misfit(solution: Solution, test: ChiSquaredTest | Undefined | None) -> Iterator[Problem]:
     """Warn of what is still wrong with a fit that has grown as fine as it can."""
-    names = solution.system.layout.sample.instrument_names
+    names = solution.moments.layout.roles.instrument_names
     if solution.unadjusted:
         yield Problem(
             f"a sharp function of {listed(f'({own})' for own in solution.unadjusted)} predicts "
@@ -137,7 +139,7 @@ def of_misfit(solution: Solution, test: ChiSquaredTest | Undefined | None) -> It
             "of it, so the estimate may be biased. If you know its form, add it as a control."
         )
     # With two samples the test rejects too often to warn by.
-    judged = solution.own_form and not solution.system.noise.two_samples
+    judged = solution.own_form and not solution.moments.two_samples
     if judged and isinstance(test, ChiSquaredTest) and test.p_value < REJECTED:
         yield Problem(
             f"the over-identification test rejects this fit (χ² = {test.statistic:.0f} on "
@@ -148,10 +150,12 @@ def of_misfit(solution: Solution, test: ChiSquaredTest | Undefined | None) -> It
         )
 
 
-def of_covariance(noise: Noise, shares: Sequence[Covariance], convention: str) -> Iterator[Problem]:
+def of_covariance(
+    design: SamplingDesign, shares: Sequence[Covariance], convention: str
+) -> Iterator[Problem]:
     """Warn of a covariance that ignores the clusters, or that had to be repaired."""
     if convention == "classical":
-        if shares and any(part.dependent for part in noise.parts):
+        if shares and any(sample.dependent for sample in design.samples):
             yield Problem(
                 'covariance="classical" takes the rows as independent, so its standard errors '
                 'ignore the clusters. For clustered ones, use "corrected" or "robust".',
@@ -160,12 +164,12 @@ def of_covariance(noise: Noise, shares: Sequence[Covariance], convention: str) -
     elif any(share.repaired for share in shares):
         yield Problem(
             "the two-way clustered covariance had a negative eigenvalue, and was repaired. That is "
-            f"common with few clusters (one way has {noise.fewest_units}) or with many terms.",
+            f"common with few clusters (one way has {design.fewest_units}) or with many terms.",
             DataWarning,
         )
 
 
-def _remedy(sample: Sample) -> str:
-    if sample.covariates and not sample.conditional:
+def _remedy(frame: ModelFrame) -> str:
+    if frame.roles.covariates and not frame.conditional:
         return 'Use equation="conditional", which needs the covariates beside the outcome.'
     return "Use fewer terms, more instruments or a higher instrument_degree."

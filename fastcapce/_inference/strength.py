@@ -1,27 +1,43 @@
-"""First-stage strength and rank."""
+"""First-stage strength and rank.
 
+Montiel Olea and Pflueger's effective F is the first stage's signal over its real noise. It divides
+by a covariance's trace and inverts nothing, so it holds with fewer clusters than instruments.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
 from fastcapce._features.basis import Basis
-from fastcapce._noise.by_sample import TREATMENT_SAMPLE
-from fastcapce._systems.layout import TERMS, X
-from fastcapce._systems.scores import Score
-from fastcapce._systems.system import System
-from fastcapce._types import Floats
-from fastcapce.kernels._linalg import NEGLIGIBLE, ROUNDING, covariance_whitener, svd, whitener
+from fastcapce._features.features import Features
+from fastcapce._inference.leverage import LEFT_OUT, Leverage
+from fastcapce._moments.covariances import measure
+from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.moments import HatMatrix, Moments, Score, accumulate
+from fastcapce._types import TREATMENT_SAMPLE, Floats
+from fastcapce.kernels._linalg import (
+    NEGLIGIBLE,
+    ROUNDING,
+    covariance_whitener,
+    padded,
+    svd,
+    whitener,
+)
 
 _RANK_LEVEL = 0.01  # Strict, so that an unidentified direction seldom passes as identified.
 _NO_CORRELATION = 1e-7  # Its square is the rounding error of a Gram matrix.
 EXACT = 1e-14  # Keeps the statistics of a perfect first stage finite.
 
+WEAK_F = 10.0  # Staiger and Stock's rule of thumb.
+_MARGIN = 3  # An F this many times the threshold, by a rough bound, needs no second look.
+
 
 class InstrumentSet(NamedTuple):
     """Some of the instruments, and the treatment's first stage on them alone."""
 
-    basis: Floats  # Orthonormal, in the system's orthonormal instruments.
+    basis: Floats  # Orthonormal, in the orthonormal instruments.
     fit: Floats  # The treatment's coefficients on that.
     variance: float  # That of each coefficient, if the errors are independent and of one size.
 
@@ -31,43 +47,41 @@ class InstrumentSet(NamedTuple):
         return float(self.fit @ self.fit) / (len(self.fit) * self.variance)
 
 
-def nested_sets(system: System) -> list[InstrumentSet]:
+def nested_sets(moments: Moments) -> list[InstrumentSet]:
     """Return the instruments as given; with all their functions; and with their interactions.
 
     Each set is tried on its own, since idle instruments dilute a strong one.
     """
-    regression, layout = system.regressions.treatment, system.layout
-    total, found = float(regression.targets[X, X]), []
-    if total <= NEGLIGIBLE * regression.target_squares[X]:
+    regression, layout = moments.regressions.treatment, moments.layout
+    total, found = regression.treatment_squares, []
+    if total <= NEGLIGIBLE * regression.target_squares[regression.at.treatment]:
         return []
     most = len(layout.stage.excluded)
-    for count in sorted({min(len(layout.sample.instruments), most), layout.stage.n_main, most}):
+    for count in sorted({min(len(layout.roles.instruments), most), layout.stage.n_main, most}):
         if len(basis := regression.leading(count)):
-            fit = basis @ regression.explained[:, X]
-            dof = system.noise.parts.treatment.residual_df(regression.n_nuisance + len(fit))
+            fit = basis @ regression.first_stage
+            dof = moments.counts.treatment.residual_df(regression.n_nuisance + len(fit))
             left = max(total - float(fit @ fit), EXACT * total)
             found.append(InstrumentSet(basis, fit, left / dof))
     return found
 
 
-class Strength:
+class InstrumentStrength:
     """Canonical correlations between the instruments and the terms that they must identify.
 
-    For a basis without such `directions`, the treatment stands in for the terms.
+    For a basis that is not parametric, the treatment stands in for the terms.
     """
 
-    def __init__(self, system: System, basis: Basis) -> None:
-        self.system, self.basis = system, basis
-        self.regression = regression = system.regressions.treatment
-        self.part = system.noise.parts.treatment
+    def __init__(self, moments: Moments, basis: Basis) -> None:
+        self.moments, self.basis = moments, basis
+        self.regression = regression = moments.regressions.treatment
+        self.counts = moments.counts.treatment
         self.n_instruments = len(regression.whiten)
-        self.dof = self.part.residual_df(regression.n_nuisance + self.n_instruments)
-        size = len(regression.targets)
-        tested = np.zeros((size, 1 if basis.directions is None else basis.directions.shape[1]))
-        if basis.directions is None:
-            tested[X] = 1.0
-        else:
-            tested[TERMS] = basis.directions
+        self.dof = self.counts.residual_df(regression.n_nuisance + self.n_instruments)
+        at = regression.at
+        tested = at.combination(treatment=1.0)[:, None]
+        if basis.parametric:
+            tested = padded(np.asarray(basis.directions), rows=at.size - at.terms.stop)
         self.n_terms = tested.shape[1]
         reference = regression.target_squares @ (tested * tested)
         self._terms = tested @ whitener(tested.T @ regression.targets @ tested, reference).T
@@ -78,7 +92,7 @@ class Strength:
                 v * v / max(1 - v * v, EXACT) for v in values.tolist() if v > _NO_CORRELATION
             ]
         self.full_rank = len(self.odds) == self.n_terms
-        self.nested = nested_sets(system)
+        self.nested = nested_sets(moments)
         self.first_stage_f = max((own.plain_f for own in self.nested), default=0.0)
 
     @property
@@ -99,7 +113,8 @@ class Strength:
         """Return the noise in the first stage of the worst-identified combination of terms."""
         weakest = self.n_terms - 1  # The correlations fall.
         terms, effect = self._terms @ self._right[weakest], self._left[:, weakest:].T
-        along, total = self.regression.targets[X] @ terms, self.regression.targets[X, X]
+        along = self.regression.targets[self.regression.at.treatment] @ terms
+        total = self.regression.treatment_squares
         if along * along > (1 - ROUNDING) * total > 0:  # It is x, which a pass need form only once.
             residual, effect = self.regression.of_treatment, effect * (along / total)
         else:
@@ -109,12 +124,12 @@ class Strength:
     def kleibergen_paap_f(self, covariance: Floats) -> float | None:
         """Return the rk Wald F, given the covariance of `weakest_scores`, unless it is singular."""
         whiten = covariance_whitener(covariance)
-        if whiten is None or self.part.n_units <= len(covariance):
+        if whiten is None or self.counts.n_units <= len(covariance):
             return None
         odds, along = min(self.odds), whiten[:, 0]  # Its own direction is the first that is left.
         wald = odds / (1 + odds) * float(along @ along)
-        dof = self.part.robust_df(self.regression.n_nuisance + self.n_instruments)
-        return wald * dof * self.part.wald_scale / self.n_instruments
+        dof = self.counts.robust_df(self.regression.n_nuisance + self.n_instruments)
+        return wald * dof * self.counts.wald_scale / self.n_instruments
 
     def rank(self, covariance: Floats | None) -> int:
         """Test each rank in turn. The last test allows for the covariance of `weakest_scores`."""
@@ -127,3 +142,55 @@ class Strength:
             if chdtrc(df, statistic) > _RANK_LEVEL:
                 return rank
         return len(self.odds)
+
+
+def effective_f(strength: InstrumentStrength, covariance: Floats, leverage: Leverage) -> float:
+    """Return the F of the instruments as given, as other tools print it, unless it would mislead.
+
+    `covariance` is that of the treatment's scores.
+    """
+    (given, *_), counts = strength.nested, strength.counts
+    df = counts.robust_df(strength.regression.n_nuisance + len(given.fit))
+    noise = np.trace(given.basis @ covariance @ given.basis.T) / (df * counts.wald_scale)
+    usual = float(given.fit @ given.fit / max(noise, EXACT * given.variance))
+    judged = _judged(strength, covariance, leverage)
+    return usual if min(usual, judged) >= WEAK_F else judged
+
+
+def _judged(strength: InstrumentStrength, covariance: Floats, leverage: Leverage) -> float:
+    """Return the F of the first nested set that is strong, or else the largest.
+
+    Where the `covariance` settles the matter, the result is a lower bound. A second look takes no
+    efficient weights, so that all estimators agree on it.
+    """
+    given, *_ = strength.nested
+    rough = _f(given, given.basis @ covariance @ given.basis.T)
+    rough *= (1 - leverage.shares.max(initial=0.0)) ** 2 / (_MARGIN * leverage.of_effects)
+    if rough >= WEAK_F:
+        return float(rough)
+    moments, nested, best = strength.moments, strength.nested, 0.0
+    if moments.precision is not None:
+        moments = accumulate(leverage.design, replace(moments.layout, terms=Features(())))
+        nested = nested_sets(moments)
+    for instruments in nested:
+        if best < min(instruments.plain_f, WEAK_F):
+            best = max(best, _f(instruments, _jackknifed(leverage.design, moments, instruments)))
+    return best
+
+
+def _f(instruments: InstrumentSet, covariance: Floats) -> float:
+    """Never believe that the noise is less than plain: a robust estimate is itself noisy."""
+    return instruments.plain_f / max(covariance.diagonal().mean() / instruments.variance, 1.0)
+
+
+def _jackknifed(design: SamplingDesign, moments: Moments, instruments: InstrumentSet) -> Floats:
+    """Return the covariance of a first stage, by the errors made where a unit is left out."""
+    regression, q = moments.regressions.treatment, moments.layout.at.regressors
+    residual = regression.treatment_given_nuisance
+    residual[q] -= instruments.fit @ instruments.basis @ regression.instruments
+    scores = [Score(TREATMENT_SAMPLE, residual, instruments.basis, regression.instruments)]
+    hat = HatMatrix.of(regression, instruments.basis)
+    measured = measure(design, moments, [scores], [hat.watched])
+    [covariance] = measured.covariances()
+    leverage = Leverage(design, moments, TREATMENT_SAMPLE, hat, measured.examined.treatment)
+    return leverage.corrected(scores, covariance, LEFT_OUT)

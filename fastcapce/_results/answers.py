@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce import _checks
-from fastcapce._inference.report import Diagnostics
-from fastcapce._keywords import suggests_keywords
+from fastcapce._checks import suggests_keywords
+from fastcapce._inference.diagnostics import Diagnostics
 from fastcapce._results.asking import Asking, AverageEffect
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.overview import summarise, term_table

@@ -6,17 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcapce._features.products import Features
+from fastcapce._data.base_levels import swapped
+from fastcapce._data.query import read_query
+from fastcapce._features.columns import TREATMENT
+from fastcapce._features.features import Features
 from fastcapce._inference.levels import Levels
-from fastcapce._passes.reading import read_weights
-from fastcapce._results.averaging import constants, means, over_covariates
+from fastcapce._moments.rows import Rows, read_weights
 from fastcapce._results.fitted import Fitted
-from fastcapce._results.questions import Doubts, Question
+from fastcapce._results.questions import ExtraVariances, Question, constants, means, over_covariates
 from fastcapce._results.sketch import older
-from fastcapce._rows.columns import TREATMENT
-from fastcapce._rows.rows import Rows
-from fastcapce._sample.base_levels import swapped
-from fastcapce._tables.query import read_query
 from fastcapce._threads import total
 from fastcapce._types import Floats
 from fastcapce._warnings import ExtrapolationWarning, warn
@@ -44,19 +42,19 @@ class Asking:
     def slope(self, treatment: Any, covariates: Any, weights: Any = None) -> Question:
         """Ask for the CAPCE at each row."""
         [rows] = self._read({"treatment": treatment}, covariates, weights)
-        return self._of(self.fitted.basis.features.derivative, self._doubts(rows), rows)
+        return self._of(self.fitted.basis.features.derivative, self._extra_variances(rows), rows)
 
     def change(self, t0: Any, t1: Any, covariates: Any) -> Question:
         """Ask for the CAPCE's integral from t0 to t1."""
         rows, less = self._read({"t1": t1, "t0": t0}, covariates)
-        doubts = _over_steps(self._doubts(rows), rows, less)
-        return self._of(self.fitted.basis.features, doubts, rows, less)
+        extra_variances = _over_steps(self._extra_variances(rows), rows, less)
+        return self._of(self.fitted.basis.features, extra_variances, rows, less)
 
     def level(self, treatment: Any, covariates: Any) -> Question:
         """Ask for the outcome's level at each row."""
         levels, [rows] = self._levels(), self._read({"treatment": treatment}, covariates)
         features = Features((*self.fitted.basis.features, *levels.features))
-        return self._of_levels(features, levels.features, self._doubts(rows), rows)
+        return self._of_levels(features, levels.features, self._extra_variances(rows), rows)
 
     def response(self, treatment: Any, covariates: Any, reference: Any, weights: Any) -> Question:
         """Ask for the mean level over some rows at each treatment, or less that at a reference."""
@@ -65,23 +63,27 @@ class Asking:
         given = {"treatment": treatment} | ({} if levels else {"reference": reference})
         rows, *less = read_query(sketch.variables[:1], sketch.columns, given, None)
         [others] = self._read({"treatment": sketch.columns[TREATMENT].center}, covariates, weights)
-        doubts, features = _always(self._doubt_of_mean(others)), over_covariates(features, others)
+        extra_variances = _always(self._extra_variance_of_mean(others))
+        features = over_covariates(features, others)
         if levels is None:
-            return self._of(features, _over_steps(doubts, rows, *less), rows, *less)
+            return self._of(features, _over_steps(extra_variances, rows, *less), rows, *less)
         of_covariates = constants(means(levels.features, others))
-        return self._of_levels(Features((*features, *of_covariates)), of_covariates, doubts, rows)
+        return self._of_levels(
+            Features((*features, *of_covariates)), of_covariates, extra_variances, rows
+        )
 
     def mean(self, question: Question) -> Question:
         """Ask for the mean of some slopes, or of some changes, over their rows."""
         rows, less = question.rows, question.less
-        gradient, doubt = means(question.features, rows), self._doubt_of_mean(rows)
+        gradient = means(question.features, rows)
+        extra_variance = self._extra_variance_of_mean(rows)
         if less is not None:
             gradient -= means(question.features, less)
-        if less is not None and doubt:
+        if less is not None and extra_variance:
             steps = abs(rows.column(TREATMENT) * 1.0 - less.column(TREATMENT))
             step = float(steps.mean())
-            doubt = doubt * step * step if step else 0.0
-        return self._of(constants(gradient), _always(doubt), _ONE_ROW)
+            extra_variance = extra_variance * step * step if step else 0.0
+        return self._of(constants(gradient), _always(extra_variance), _ONE_ROW)
 
     def average_effect(self, alpha: float) -> AverageEffect:
         """Return the population's mean effect."""
@@ -89,8 +91,10 @@ class Asking:
             raise ValueError(f"{older('average effect')}, or use marginal_ate on its rows.")
         if isinstance(average, str):
             raise ValueError(f"this fit has no average effect: {average}")
-        gradient, variance, doubt = average
-        question = self._of(constants(gradient.ravel()), _always(variance + doubt), _ONE_ROW)
+        gradient, variance, extra_variance = average
+        question = self._of(
+            constants(gradient.ravel()), _always(variance + extra_variance), _ONE_ROW
+        )
         if (uncertainty := self.fitted.uncertainty) is None:
             return AverageEffect(question.values().item())
         error = math.sqrt(max(uncertainty.errors(gradient).item() ** 2 + variance, 0.0))
@@ -98,13 +102,17 @@ class Asking:
         return AverageEffect(question.values().item(), error, lower.item(), upper.item())
 
     def _of(
-        self, features: Features, doubts: Doubts, rows: Rows, less: Rows | None = None
+        self,
+        features: Features,
+        extra_variances: ExtraVariances,
+        rows: Rows,
+        less: Rows | None = None,
     ) -> Question:
         uncertainty = self.fitted.uncertainty or self.fitted.why_unmeasured
-        return Question(features, self.fitted.coef, uncertainty, doubts, rows, less)
+        return Question(features, self.fitted.coef, uncertainty, extra_variances, rows, less)
 
     def _of_levels(
-        self, features: Features, of_covariates: Features, of_slopes: Doubts, rows: Rows
+        self, features: Features, of_covariates: Features, of_slopes: ExtraVariances, rows: Rows
     ) -> Question:
         levels, center = self._levels(), self.fitted.sketch.columns[TREATMENT].center
         of_steps = _over_steps(of_slopes, rows, rows.at_treatment(center))
@@ -113,7 +121,7 @@ class Asking:
             gaps = of_covariates.combine(rows.read(span), levels.unseen)
             return np.where((abs(gaps) > _UNSEEN).any(axis=0), math.inf, 0.0)
 
-        def doubts(span: slice) -> Floats:
+        def extra_variances(span: slice) -> Floats:
             own = of_steps(span)
             return unseen(span) + levels.variance + (0.0 if own is None else own)
 
@@ -125,7 +133,7 @@ class Asking:
                 ExtrapolationWarning,
             )
         uncertainty = levels.uncertainty or self.fitted.why_unmeasured
-        return Question(features, levels.coef, uncertainty, doubts, rows)
+        return Question(features, levels.coef, uncertainty, extra_variances, rows)
 
     def _levels(self) -> Levels:
         if isinstance(levels := self.fitted.levels, Levels):
@@ -133,13 +141,13 @@ class Asking:
         cause = older("level") if levels is None else f"this fit has no level, because {levels}"
         raise ValueError(f"{cause}; or ask for effect, or for dose_response with a reference.")
 
-    def _doubts(self, rows: Rows) -> Doubts:
+    def _extra_variances(self, rows: Rows) -> ExtraVariances:
         """Return what the caveats add to the variance of the slope at each row."""
         if (caveats := self.fitted.caveats) is None:
             return _always(0.0)
         return lambda span: caveats.of_rows(rows.read(span))
 
-    def _doubt_of_mean(self, rows: Rows) -> float:
+    def _extra_variance_of_mean(self, rows: Rows) -> float:
         if (caveats := self.fitted.caveats) is None or not rows.count:
             return 0.0
 
@@ -155,17 +163,17 @@ class Asking:
         return [swapped(sketch.swaps, rows) for rows in found]
 
 
-def _always(doubt: float) -> Doubts:
-    return lambda span: np.full(span.stop - span.start, doubt) if doubt else None
+def _always(extra_variance: float) -> ExtraVariances:
+    return lambda span: np.full(span.stop - span.start, extra_variance) if extra_variance else None
 
 
-def _over_steps(of_slopes: Doubts, rows: Rows, less: Rows) -> Doubts:
-    """Carry the doubts of slopes to the changes between two rows' treatments."""
+def _over_steps(of_slopes: ExtraVariances, rows: Rows, less: Rows) -> ExtraVariances:
+    """Carry the extra variances of slopes to the changes between two rows' treatments."""
 
-    def doubts(span: slice) -> Floats | None:
+    def extra_variances(span: slice) -> Floats | None:
         if (found := of_slopes(span)) is None:
             return None
         steps = rows.read(span)[TREATMENT] - less.read(span)[TREATMENT]
         return np.asarray(np.where(steps == 0, 0.0, found) * steps * steps)
 
-    return doubts
+    return extra_variances

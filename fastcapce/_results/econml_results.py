@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from fastcapce import _checks
-from fastcapce._inference.uncertainty import t_ratios
+from fastcapce._inference.intervals import t_ratios
 from fastcapce._results.asking import Asking
 from fastcapce._results.questions import Question
 from fastcapce._results.summary import Summary, Table

@@ -4,18 +4,22 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from fastcapce._data.groups import Groups
 from fastcapce._features.basis import Basis
+from fastcapce._features.columns import QUERIED_COVARIATES, QUERIED_TREATMENT
 from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.average import Average
-from fastcapce._inference.caveats import Caveats
-from fastcapce._inference.comparison import Comparison
-from fastcapce._inference.hypotheses import ONE_UNIT, constant_effect
+from fastcapce._inference.average import Average, Comparison
+from fastcapce._inference.diagnostics import (
+    ONE_UNIT,
+    SINGULAR,
+    Diagnostics,
+    Undefined,
+    constant_effect,
+)
+from fastcapce._inference.groups import Caveats
+from fastcapce._inference.intervals import Uncertainty
 from fastcapce._inference.levels import Levels
-from fastcapce._inference.report import SINGULAR, Diagnostics, Undefined
-from fastcapce._inference.uncertainty import Uncertainty
 from fastcapce._results.sketch import Sketch
-from fastcapce._rows.columns import QUERIED_COVARIATES, QUERIED_TREATMENT
-from fastcapce._tables.groups import Groups
 from fastcapce._types import Floats
 
 

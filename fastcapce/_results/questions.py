@@ -7,14 +7,18 @@ from typing import TypeAlias
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._features.products import Features
-from fastcapce._inference.uncertainty import OVERFLOW, Uncertainty
-from fastcapce._rows.rows import Rows
+from fastcapce._features.columns import TREATMENT
+from fastcapce._features.families import Computed
+from fastcapce._features.features import Derived, Feature, Features, members
+from fastcapce._inference.intervals import OVERFLOW, Uncertainty
+from fastcapce._moments.gram_passes import Means
+from fastcapce._moments.rows import Rows
+from fastcapce._moments.source import InMemory
 from fastcapce._threads import for_each
 from fastcapce._types import Floats
 
 # Takes a span of the rows to the variances, if any, that their answers have on top.
-Doubts: TypeAlias = Callable[[slice], Floats | None]
+ExtraVariances: TypeAlias = Callable[[slice], Floats | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class Question:
     features: Features
     coef: Floats
     uncertainty: Uncertainty | str
-    doubts: Doubts
+    extra_variances: ExtraVariances
     rows: Rows
     less: Rows | None = None
 
@@ -52,7 +56,9 @@ class Question:
 
         def fill(span: slice) -> None:
             gradients = self._gradients(span)
-            out[:, span] = uncertainty.interval(gradients, alpha, critical, self.doubts(span))
+            out[:, span] = uncertainty.interval(
+                gradients, alpha, critical, self.extra_variances(span)
+            )
 
         for_each(fill, chunks)
         lower, upper = out
@@ -65,7 +71,9 @@ class Question:
     def p_values(self, null: float) -> Floats:
         """Test each answer against a `null` value."""
         test = self._measured().p_values
-        return self._each(lambda span: test(self._gradients(span), self.doubts(span), null))
+        return self._each(
+            lambda span: test(self._gradients(span), self.extra_variances(span), null)
+        )
 
     def _each(self, task: Callable[[slice], Floats]) -> Floats:
         pieces = [np.zeros(0)]
@@ -95,3 +103,53 @@ def _finite(values: Floats) -> Floats:
     if not np.isfinite(values).all():
         raise ValueError(OVERFLOW)
     return values
+
+
+def means(features: Features, rows: Rows) -> Floats:
+    """Return some features' means over rows whose weights, if any, add up to one."""
+    if not rows.count:
+        raise ValueError("the query has 0 rows, so it has no average effect.")
+    return InMemory(rows).run(Means(features, rows.count if rows.weights is None else 1.0))
+
+
+def constants(values: Floats) -> Features:
+    """Return features that are the same in every row."""
+    return Features(tuple(Feature((), value) for value in values.tolist()))
+
+
+def over_covariates(features: Features, rows: Rows) -> Features:
+    """Return functions of the treatment alone: the features' means over the rows' covariates.
+
+    A product of a function of x and one of w takes one pass, however many the treatments.
+    """
+    whole = [f for f in features if any(isinstance(family, Computed) for family, _ in f.atoms)]
+    family = _Averaged(Features(tuple(whole)), rows)
+    averaged = dict(zip(whole, members(family, range(family.size)), strict=True))
+    products = [feature for feature in features if feature not in averaged]
+    scales = means(Features(tuple(_factor(own, of_x=False) for own in products)), rows)
+    for feature, scale in zip(products, scales.tolist(), strict=True):
+        averaged[feature] = _factor(feature, of_x=True)._replace(scale=scale)
+    return Features(tuple(averaged[feature] for feature in features))
+
+
+def _factor(feature: Feature, *, of_x: bool) -> Feature:
+    atoms = (atom for atom in feature.atoms if Feature((atom,)).uses_treatment == of_x)
+    return feature._replace(atoms=tuple(atoms))
+
+
+@dataclass(frozen=True, eq=False)
+class _Averaged(Derived):
+    """The means of some `features` over some `rows`, with the treatment set to each value."""
+
+    features: Features
+    rows: Rows
+
+    def evaluate(self, data: Floats) -> Floats:
+        """Evaluate every member on `data` (columns, rows), giving (size, rows)."""
+        values, places = np.unique(data[TREATMENT], return_inverse=True)
+        if self.rows.count == 1:
+            points = np.repeat(self.rows.read(), len(values), axis=1)
+            points[TREATMENT] = values
+            return self.features.evaluate(points)[:, places]
+        found = [means(self.features, self.rows.at_treatment(value)) for value in values.tolist()]
+        return np.reshape(found, (len(values), self.size)).T[:, places]

@@ -6,19 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcapce import _checks
-from fastcapce._features.products import Features
-from fastcapce._first_stage.stage import CONSTANT
-from fastcapce._inference.percentiles import GREATEST, LEAST, MEDIAN, PERCENTS
-from fastcapce._results.bins import binned_residuals
-from fastcapce._rows.columns import OUTCOME, TREATMENT, Column
-from fastcapce._sample.base_levels import Swap
-from fastcapce._systems.layout import X, mass
-from fastcapce._systems.system import System
-from fastcapce._tables.variables import Variable
+from fastcapce._data.base_levels import Swap
+from fastcapce._data.frame import ModelFrame
+from fastcapce._data.variables import Variable
+from fastcapce._features.basis import CONSTANT
+from fastcapce._features.columns import TREATMENT, Column
+from fastcapce._features.features import Features
+from fastcapce._inference.diagnostics import GREATEST, LEAST, MEDIAN, PERCENTS
+from fastcapce._moments.layout import total_weight
+from fastcapce._moments.moments import Moments
+from fastcapce._moments.rows import Reader
 from fastcapce._types import Floats
+from fastcapce.kernels._grouping import count_below
 from fastcapce.kernels._linalg import TINY, whitener
 
 _MAIN, _X = slice(-1), -1  # The places in a sketch's sums.
+
+_MOST_BINS, _ROWS_PER_BIN = 20, 10  # As in a usual binned scatter plot.
+_FEWEST_ROWS = 3  # A smaller bin has no spread to show, and would give its rows away.
 
 
 def older(lacking: str) -> str:
@@ -85,28 +90,28 @@ class Sketch:
     swaps: tuple[Swap, ...] = ()  # All else here is of the columns after these.
 
     @classmethod
-    def of(cls, system: System) -> "Sketch":
+    def of(cls, frame: ModelFrame, moments: Moments) -> "Sketch":
         """Sketch the sample of a fit."""
-        layout, gram = system.layout, system.grams.treatment
-        regression = system.regressions.treatment
-        sample, count = layout.sample, layout.stage.n_main
-        sketched = [*range(sample.n_queried), *sample.instruments]
-        percentiles = np.array([sample.profiles[j].quantiles(PERCENTS) for j in sketched])
-        percentiles[:, [LEAST, GREATEST]] = [sample.columns[j].bounds for j in sketched]
-        index = [*range(count), X]
+        layout, gram = moments.layout, moments.grams.treatment
+        regression = moments.regressions.treatment
+        count = layout.stage.n_main
+        sketched = [*range(frame.n_queried), *frame.roles.instruments]
+        percentiles = np.array([frame.profiles[j].quantiles(PERCENTS) for j in sketched])
+        percentiles[:, [LEAST, GREATEST]] = [frame.columns[j].bounds for j in sketched]
+        index = layout.with_targets(count)
         return cls(
-            sample.variables,
-            sample.columns,
-            sample.instruments,
+            frame.variables,
+            frame.columns,
+            frame.roles.instruments,
             percentiles,
-            sample.covariance[TREATMENT, : sample.n_queried],
+            frame.covariance[TREATMENT, : frame.n_queried],
             Features(tuple(layout.stage.excluded[:count])),
-            gram[CONSTANT, layout.n_nuisance :].take(index) / mass(gram),
+            gram[CONSTANT, layout.n_nuisance :].take(index) / total_weight(gram),
             regression.partialled.take(index, 0).take(index, 1),
-            system.noise.parts.treatment.residual_df(regression.n_nuisance + count),
-            binned_residuals(system),
-            sample.control_names,
-            sample.swaps,
+            moments.counts.treatment.residual_df(regression.n_nuisance + count),
+            binned_residuals(frame, moments),
+            frame.control_names,
+            frame.swaps,
         )
 
     @property
@@ -135,7 +140,7 @@ class Sketch:
         del typical[treatment], correlations[treatment]
         instruments = tuple(self.columns[j].name for j in self.instruments)
         percentiles.update(zip(instruments, self.percentiles[start:].copy(), strict=True))
-        outcome = self.columns[OUTCOME].name
+        *_, outcome = (column.name for column in self.columns)
         categories = {own.name: own.levels for own in self.variables if own.levels is not None}
         names = outcome, treatment, tuple(covariates), instruments
         return Support(*names, percentiles, typical, correlations, categories)
@@ -159,18 +164,14 @@ class Sketch:
         return FirstStageCurve(name, values, (left + right) / 2 + residuals, errors)
 
     def _unswapped(self) -> "Sketch":
-        columns, percentiles, covariances = (
-            list(self.columns),
-            self.percentiles.copy(),
-            self.covariances.copy(),
-        )
+        columns = list(self.columns)
+        percentiles = self.percentiles.copy()
+        covariances = self.covariances.copy()
         for j, indicators in self.swaps:
             share = max(1 - sum(self.columns[k].center for k in indicators), TINY)
             columns[j] = columns[j]._replace(center=share, scale=(share * (1 - share)) ** 0.5)
-            percentiles[j], covariances[j] = (
-                1 - share < PERCENTS,
-                -self.covariances[list(indicators)].sum(),
-            )
+            percentiles[j] = 1 - share < PERCENTS
+            covariances[j] = -self.covariances[list(indicators)].sum()
         return replace(
             self, columns=tuple(columns), percentiles=percentiles, covariances=covariances, swaps=()
         )
@@ -189,3 +190,40 @@ class Sketch:
         if not np.isfinite(fitted := level + coef @ points).all():
             raise ValueError("the first stage overflows in these units. Rescale the columns.")
         return FirstStageCurve(self.columns[column].name, values, fitted, errors)
+
+
+def binned_residuals(frame: ModelFrame, moments: Moments) -> tuple[Floats, ...]:
+    """Return, for each instrument, an array of shape (4, bins).
+
+    It has the instrument's mean and spread, and the mean residual with its standard error. They are
+    of the pilot rows, and of x's fit on the nuisance and the functions of z alone.
+    """
+    sample = frame.design.samples.treatment
+    contrast = _residual(moments)
+    data, [weights], _ = Reader(None, moments.precision)(sample.pilot)
+    features, weights = moments.features(sample), weights / weights.mean()
+    if features.computed:  # A kernel's landmarks would cost more than all the rest.
+        used = np.flatnonzero(contrast)
+        features, contrast = Features(tuple(features.items[j] for j in used)), contrast[used]
+    chunks = features.chunks(len(weights))
+    residuals = np.concatenate([features.values(data[:, span], contrast) for span in chunks])
+    spans = min(max(len(weights) // _ROWS_PER_BIN, 2), _MOST_BINS)
+
+    def binned(column: int) -> Floats:
+        edges = np.array(frame.profiles[column].cells(spans)[1:-1])
+        codes = count_below(edges, values := data[column])
+        shares = weights / np.bincount(codes, weights)[codes]
+        centers, means = (np.bincount(codes, shares * own) for own in (values, residuals))
+        spreads = np.bincount(codes, shares * (values - centers[codes]) ** 2) ** 0.5
+        errors = np.bincount(codes, (shares * (residuals - means[codes])) ** 2) ** 0.5
+        return np.array([centers, spreads, means, errors])[:, np.bincount(codes) >= _FEWEST_ROWS]
+
+    return tuple(map(binned, frame.roles.instruments))
+
+
+def _residual(moments: Moments) -> Floats:
+    regression = moments.regressions.treatment
+    basis = regression.leading(moments.layout.stage.n_main)
+    coef = basis @ regression.first_stage @ basis @ regression.whiten
+    contrast = np.concatenate([-coef, regression.at.combination(treatment=1.0)])
+    return np.concatenate([-regression.on_nuisance @ contrast, contrast])

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, SupportsIndex, cast
 
 from fastcapce._storage import archive
-from fastcapce._storage.records import verbatim
+from fastcapce._storage.archive import verbatim
 
 _FITTED = "_state"  # The attribute that holds the result of a fit.
 _PROTOCOL = 2  # The first under which an object is made by `__new__`; it suits the older ones too.
@@ -53,20 +53,20 @@ class Pickled(ABC):
         packed = archive.pack(archive.Contents(name, parameters, others.pop(_FITTED, None)))
         if name is not None:
             return restore, packed, others or None
-        return create, arguments, _Reduced(restore, (*packed, others)), *rest
+        return create, arguments, _ReduceValue(restore, (*packed, others)), *rest
 
     def __copy__(self) -> Self:
-        return cast(Self, copy.copy(_Reduced(*super().__reduce_ex__(_PROTOCOL))))
+        return cast(Self, copy.copy(_ReduceValue(*super().__reduce_ex__(_PROTOCOL))))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         create, arguments, *rest = cast(tuple[Any, ...], super().__reduce_ex__(_PROTOCOL))
         other: Self = create(*copy.deepcopy(arguments, memo))
         memo[id(self)] = other  # Before its attributes are copied, as they may refer to it.
-        copy.deepcopy(_Reduced(lambda: other, (), *rest), memo)
+        copy.deepcopy(_ReduceValue(lambda: other, (), *rest), memo)
         return other
 
 
-class _Reduced:
+class _ReduceValue:
     """Stands, in a pickle or a copy, for the object that a value of `__reduce__` describes."""
 
     def __init__(self, *value: Any) -> None:

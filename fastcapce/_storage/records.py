@@ -1,173 +1,310 @@
-"""A model's values as JSON and plain arrays.
+"""The records of the saved format, and the class that holds each one in memory.
 
-In JSON, a tuple, list, dict, array, record or attachment is an object with one key that names its
-kind. Records are stored once each, by the names in `RECORDS`, and may refer only to earlier ones.
-Those names and their fields are the format: changing one needs a new version and a migration.
-Versions 2 to 5 only added records, and fields whose defaults give older models their old answers.
-From version 4, a symmetric matrix is stored as its lower triangle, row by row. From version 5 the
-JSON is strict: a number that is not finite is a "float" of "inf", "-inf" or "nan".
-An attachment is an object of the user's, such as a function, which only a pickle can carry.
+These names and fields are the format: changing one needs a new version and a migration. A class in
+memory is free to change, as long as its record's `stores` line maps the one to the other. Versions
+2 to 5 only added records, and fields whose defaults give older models their old answers.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, is_dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
+from fastcapce._data.base_levels import Swap
+from fastcapce._data.groups import Groups
+from fastcapce._data.variables import Variable
 from fastcapce._features.basis import Basis
-from fastcapce._features.families import Polynomials, Splines
-from fastcapce._features.products import Feature, Features
+from fastcapce._features.columns import Column
+from fastcapce._features.families import Family, Polynomials, Splines
+from fastcapce._features.features import Feature, Features
+from fastcapce._features.kernel_functions import GaussianKernel, Kernel, PolynomialKernel, Sections
+from fastcapce._features.user_functions import CheckedFunction, Term, UserFunction
 from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.average import Average
-from fastcapce._inference.caveats import Borrowed, Caveats
-from fastcapce._inference.comparison import Comparison
-from fastcapce._inference.influence import Influence
+from fastcapce._inference.average import Average, Comparison
+from fastcapce._inference.diagnostics import ChiSquaredTest, Diagnostics
+from fastcapce._inference.groups import Borrowed, Caveats
+from fastcapce._inference.intervals import Influence, Uncertainty
 from fastcapce._inference.levels import Levels
-from fastcapce._inference.report import ChiSquaredTest, Diagnostics
-from fastcapce._inference.uncertainty import Uncertainty
-from fastcapce._passes.cells import Cell
+from fastcapce._moments.gram_passes import Cell
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.sketch import Sketch
-from fastcapce._rkhs.kernel_functions import GaussianKernel, PolynomialKernel
-from fastcapce._rkhs.sections import Sections
-from fastcapce._rows.columns import Column
-from fastcapce._sample.base_levels import Swap
-from fastcapce._tables.groups import Groups
-from fastcapce._tables.variables import Variable
-from fastcapce._terms.user_functions import CheckedFunction, Term, UserFunction
+from fastcapce._types import Floats
 
-RECORDS: dict[str, type] = {
-    "average": Average,
-    "basis": Basis,
-    "borrowed": Borrowed,
-    "caveats": Caveats,
-    "cell": Cell,
-    "checked function": CheckedFunction,
-    "chi-squared test": ChiSquaredTest,
-    "column": Column,
-    "comparison": Comparison,
-    "diagnostics": Diagnostics,
-    "feature": Feature,
-    "features": Features,
-    "fitted": Fitted,
-    "gaussian kernel": GaussianKernel,
-    "groups": Groups,
-    "influence": Influence,
-    "levels": Levels,
-    "null moments": NullMoments,
-    "polynomial kernel": PolynomialKernel,
-    "polynomials": Polynomials,
-    "sections": Sections,
-    "sketch": Sketch,
-    "splines": Splines,
-    "swap": Swap,
-    "term": Term,
-    "uncertainty": Uncertainty,
-    "user function": UserFunction,
-    "variable": Variable,
-}
-_NAMES = {cls: name for name, cls in RECORDS.items()}
-_PLAIN = (str, int, float, bool, type(None))
+_Record = TypeVar("_Record", bound=type)
 
 
-@dataclass(frozen=True)
-class _Attached:
-    value: Any
+class Kind(NamedTuple):
+    """A `record` class, its `name` in the format, and the `held` class that it stands for."""
+
+    name: str
+    record: Any
+    held: type
+    attributes: Mapping[str, str]  # The held class's name for each of the record's fields.
+
+    def store(self, value: object) -> Any:
+        """Return the record of an object."""
+        return self.record(*(getattr(value, name) for name in self.attributes.values()))
+
+    def restore(self, record: Any) -> Any:
+        """Return the object of a record."""
+        return self.held(**dict(zip(self.attributes.values(), record, strict=True)))
 
 
-def verbatim(value: Any) -> Any:
-    """Mark as an attachment each part of a value that would otherwise come back as another type."""
-    if type(value) in (list, tuple):
-        return type(value)(map(verbatim, value))
-    if type(value) is dict and all(type(key) is str for key in value):
-        return {key: verbatim(item) for key, item in value.items()}
-    return value if type(value) in _PLAIN or type(value) in _NAMES else _Attached(value)
+BY_NAME: dict[str, Kind] = {}
+BY_CLASS: dict[type, Kind] = {}
 
 
-class Encoder:
-    """Takes values to JSON, and gathers the records, arrays and attachments that it refers to."""
+def stores(name: str, held: type, **renamed: str) -> Callable[[_Record], _Record]:
+    """Enter a record in the format. Each field is the attribute of that name, unless `renamed`."""
 
-    def __init__(self) -> None:
-        self.records: list[tuple[str, Any]] = []
-        self.arrays: list[bytes] = []
-        self.attachments: list[Any] = []
-        self._numbers: dict[int, int] = {}
-
-    def encode(self, value: Any) -> Any:
-        """Return the JSON of one value."""
-        if isinstance(value, float) and not math.isfinite(value):
-            return {"float": repr(float(value))}
-        if type(value) in _PLAIN:
-            return value
-        if type(value) in _NAMES:
-            return {"record": self._record(value)}
-        if callable(value):
-            return self._attach(value)
-        if isinstance(value, np.ndarray) and value.dtype == np.float64:
-            if value.ndim == 2 and value.flags.c_contiguous and np.array_equal(value, value.T):
-                return {"symmetric": self.encode(value[np.tril_indices(len(value))])}
-            self.arrays.append(value.astype("<f8").tobytes())
-            # BLAS rounds by the order in memory, so a model needs it back to give the same bits.
-            order = ["F"] if np.isfortran(value) else []
-            return {"array": [len(self.arrays) - 1, value.shape, *order]}
-        if isinstance(value, np.ndarray | np.generic):
-            return self.encode(value.tolist())
-        if isinstance(value, tuple | list):
-            return {"tuple" if isinstance(value, tuple) else "list": list(map(self.encode, value))}
-        if isinstance(value, dict):
-            return {"dict": {key: self.encode(item) for key, item in value.items()}}
-        if isinstance(value, _PLAIN):
-            return value
-        return self._attach(value.value if isinstance(value, _Attached) else value)
-
-    def _record(self, value: Any) -> int:
-        if id(value) not in self._numbers:
-            names = [f.name for f in fields(value)] if is_dataclass(value) else value._fields
-            content = self.encode({name: getattr(value, name) for name in names})
-            self._numbers[id(value)] = len(self.records)
-            self.records.append((_NAMES[type(value)], content))
-        return self._numbers[id(value)]
-
-    def _attach(self, value: Any) -> dict[str, int]:
-        self.attachments.append(value)
-        return {"attachment": len(self.attachments) - 1}
-
-
-class Decoder:
-    """Takes JSON back to values, given a way to read each array's bytes by its number."""
-
-    def __init__(self, read_array: Callable[[int], bytes], attachments: Sequence[Any]) -> None:
-        self.read_array, self.attachments = read_array, attachments
-        self.records: list[Any] = []
-
-    def add_record(self, name: str, content: Any) -> Any:
-        """Build the next record, and return it."""
-        self.records.append(record := RECORDS[name](**self.decode(content)))
+    def enter(record: Any) -> Any:
+        attributes = {field: renamed.get(field, field) for field in record._fields}
+        BY_NAME[name] = BY_CLASS[held] = Kind(name, record, held, attributes)
         return record
 
-    def decode(self, value: Any) -> Any:
-        """Return the value of some JSON."""
-        if not isinstance(value, dict):
-            return value
-        [(kind, content)] = value.items()
-        if kind == "float":
-            return float(content)
-        if kind == "record":
-            return self.records[content]
-        if kind == "attachment":
-            return self.attachments[content]
-        if kind == "array":
-            number, shape, *order = content
-            array = np.frombuffer(self.read_array(number), "<f8").reshape(shape)
-            return array.astype(np.float64, *order)
-        if kind == "symmetric":
-            triangle = self.decode(content).reshape(-1)
-            matrix = np.empty((math.isqrt(2 * len(triangle)),) * 2)
-            lower = np.tril_indices(len(matrix))
-            matrix[lower] = matrix.T[lower] = triangle
-            return matrix
-        if kind == "dict":
-            return {key: self.decode(item) for key, item in content.items()}
-        return {"tuple": tuple, "list": list}[kind](map(self.decode, content))
+    return enter
+
+
+@stores("fitted", Fitted)
+class _FittedRecord(NamedTuple):
+    basis: Basis
+    coef: Floats
+    uncertainty: Uncertainty | None
+    report: Diagnostics
+    sketch: Sketch
+    n_obs: tuple[int, ...]
+    settings: dict[str, object]
+    null_moments: NullMoments | None = None
+    caveats: Caveats | None = None
+    groups: tuple[Groups, ...] = ()
+    levels: Levels | str | None = None
+    average: Average | str | None = None
+    comparison: Comparison | None = None
+
+
+@stores("basis", Basis)
+class _BasisRecord(NamedTuple):
+    features: Features
+    names: tuple[str, ...]
+    curved: bool
+    report: Floats | None = None
+    directions: Floats | None = None
+
+
+@stores("features", Features)
+class _FeaturesRecord(NamedTuple):
+    items: tuple[Feature, ...]
+
+
+@stores("feature", Feature)
+class _FeatureRecord(NamedTuple):
+    atoms: tuple[tuple[Family, int], ...] = ()
+    scale: float = 1.0
+
+
+@stores("polynomials", Polynomials)
+class _PolynomialsRecord(NamedTuple):
+    column: int
+    center: float = 0.0
+    scale: float = 1.0
+    hermite: bool = False
+    low: float = -math.inf
+    high: float = math.inf
+    tail: int = 1
+
+
+@stores("splines", Splines)
+class _SplinesRecord(NamedTuple):
+    column: int
+    knots: tuple[float, ...]
+    degree: int
+    summed: bool = False
+
+
+@stores("sections", Sections)
+class _SectionsRecord(NamedTuple):
+    kernel: Kernel
+    columns: tuple[int, ...]
+    center: Floats
+    scale: Floats
+    points: Floats
+    transform: Floats | None = None
+    sloped: bool = False
+
+
+@stores("polynomial kernel", PolynomialKernel)
+class _PolynomialKernelRecord(NamedTuple):
+    degree: int = 3
+    offset: float = 1.0
+
+
+@stores("gaussian kernel", GaussianKernel)
+class _GaussianKernelRecord(NamedTuple):
+    bandwidth: float | Sequence[float] | None = None
+
+
+@stores("term", Term)
+class _TermRecord(NamedTuple):
+    function: Callable[..., Any]
+    antiderivative: Callable[..., Any] | None = None
+    name: str | None = None
+
+
+@stores("user function", UserFunction)
+class _UserFunctionRecord(NamedTuple):
+    function: CheckedFunction
+    antiderivative: CheckedFunction | None
+    n_columns: int
+    anchor: float | None
+    integrated: bool = True
+
+
+@stores("checked function", CheckedFunction)
+class _CheckedFunctionRecord(NamedTuple):
+    function: Callable[..., Any]
+    label: str
+    flat: bool = False
+
+
+@stores("uncertainty", Uncertainty)
+class _UncertaintyRecord(NamedTuple):
+    coef: Floats
+    covariance: Floats | None
+    draws: Floats | None
+    seed: int
+    influences: tuple[Influence, ...] = ()
+    bias: Floats | None = None
+
+
+@stores("influence", Influence)
+class _InfluenceRecord(NamedTuple):
+    covariance: Floats
+    n_others: int
+    others: Floats
+    loadings: Floats
+    alone: Floats
+    ways: Floats | None = None
+    df: int | None = None
+
+
+@stores("levels", Levels)
+class _LevelsRecord(NamedTuple):
+    features: Features
+    coef: Floats
+    uncertainty: Uncertainty | None
+    unseen: Floats
+    variance: float
+
+
+@stores("average", Average, doubt="extra_variance")
+class _AverageRecord(NamedTuple):
+    gradient: Floats
+    variance: float
+    doubt: float
+
+
+@stores("comparison", Comparison)
+class _ComparisonRecord(NamedTuple):
+    least_squares: float | None
+    two_stage: float | None
+
+
+@stores("diagnostics", Diagnostics)
+class _DiagnosticsRecord(NamedTuple):
+    first_stage_f: float
+    cragg_donald_f: float
+    n_instruments: int
+    effective_df: float | None
+    n_dropped: tuple[int, ...]
+    n_terms: int | None = None
+    rank: int | None = None
+    kleibergen_paap_f: float | None = None
+    overidentification: ChiSquaredTest | None = None
+    constant_in_treatment: ChiSquaredTest | None = None
+    constant_in_covariates: ChiSquaredTest | None = None
+    anderson_rubin: tuple[tuple[float, float], ...] | None = None
+    bootstrap_failures: int | None = None
+    warnings: tuple[str, ...] = ()
+    undefined: tuple[tuple[str, str], ...] = ()
+    n_singletons: tuple[int, ...] = ()
+    effective_f: float | None = None
+
+
+@stores("chi-squared test", ChiSquaredTest)
+class _ChiSquaredTestRecord(NamedTuple):
+    statistic: float
+    df: float
+    p_value: float
+
+
+@stores("null moments", NullMoments)
+class _NullMomentsRecord(NamedTuple):
+    estimate: float
+    at_estimate: Floats
+    slope: Floats
+    covariance: Floats
+
+
+@stores("caveats", Caveats)
+class _CaveatsRecord(NamedTuple):
+    unmoved: tuple[Cell, ...] = ()
+    borrowed: tuple[Borrowed, ...] = ()
+
+
+@stores("borrowed", Borrowed)
+class _BorrowedRecord(NamedTuple):
+    cell: Cell
+    share: float
+    variance: float
+
+
+@stores("cell", Cell)
+class _CellRecord(NamedTuple):
+    columns: tuple[int, ...]
+    low: float
+    high: float
+
+
+@stores("sketch", Sketch)
+class _SketchRecord(NamedTuple):
+    variables: tuple[Variable, ...]
+    columns: tuple[Column, ...]
+    instruments: tuple[int, ...]
+    percentiles: Floats
+    covariances: Floats
+    main: Features
+    means: Floats
+    partialled: Floats
+    dof: int
+    bins: tuple[Floats, ...] = ()
+    controls: tuple[str, ...] = ()
+    swaps: tuple[Swap, ...] = ()
+
+
+@stores("variable", Variable)
+class _VariableRecord(NamedTuple):
+    role: str
+    name: str
+    alias: str | None = None
+    levels: tuple[str, ...] | None = None
+
+
+@stores("column", Column)
+class _ColumnRecord(NamedTuple):
+    name: str
+    center: float
+    scale: float
+    low: float
+    high: float
+
+
+@stores("swap", Swap)
+class _SwapRecord(NamedTuple):
+    column: int
+    indicators: tuple[int, ...]
+
+
+@stores("groups", Groups)
+class _GroupsRecord(NamedTuple):
+    absorbed: tuple[tuple[str, int], ...]
+    ways: tuple[tuple[str, int], ...]
+    weights: str | None = None

@@ -343,8 +343,8 @@ def accumulate(
 
 
 @routine
-def _add_forms(
-    forms: Floats,
+def _add_contrasts(
+    contrasts: Floats,
     table: Floats,
     listed: Integers,
     count: int,
@@ -352,18 +352,16 @@ def _add_forms(
     values: Floats,
     fresh: bool,
 ) -> None:
-    """Add `forms @ features` to `values`, or if they are `fresh`, put it there."""
-    for m in range(len(forms)):
+    """Add `contrasts @ features` to `values`, or if they are `fresh`, put it there."""
+    for m in range(len(contrasts)):
         adding = not fresh
         for k in range(0, count, _SWEPT):
-            (c0, r0), (c1, r1), (c2, r2), (c3, r3), (c4, r4), (c5, r5) = (
-                _term(forms, m, listed, k, count),
-                _term(forms, m, listed, k + 1, count),
-                _term(forms, m, listed, k + 2, count),
-                _term(forms, m, listed, k + 3, count),
-                _term(forms, m, listed, k + 4, count),
-                _term(forms, m, listed, k + 5, count),
-            )
+            c0, r0 = _term(contrasts, m, listed, k, count)
+            c1, r1 = _term(contrasts, m, listed, k + 1, count)
+            c2, r2 = _term(contrasts, m, listed, k + 2, count)
+            c3, r3 = _term(contrasts, m, listed, k + 3, count)
+            c4, r4 = _term(contrasts, m, listed, k + 4, count)
+            c5, r5 = _term(contrasts, m, listed, k + 5, count)
             if c0 == 0 and c1 == 0 and c2 == 0 and c3 == 0 and c4 == 0 and c5 == 0:
                 continue
             for i in range(n):
@@ -377,9 +375,9 @@ def _add_forms(
 
 
 @routine
-def _term(forms: Floats, m: int, listed: Integers, k: int, count: int) -> tuple[float, int]:
+def _term(contrasts: Floats, m: int, listed: Integers, k: int, count: int) -> tuple[float, int]:
     """Return a listed feature's coefficient and row; past the last, zero times the constant."""
-    return (forms[m, listed[_NUMBER, k]], listed[_ROW, k]) if k < count else (0.0, 0)
+    return (contrasts[m, listed[_NUMBER, k]], listed[_ROW, k]) if k < count else (0.0, 0)
 
 
 @kernel
@@ -390,7 +388,7 @@ def accumulate_scores(
     parameters: Floats,
     products: Integers,
     scales: Floats,
-    forms: Floats,
+    contrasts: Floats,
     given: Floats,
     pairs: Integers,
     n_wide: int,
@@ -399,17 +397,19 @@ def accumulate_scores(
     out: Floats,
     leverages: Floats,
 ) -> None:
-    """Turn the zeros in `out[m]` into Gram matrices under the products of `pairs` of `forms`.
+    """Turn the zeros in `out[m]` into Gram matrices under the products of `pairs` of `contrasts`.
 
-    They are those of the first `n_sides` forms, or if there are none, of the leading features.
+    They are those of the first `n_sides` contrasts, or if there are none, of the leading features.
     Past `n_wide` pairs, each has only its first row and column. A row's leverage is its weight,
-    times the sum of squares of the last `n_watched` forms. Any `given` values replace those of the
-    form before them.
+    times the sum of squares of the last `n_watched` contrasts. Any `given` values replace
+    those of the contrast before them.
     """
     size, width = len(products), out.shape[1]
     (table, live), listed = _workspace(families, size), np.empty((2, size), np.int64)
     left, lines = _table(_TILE), np.empty(_TILE, np.int64)
-    values, both, sides = _table(len(forms)), _table(len(pairs)), np.empty((2, n_sides), np.int64)
+    values = _table(len(contrasts))
+    both = _table(len(pairs))
+    sides = np.empty((2, n_sides), np.int64)
     for k in range(n_sides):
         sides[_NUMBER, k] = sides[_ROW, k] = k
     held, sides = (values, sides) if n_sides else (table, listed)
@@ -418,11 +418,11 @@ def accumulate_scores(
         n = min(BLOCK, data.shape[1] - start)
         _fill_atoms(data, start, n, families, parameters, table, live)
         filled, _ = _fill_features(0, n, products, scales, table, live, listed)
-        _add_forms(forms, table, listed, filled, n, values, fresh=True)
+        _add_contrasts(contrasts, table, listed, filled, n, values, fresh=True)
         weight, leverage, own = weights[start:], leverages[start:], given[start:]
         for i in range(min(n, len(own))):
-            values[len(forms) - n_watched - 1, i] = own[i]
-        for m in range(len(forms) - n_watched, len(forms)):
+            values[len(contrasts) - n_watched - 1, i] = own[i]
+        for m in range(len(contrasts) - n_watched, len(contrasts)):
             for i in range(n):
                 leverage[i] += weight[i] * values[m, i] * values[m, i]
         for m in range(len(pairs)):
@@ -444,16 +444,16 @@ def accumulate_scores(
 @kernel
 def combine(
     data: Floats,
-    forms: Floats,
+    contrasts: Floats,
     families: Integers,
     parameters: Floats,
     products: Integers,
     scales: Floats,
     out: Floats,
 ) -> None:
-    """Write `forms @ features` to `out`, a few features at a time."""
+    """Write `contrasts @ features` to `out`, a few features at a time."""
     table, live = _workspace(families, _COMBINED)
-    values, listed = _table(len(forms)), np.empty((2, _COMBINED), np.int64)
+    values, listed = _table(len(contrasts)), np.empty((2, _COMBINED), np.int64)
     for start in range(0, data.shape[1], BLOCK):
         n = min(BLOCK, data.shape[1] - start)
         _fill_atoms(data, start, n, families, parameters, table, live)
@@ -461,8 +461,8 @@ def combine(
         while k < len(products):
             fresh = k == 0
             count, k = _fill_features(k, n, products, scales, table, live, listed)
-            _add_forms(forms, table, listed, count, n, values, fresh)
-        for m in range(len(forms)):
+            _add_contrasts(contrasts, table, listed, count, n, values, fresh)
+        for m in range(len(contrasts)):
             for i in range(n):
                 out[m, np.uint64(start + i)] = values[m, i]
 

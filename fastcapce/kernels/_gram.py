@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from fastcapce import _checks
 from fastcapce._threads import for_each, spans
 from fastcapce._types import Floats
-from fastcapce.kernels._inputs import finite_array, point_sets
-from fastcapce.kernels._jit import frozen, kernel
+from fastcapce.kernels._jit import finite_array, frozen, kernel, point_sets
 
 _BLOCK = 1024
 

@@ -20,7 +20,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 _SLOW_SWEEP = 8
 
 
-class Factor(NamedTuple):
+class CholeskyFactor(NamedTuple):
     """The nodes in their `order`, each with a pivot and its neighbours' `shares` in that."""
 
     order: Codes
@@ -142,10 +142,10 @@ def _eliminate(
     return order, pivots, starts, neighbours[: starts[size]].copy(), shares[: starts[size]].copy()
 
 
-def factorise(first: Codes, second: Codes, weights: Floats, size: int) -> Factor:
+def factorise(first: Codes, second: Codes, weights: Floats, size: int) -> CholeskyFactor:
     """Factor the Laplacian of `size` nodes, whose edges join the `first` to the `second`."""
     ends = np.column_stack([first, second]).astype(np.int32, copy=False).ravel()
-    return Factor(*_eliminate(ends, np.array(weights, np.float64), size))
+    return CholeskyFactor(*_eliminate(ends, np.array(weights, np.float64), size))
 
 
 @kernel

@@ -1,5 +1,6 @@
-"""Rank-revealing factorisations of small Gram matrices, whatever the scale of their columns."""
+"""Small linear algebra: rank-revealing factorisations at any scale, and Newton's derivatives."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fastcapce._types import Floats
-from fastcapce.kernels._whitening import whiten
+from fastcapce.kernels._jit import kernel
 
 TINY = 1e-300  # Stands in for a divisor of zero, where the dividend is zero too.
 # A Gram matrix squares the condition number. A column with less than this share of its sum of
@@ -118,3 +119,71 @@ def covariance_root(covariance: Floats) -> Floats:
 def squared_norms(columns: Floats) -> Floats:
     """Return each column's sum of squares."""
     return np.asarray(np.einsum("ij,ij->j", columns, columns))
+
+
+@kernel
+def whiten(gram: Floats, reference: Floats, tolerance: float, out: Floats) -> int:
+    """Fill the leading rows of the zeros in `out` with W, so that W gram Wᵀ = I, and count them.
+
+    This is pivoted Cholesky. Each step takes the column with the most left, as a share of its
+    `reference`, until none has more than the `tolerance`.
+    """
+    size = len(gram)
+    factor, left = np.empty((size, size)), np.empty(size)
+    for j in range(size):
+        left[j] = gram[j, j]
+    for rank in range(size):
+        pivot, most = -1, tolerance
+        for j in range(size):
+            if left[j] > most * reference[j] > 0:
+                pivot, most = j, left[j] / reference[j]
+        if pivot < 0:
+            return rank
+        scale = 1 / math.sqrt(left[pivot])
+        for j in range(size):
+            factor[rank, j] = gram[pivot, j]
+        out[rank, pivot] = 1.0
+        for k in range(rank):
+            overlap = factor[k, pivot]
+            for j in range(size):
+                factor[rank, j] -= overlap * factor[k, j]
+            for j in range(size):
+                out[rank, j] -= overlap * out[k, j]
+        for j in range(size):
+            factor[rank, j] *= scale
+            out[rank, j] *= scale
+            left[j] -= factor[rank, j] * factor[rank, j]
+        left[pivot] = 0.0
+    return size
+
+
+@kernel
+def add_derivatives(
+    products: Floats, traits: Floats, gradient: Floats, information: Floats
+) -> None:
+    """Add those of minus the log evidence, where each term's log variance is `traits @ θ`.
+
+    `products` is the Gram matrix of the whitened terms, and last of the target. The information is
+    the mean of the expected and the observed, which is never indefinite. Most traits are zero.
+    """
+    size, count = traits.shape
+    scores, row, half = products[size], np.empty(size), np.empty((count, size))
+    for t in range(count):
+        for k in range(size):
+            half[t, k] = 0.0
+    for j in range(size):
+        overlap, score = products[j], scores[j]
+        for k in range(size):
+            row[k] = 0.25 * overlap[k] * (overlap[k] + score * scores[k])
+        for t in range(count):
+            trait = traits[j, t]
+            if trait != 0:
+                gradient[t] += 0.5 * trait * (overlap[j] - score * score)
+                for k in range(size):
+                    half[t, k] += trait * row[k]
+    for j in range(size):
+        for t in range(count):
+            trait = traits[j, t]
+            if trait != 0:
+                for u in range(count):
+                    information[t, u] += trait * half[u, j]

@@ -10,8 +10,8 @@ from fastcapce.kernels import _fused
 from fastcapce.kernels._jit import frozen
 
 
-class ScoreForms(NamedTuple):
-    """Linear forms in the features, each of shape (m, k). A score is a residual times a side.
+class ScoreContrasts(NamedTuple):
+    """Contrasts in the features, each of shape (m, k). A score is a residual times a side.
 
     Where there are no `sides`, the first `n_leading` features stand in for them.
     """
@@ -37,7 +37,7 @@ class ScoreForms(NamedTuple):
         return self.width if residual < self.n_wide else 1
 
     def stacked(self) -> Floats:
-        """Return all the forms, in order."""
+        """Return all the contrasts, in order."""
         return np.concatenate([self.sides, self.residuals, self.watched])
 
 
@@ -74,7 +74,7 @@ class Program(NamedTuple):
         self,
         data: Floats,
         weights: Floats,
-        forms: ScoreForms,
+        contrasts: ScoreContrasts,
         pairs: Sequence[tuple[int, int]],
         given: Floats | None = None,
     ) -> tuple[Floats, Floats]:
@@ -83,22 +83,24 @@ class Program(NamedTuple):
         The shapes are (pairs, width, width) and (rows,). Narrow residuals' pairs are best last.
         Any `given` values stand for the last residual's.
         """
-        width, n_sides = forms.width, len(forms.sides)
+        width, n_sides = contrasts.width, len(contrasts.sides)
         out, leverages = np.zeros((len(pairs), width, width)), np.zeros(data.shape[1])
         places = np.array(pairs, np.int64).reshape(-1, 2) + n_sides
-        n_wide = max((m for m, pair in enumerate(pairs, 1) if max(pair) < forms.n_wide), default=0)
+        n_wide = max(
+            (m for m, pair in enumerate(pairs, 1) if max(pair) < contrasts.n_wide), default=0
+        )
         own = frozen(np.zeros(0) if given is None else given)
-        layout = frozen(forms.stacked()), own, places, n_wide, n_sides, len(forms.watched)
+        layout = frozen(contrasts.stacked()), own, places, n_wide, n_sides, len(contrasts.watched)
         arguments = frozen(data), frozen(weights), *self, *layout
         _fused.accumulate_scores(*arguments, out, leverages)
         return out, leverages
 
-    def combine(self, data: Floats, forms: Floats) -> Floats:
-        """Return `forms @ features`, shape (m, rows)."""
-        out = np.zeros((len(forms), data.shape[1]))
+    def combine(self, data: Floats, contrasts: Floats) -> Floats:
+        """Return `contrasts @ features`, shape (m, rows)."""
+        out = np.zeros((len(contrasts), data.shape[1]))
         if out.size and len(self.scales):
-            used = self._replace(scales=self.scales * forms.any(axis=0))
-            _fused.combine(frozen(data), frozen(forms), *used, out)
+            used = self._replace(scales=self.scales * contrasts.any(axis=0))
+            _fused.combine(frozen(data), frozen(contrasts), *used, out)
         return out
 
     def write(self, data: Floats, out: Floats, offset: int = 0) -> None:

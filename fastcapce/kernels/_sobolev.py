@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fastcapce import _checks
 from fastcapce._threads import spans, total
 from fastcapce._types import Floats, Integers
-from fastcapce.kernels._inputs import finite_array
+from fastcapce.kernels._jit import finite_array
 from fastcapce.kernels._program import Program
 
 DRAWS = 100_000

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastcapce.simulation import _version_1
-from fastcapce.simulation._columns import is_numeric, named_columns
-from fastcapce.simulation._designs import Design, Draw, draw_from
+from fastcapce.simulation._designs import Design, Draw, draw_from, is_numeric, named_columns
 from fastcapce.simulation._runner import Work
 from fastcapce.simulation._spelling import spell_estimator
 

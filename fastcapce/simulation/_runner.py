@@ -1,28 +1,34 @@
-"""What a worker does: draw, fit and score a batch of runs."""
+"""What a worker does: draw, fit and score a batch of runs. A ledger gathers the rows of all."""
 
 import copy
 import hashlib
+import itertools
 import math
 import os
+import sys
 import threading
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from fastcapce import Estimator, _version
 from fastcapce._threads import threads
-from fastcapce.simulation._columns import copied
-from fastcapce.simulation._designs import Design, Draw, draw_from, roles_of
+from fastcapce.simulation._designs import Design, Draw, copied, draw_from, roles_of
+
+if TYPE_CHECKING:
+    import pandas
 
 _LONGEST_ERROR = 500
 _KILLS = "KilledWorker: its process died on every try, as from a crash or a lack of memory."
 
 # Python's warning filters belong to the process, so one batch at a time may count warnings.
 _one_batch = threading.Lock()
+
+_MEASURES = ("mse", "coverage", "width", "seconds", "warnings")
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: globals().update(_one_batch=threading.Lock()))
 
@@ -154,3 +160,52 @@ def _score(model: Any, points: list[Any], truth: Any, alpha: float) -> tuple[flo
     lower, upper = map(np.ravel, model.marginal_effect_interval(*points, alpha=alpha))
     covered = (lower <= truth) & (truth <= upper)
     return mse, float(covered.mean()), float(np.mean(upper - lower))
+
+
+class Ledger:
+    """One slot for each design, estimator, size and run."""
+
+    def __init__(
+        self, designs: Sequence[str], estimators: Sequence[str], sizes: Sequence[int], runs: int
+    ) -> None:
+        self.designs, self.estimators, self.sizes = list(designs), list(estimators), list(sizes)
+        self.done = np.zeros((len(designs), len(estimators), len(sizes), runs), bool)
+        self.measures = np.zeros((*self.done.shape, len(_MEASURES)))
+        self.errors = np.full(self.done.shape, None, dtype=object)
+        self.releases = self.errors.copy()
+
+    def add(self, rows: Sequence[Row]) -> None:
+        """Record rows; those of runs past the study's last are left out."""
+        for row in rows:
+            if row.run < self.done.shape[-1]:
+                design = self.designs.index(row.design)
+                estimator = self.estimators.index(row.estimator)
+                slot = (design, estimator, self.sizes.index(row.n), row.run)
+                self.done[slot], self.errors[slot] = True, row.error
+                self.releases[slot] = sys.intern(row.release)
+                self.measures[slot] = [getattr(row, name) for name in _MEASURES]
+
+    def missing(self, design: str, n: int) -> Iterator[tuple[int, tuple[str, ...]]]:
+        """Yield each unfinished run of a design and a size, with the estimators that it lacks."""
+        done = self.done[self.designs.index(design), :, self.sizes.index(n)]
+        for run in np.flatnonzero(~done.all(axis=0)):
+            yield (
+                int(run),
+                tuple(itertools.compress(self.estimators, ~done[:, run])),
+            )
+
+    def table(self) -> "pandas.DataFrame":
+        """Return the finished rows, ordered by design, estimator, size and run."""
+        import pandas
+
+        design, estimator, size, run = np.nonzero(self.done)
+        columns = {
+            "design": np.array(self.designs, dtype=object)[design],
+            "estimator": np.array(self.estimators, dtype=object)[estimator],
+            "n": np.array(self.sizes)[size],
+            "run": run,
+            **dict(zip(_MEASURES, self.measures[self.done].T, strict=True)),
+            "error": pandas.Series(self.errors[self.done], dtype=object),
+            "release": self.releases[self.done],
+        }
+        return pandas.DataFrame(columns).astype({"warnings": np.int64})

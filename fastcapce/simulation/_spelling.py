@@ -1,26 +1,30 @@
 """An estimator as text that changes when, and only when, what it would compute may change."""
 
+import ast
 import copyreg
+import dis
 import hashlib
 import inspect
+import linecache
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from types import FunctionType
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
 
 from fastcapce import Estimator
-from fastcapce.simulation._code import globals_used, spell_code
 
 NO_EFFECT = ("n_threads", "n_jobs")
 _PLAIN = (str, bytes, int, float, complex, range, slice, type(None), type(...))
 _LONGEST = 400  # Characters. A longer part is cut short, and ends in a digest of the whole.
 _SHOWN_NUMBERS = 16
 _PROTOCOL = 2
+
+_FILES_KEPT = 8
 
 
 def spell_estimator(model: Any) -> str:
@@ -190,3 +194,64 @@ def _qualified(value: Any) -> str:
 
 def _digest(content: bytes) -> str:
     return "#" + hashlib.sha256(content).hexdigest()[:16]
+
+
+def spell_code(function: FunctionType) -> str:
+    """Return its source without comments or layout; failing that, its instructions.
+
+    Source is the first choice because it is the same under any version of Python.
+    """
+    code = function.__code__
+    source = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    found = [node for node in _definitions(source) if _defines(node, code)]
+    if not found:
+        return "; ".join(f"{step.opname} {_argument(step.argval)}" for step in _steps(code))
+    return " ".join(min(map(ast.unparse, found), key=len).split())  # The innermost lambda.
+
+
+def globals_used(function: FunctionType, is_installed: Callable[[str], bool]) -> dict[str, Any]:
+    """Return the globals that it names, with what it may read from any module of the user's."""
+    steps, scope = list(_steps(function.__code__)), function.__globals__
+    names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+    found = {name: scope[name] for name in names & set(scope)}
+    for name, value in list(found.items()):
+        if inspect.ismodule(value) and not is_installed(value.__name__):
+            found |= {f"{name}.{own}": vars(value)[own] for own in attributes & set(vars(value))}
+    return found
+
+
+@lru_cache(maxsize=_FILES_KEPT)
+def _definitions(source: str) -> list[ast.Lambda | ast.FunctionDef]:
+    try:
+        nodes = ast.walk(ast.parse(source))
+    except (SyntaxError, ValueError):
+        return []
+    return [node for node in nodes if isinstance(node, ast.Lambda | ast.FunctionDef)]
+
+
+def _defines(node: ast.Lambda | ast.FunctionDef, code: CodeType) -> bool:
+    if isinstance(node, ast.FunctionDef):
+        first = min([node.lineno, *(own.lineno for own in node.decorator_list)])
+        return (first, node.name) == (code.co_firstlineno, code.co_name)
+    if (node.lineno, "<lambda>") != (code.co_firstlineno, code.co_name):
+        return False
+    # Several lambdas may share a line, so each instruction must lie within this one's body.
+    body = node.body
+    start, end = (body.lineno, body.col_offset), (body.end_lineno or 0, body.end_col_offset or 0)
+    places = [(line or 0, at or 0) for line, _, at, stop in code.co_positions() if stop]
+    return bool(places) and all(start <= place < end for place in places)
+
+
+def _steps(code: CodeType) -> Iterator[dis.Instruction]:
+    """Yield the instructions, with those of the functions that are defined inside."""
+    for step in dis.get_instructions(code):
+        yield step
+        if isinstance(step.argval, CodeType):
+            yield from _steps(step.argval)
+
+
+def _argument(value: Any) -> str:
+    if isinstance(value, frozenset):  # Its order changes from one process to the next.
+        return repr(sorted(map(repr, value)))
+    return value.co_name if isinstance(value, CodeType) else repr(value)

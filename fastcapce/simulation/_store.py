@@ -4,9 +4,12 @@ Files are written atomically and never changed. A batch's name ends in the start
 its bytes, so a file that was edited or cut short is refused, never misread.
 """
 
+import csv
 import hashlib
+import io
 import json
 import os
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,10 +17,8 @@ from typing import TYPE_CHECKING, Any
 
 from fastcapce import _version
 from fastcapce._files import write_atomically, write_once
-from fastcapce.simulation import _rows_file
 from fastcapce.simulation._identity import differences
-from fastcapce.simulation._ledger import Ledger
-from fastcapce.simulation._runner import Row
+from fastcapce.simulation._runner import Ledger, Row
 
 if TYPE_CHECKING:
     import pandas
@@ -34,6 +35,13 @@ _IDENTITY = {
     "designs": dict,
     "estimators": dict,
 }
+
+_MARK = "'"  # Before any text that could pass for a number, a gap, a date or a formula.
+_MISREAD = re.compile(
+    r"[\W\d]|\Z|(n/?a|nan|null|none|true|false|inf|infinity)\s*\Z"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W?\d+\Z",
+    re.I,
+)
 
 
 class Store:
@@ -87,7 +95,7 @@ class Store:
             self._require_same(self.identity(_UPGRADED), self._upgrade)
             write_atomically(self.path / _MANIFEST, content)
             self._upgrade = None
-        content = _rows_file.encode(rows)
+        content = encode(rows)
         write_atomically(self.path / _file_name(content), content)
 
     def read(self) -> Iterator[list[Row]]:
@@ -100,7 +108,7 @@ class Store:
                     f"{path} was changed or cut short after it was written. Restore it, or remove "
                     "it to run its fits again."
                 )
-            yield _rows_file.decode(content, first_release)
+            yield decode(content, first_release)
 
     def _require_same(self, stored: dict[str, Any], identity: dict[str, Any]) -> None:
         if found := differences(stored, identity):
@@ -151,3 +159,37 @@ def _as_json(manifest: dict[str, Any]) -> bytes:
 
 def _file_name(content: bytes) -> str:
     return f"rows-{hashlib.sha256(content).hexdigest()[:24]}.csv"
+
+
+def encode(rows: Sequence[Row]) -> bytes:
+    """Return the file's content."""
+    text = io.StringIO()
+    marked = (
+        row._replace(
+            design=_marked(row.design),
+            estimator=_marked(row.estimator),
+            error=row.error and _marked(row.error),
+        )
+        for row in rows
+    )
+    csv.writer(text, lineterminator="\n").writerows([Row._fields, *marked])
+    return text.getvalue().encode()
+
+
+def decode(content: bytes, first_release: str) -> list[Row]:
+    """Read a file. One of version 1 marks no text, and is taken to be of the `first_release`."""
+    rows = []
+    for line in csv.DictReader(io.StringIO(content.decode(), newline="")):
+        mark = _MARK * ("release" in line)
+        design, name, error = (line[k].removeprefix(mark) for k in ("design", "estimator", "error"))
+        n, run, count = (int(line[key]) for key in ("n", "run", "warnings"))
+        mse, cover, width, time = (float(line[k]) for k in ("mse", "coverage", "width", "seconds"))
+        release = line.get("release", first_release)
+        rows.append(
+            Row(design, name, n, run, mse, cover, width, time, count, error or None, release)
+        )
+    return rows
+
+
+def _marked(text: str) -> str:
+    return _MARK + text if _MISREAD.match(text) else text

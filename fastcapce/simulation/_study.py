@@ -12,12 +12,10 @@ from typing import TYPE_CHECKING, Any
 from fastcapce import _checks, _version
 from fastcapce._progress import progress
 from fastcapce._warnings import DataWarning, warn
-from fastcapce.simulation._cluster import Cluster
 from fastcapce.simulation._designs import Design
-from fastcapce.simulation._engines import Engine, Joblib, run_all
+from fastcapce.simulation._executors import Cluster, Executor, Joblib, run_all
 from fastcapce.simulation._identity import identity_of, require_seeded
-from fastcapce.simulation._ledger import Ledger
-from fastcapce.simulation._runner import Batch, Work
+from fastcapce.simulation._runner import Batch, Ledger, Work
 from fastcapce.simulation._store import Store
 
 if TYPE_CHECKING:
@@ -157,7 +155,7 @@ class Study:
             _warn_if_mixed(set(ledger.releases[ledger.done]))
         return ledger.table()
 
-    def _fill(self, ledger: Ledger, engine: Engine, store: Store | None) -> None:
+    def _fill(self, ledger: Ledger, engine: Executor, store: Store | None) -> None:
         paces: dict[tuple[str, int], float] = {}
         results = run_all(engine, self._batches(ledger, paces))
         with closing(results), progress("study", int((~ledger.done).sum()), "fit") as advance:

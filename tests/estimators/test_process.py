@@ -69,6 +69,7 @@ def test_any_thread_count_gives_the_same_bits(cls, equation):
     )
 
 
+@pytest.mark.slow
 @repaired
 @pytest.mark.parametrize("cls", [ParametricCAPCE, SieveCAPCE])
 def test_any_thread_count_gives_a_panel_the_same_bits(cls):
@@ -91,6 +92,7 @@ def fit_in_worker(cls):
     return answers(fit(cls(), setting("E", 40_000))).tolist()
 
 
+@pytest.mark.slow
 def test_workers_of_every_kind_after_a_fit():
     output = run_python("""
         import multiprocessing, joblib
@@ -124,6 +126,7 @@ def test_a_seed_decides_everything_and_no_global_state_changes(cls, equation):
     assert not np.array_equal(run(None), run(None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["NUMBA_DISABLE_JIT", "NUMBA_BOUNDSCHECK"])
 def test_debugging_modes_give_the_same_results(flag, tmp_path):
     code, expected = small_fits(ALL)
@@ -132,6 +135,7 @@ def test_debugging_modes_give_the_same_results(flag, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_fit_works_where_no_cache_can_be_written(tmp_path):
     # Permissions do not stop root, but a file where each cache directory should be stops anyone.
     package = shutil.copytree(
@@ -193,6 +197,7 @@ def test_an_error_in_any_thread_stops_the_loop():
     assert len(started) < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

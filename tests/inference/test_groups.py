@@ -32,6 +32,7 @@ def by_level(cls):
     return cls(["1", "g"]) if cls is ParametricCAPCE else cls()
 
 
+@pytest.mark.slow
 @every_capce
 @pytest.mark.parametrize("count", [2, 3, 5, 10])
 def test_a_rare_level_is_named_and_its_interval_covers(cls, count):

@@ -28,6 +28,7 @@ def coverage(design, model, n, runs):
     return rows["coverage"].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [
@@ -42,12 +43,14 @@ def test_parametric_intervals_cover(design):
     assert 0.93 <= coverage(design, ParametricCAPCE(), 4000, 600) <= 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", "ABCDEF")
 @pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])
 def test_flexible_intervals_cover(cls, name):
     assert coverage(paper_design(name), cls(), 10_000, 25) >= 0.9
 
 
+@pytest.mark.slow
 @every_capce
 def test_uniform_bands_hold_jointly(cls):
     x, w = (
@@ -113,6 +116,7 @@ def test_effect_is_the_integral_of_the_marginal_effect(cls, equation):
     )
 
 
+@pytest.mark.slow
 @unidentified
 @pytest.mark.parametrize("sampling", ["rows", "clusters", "two samples"])
 @both_equations
@@ -211,6 +215,7 @@ def rejections(cls, outcome, runs):
     return np.mean(rates, axis=0)
 
 
+@pytest.mark.slow
 @every_capce
 def test_the_models_tests_hold_their_size(cls):
     rates = rejections(cls, lambda x, w, z: 2 * x + w, 300 if cls is ParametricCAPCE else 60)

@@ -78,6 +78,7 @@ def test_the_correction_is_cr2_and_the_covariance_stays_cr0():
     assert_close(term.conf_high - term.estimate, half, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inference", ["analytic", "bootstrap"])
 def test_a_few_unequal_clusters_cover(inference):
     held = []
@@ -88,6 +89,7 @@ def test_a_few_unequal_clusters_cover(inference):
     assert 0.9 <= np.mean(held) <= 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "least"), [(200, 0.93), (15, 0.9)])
 def test_the_anderson_rubin_set_covers_with_clusters_and_a_weak_instrument(count, least):
     held, sizes = [], np.linspace(300, 3000, count).astype(int) // count
@@ -97,6 +99,7 @@ def test_the_anderson_rubin_set_covers_with_clusters_and_a_weak_instrument(count
     assert np.mean(held) >= least
 
 
+@pytest.mark.slow
 def test_many_small_strata_cover():
     held, strata = [], pd.Categorical(np.arange(300) // 3)
     for seed in range(600):

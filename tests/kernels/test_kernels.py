@@ -5,13 +5,12 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from fastcapce import kernels
-from fastcapce._rows.keys import KeyIndex
+from fastcapce._moments.keys import KeyIndex
 from fastcapce._threads import threads
 from fastcapce.kernels import _fused
 from fastcapce.kernels._grouping import count_below
-from fastcapce.kernels._linalg import square_root, svd, whitener
-from fastcapce.kernels._newton import add_derivatives
-from fastcapce.kernels._program import Program, ScoreForms
+from fastcapce.kernels._linalg import add_derivatives, square_root, svd, whitener
+from fastcapce.kernels._program import Program, ScoreContrasts
 from tests import twins
 from tests.helpers import assert_close, base_data, seeds, sizes
 
@@ -151,7 +150,7 @@ def test_gram_matrices_across_tiles_and_panels(size):
     expected[start:stop, start:] = expected[start:, start:stop] = 0
     np.testing.assert_allclose(program.gram(data, weights, (start, stop))[0], expected, atol=1e-9)
     (first, second), sides = weights * (forms @ data), data[:stop]
-    scores = ScoreForms(forms[:0], forms, forms[:0], stop)
+    scores = ScoreContrasts(forms[:0], forms, forms[:0], stop)
     products, _ = program.score_grams(data, weights[0], scores, [(0, 1)])
     assert_close(products, [sides * first * second @ sides.T])
 

@@ -74,6 +74,7 @@ CLUSTER = """
 """
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_gets_one_line_and_the_rows_are_kept(tmp_path):
     pipes = {
         "stdout": subprocess.PIPE,

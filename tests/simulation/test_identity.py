@@ -158,6 +158,7 @@ def test_a_term_resumes_unless_anything_that_it_uses_changes(kind, tmp_path):
         run(FUNCTIONS[kind](2), 3)
 
 
+@pytest.mark.slow
 def test_another_process_knows_the_same_terms():
     code = """
         from fastcapce.simulation._spelling import spell_estimator

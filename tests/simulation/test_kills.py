@@ -20,6 +20,7 @@ from tests.simulation.studies import (
 )
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_loses_nothing(client, tmp_path):
     fuse = tmp_path / "fuse"
     fuse.touch()
@@ -28,6 +29,7 @@ def test_a_killed_dask_worker_loses_nothing(client, tmp_path):
     assert_same_rows(rows, slow_study().run(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_a_killed_study_resumes_and_repeats_no_stored_work(tmp_path, n_jobs):
     log, store = tmp_path / "log", tmp_path / "store"
@@ -48,6 +50,7 @@ def test_a_killed_study_resumes_and_repeats_no_stored_work(tmp_path, n_jobs):
     assert len(log.read_text()) == 100 - stored
 
 
+@pytest.mark.slow
 def test_a_killed_joblib_worker_loses_nothing(tmp_path):
     fuse = tmp_path / "fuse"
     fuse.touch()
@@ -56,6 +59,7 @@ def test_a_killed_joblib_worker_loses_nothing(tmp_path):
     assert_same_rows(rows, slow_study().run(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["joblib", "dask"])
 def test_a_fit_that_always_kills_is_a_row_with_an_error(engine, request, tmp_path):
     healthy = Study({"line": linear(2)}, {"peer": Slope(), "other": Slope()}, [50], runs=6)

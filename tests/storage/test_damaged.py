@@ -95,6 +95,7 @@ QUESTIONS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=examples(500))
 @given(source=st.sampled_from(SOURCES), seed=st.integers(0, 2**32), value=st.sampled_from(EDITS))
 def test_an_edited_document_gives_numbers_or_a_value_error(tmp_path_factory, source, seed, value):

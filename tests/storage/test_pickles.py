@@ -35,6 +35,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.slow
 def test_pickles_load_in_a_new_process(tmp_path):
     models = [fit(cls()) for cls in ALL]
     (tmp_path / "models").write_bytes(pickle.dumps(models))

@@ -1,8 +1,10 @@
 """What earlier releases stored opens, and gives the answers that it gave."""
 
+import inspect
 import json
 import pickle
 import shutil
+import zipfile
 from contextlib import nullcontext
 
 import joblib
@@ -11,6 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 from fastcapce import DataWarning, Estimator, NotFittedError, __version__, load
+from fastcapce._storage.records import BY_NAME
 from fastcapce.simulation import Study, read_store
 from tests.fixtures import stored
 from tests.helpers import FIXTURES, W, X, assert_close, base_data, fit, run_python
@@ -55,6 +58,7 @@ def test_a_model_gives_the_answers_that_it_gave(path):
     assert_same(stored.everything(READERS[path.suffix](path)), recorded(path))
 
 
+@pytest.mark.slow
 @every_model
 def test_a_model_can_be_stored_again(path, tmp_path):
     model = READERS[path.suffix](path)
@@ -64,6 +68,7 @@ def test_a_model_can_be_stored_again(path, tmp_path):
         assert_same(stored.everything(load(tmp_path / "model")), recorded(path))
 
 
+@pytest.mark.slow
 @every_release
 def test_pickles_open_in_a_process_that_has_imported_nothing(folder):
     code = f"""
@@ -101,6 +106,7 @@ def test_other_pickled_objects_open(folder):
         assert old["study"].run(n_jobs=1)["error"].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::pyfixest")
 @pytest.mark.parametrize(
     "path", sorted(FIXTURES.glob("release-*/manual/*")), ids=lambda path: path.stem
@@ -124,3 +130,24 @@ def test_a_stored_study_resumes(folder, tmp_path):
     assert len(after) == 2 * len(before) > 0
     # A run that was fitted again would have another time.
     assert after[after["run"] == 0].reset_index(drop=True).equals(before)
+
+
+def test_the_records_are_those_that_the_releases_wrote():
+    """A field that no released file has would need a new version of the format."""
+    written = {}
+    for path in MODELS:
+        if path.suffix == ".capce":
+            with zipfile.ZipFile(path) as archive:
+                for name, content in json.loads(archive.read("model.json"))["records"]:
+                    written.setdefault(name, set()).update(content["dict"])
+    only_in_pickles = {"term", "user function", "checked function"}
+    assert written == {
+        name: set(kind.record._fields)
+        for name, kind in BY_NAME.items()
+        if name not in only_in_pickles
+    }
+
+
+def test_a_record_has_every_field_of_its_class():
+    for kind in BY_NAME.values():
+        assert set(kind.attributes.values()) == set(inspect.signature(kind.held).parameters)

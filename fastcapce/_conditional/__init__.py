@@ -1,1 +1,0 @@
-"""The solver of the conditional equation."""

@@ -1,0 +1,114 @@
+"""Lazy tables: which engine reads one, and columns that are computed on demand.
+
+No library is imported to find out. Each computation may put the rows in another order.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fastcapce._data.dask_frames import Dask
+from fastcapce._data.engines import Arrow, DuckDB, Engine, Polars
+
+_ENGINES: dict[tuple[str, str], type[Engine]] = {
+    ("polars", "LazyFrame"): Polars,
+    ("duckdb", "DuckDBPyRelation"): DuckDB,
+    ("_duckdb", "DuckDBPyRelation"): DuckDB,
+    ("pyarrow", "Dataset"): Arrow,
+    ("dask", "DataFrame"): Dask,
+    ("dask_expr", "DataFrame"): Dask,
+}
+
+_DASK_FRAMES = ("dask.dataframe", "dask_expr")
+_COLLECTED_BY = {"ibis": ".to_pandas()", "pyspark": ".toPandas()", "sqlframe": ".toPandas()"}
+_REORDERING = ("shuffle", "p2p", "hashjoin")  # In the names of Dask's tasks.
+
+
+def engine_of(table: Any) -> type[Engine] | None:
+    """Return the engine of a lazy table, or None for anything else."""
+    for kind in type(table).__mro__:
+        if engine := _ENGINES.get((kind.__module__.partition(".")[0], kind.__name__)):
+            return engine
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class LazyColumn:
+    """The column of a lazy `table` that has this `name`."""
+
+    table: Any
+    name: Any
+
+
+def is_dask(value: Any) -> bool:
+    """Tell a Dask frame, or a column of one."""
+    return type(value).__module__.startswith(_DASK_FRAMES)
+
+
+def is_lazy(value: Any) -> bool:
+    """Tell any lazy table, or a column of one."""
+    return isinstance(value, LazyColumn) or is_dask(value) or engine_of(value) is not None
+
+
+def one_table(columns: Sequence[Any]) -> tuple[Any, list[Any]] | None:
+    """Return a lazy table that holds all of some columns and their names in it, if there is one."""
+    first = columns[0]
+    if all(isinstance(own, LazyColumn) and own.table is first.table for own in columns):
+        return first.table, [own.name for own in columns]
+    if not all(is_dask(own.table if isinstance(own, LazyColumn) else own) for own in columns):
+        return None
+    from dask import dataframe  # Its columns prove that it is there.
+
+    names = list(map(str, range(len(columns))))
+    series = (own.table[own.name] if isinstance(own, LazyColumn) else own for own in columns)
+    try:
+        named = [own.rename(name) for own, name in zip(series, names, strict=True)]
+        return dataframe.concat(named, axis=1), names  # type: ignore[no-untyped-call]
+    except ValueError:
+        raise ValueError(
+            "the Dask columns come from different frames, so their rows cannot be matched. Join "
+            "them in one frame first."
+        ) from None
+
+
+def computed(labels: Sequence[str], columns: Sequence[Any]) -> list[Any]:
+    """Compute all the Dask ones of some columns as one table, so that their rows match.
+
+    Other lazy tables have no order in which their rows could match an array's, or an answer's.
+    """
+    lazy = {position: column for position, column in enumerate(columns) if is_lazy(column)}
+    for position, column in lazy.items():
+        table = column.table if isinstance(column, LazyColumn) else column
+        if not is_dask(table) and (engine := engine_of(table)):
+            raise TypeError(
+                f"{labels[position]} is in a lazy table, whose rows have no fixed order. A fit can "
+                "stream it if every role names a column of that table. Otherwise, or for a query, "
+                f"pass its {engine.collected_by}."
+            )
+    if not lazy or (found := one_table(list(lazy.values()))) is None:
+        return list(columns)
+    table, names = found
+    frame, places = table[list(dict.fromkeys(names))].compute(), dict(zip(lazy, names, strict=True))
+    return [frame[places[i]] if i in lazy else column for i, column in enumerate(columns)]
+
+
+def refuse_other_lazy_tables(table: Any) -> None:
+    """Refuse a lazy table that no engine reads."""
+    kind = type(table)
+    method = _COLLECTED_BY.get(kind.__module__.partition(".")[0])
+    if method or kind.__name__ == "LazyFrame":
+        raise TypeError(
+            f"this lazy table cannot be read. Pass its {method or '.collect()'}, or a Polars "
+            "LazyFrame, a DuckDB relation, an Arrow dataset or a Dask frame."
+        )
+
+
+def refuse_reordered(label: str, array: Any) -> None:
+    """Refuse a Dask array that was cut from a merged frame: it repeats the merge on its own."""
+    if type(array).__module__.startswith("dask.array"):
+        tasks = {key[0] if isinstance(key, tuple) else key for key in array.__dask_graph__()}
+        if any(word in str(task).lower() for task in tasks for word in _REORDERING):
+            raise ValueError(
+                f"{label} is a Dask array from a merged or shuffled frame, so its rows may not "
+                "match the other columns'. Pass the frame as data, and name its columns."
+            )

@@ -1,1 +1,0 @@
-"""Fixed effects, absorbed through sums by level."""

@@ -1,1 +1,0 @@
-"""Other libraries' lazy tables, and running a job over their rows."""

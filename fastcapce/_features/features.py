@@ -1,0 +1,291 @@
+"""Features as products of atoms, and their evaluation by the fused kernels on well-ordered rows."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcapce._features.columns import TREATMENT
+from fastcapce._features.families import Atom, Computed, Family, Splines
+from fastcapce._threads import spans
+from fastcapce._types import Floats, Integers
+from fastcapce.kernels import _fused
+from fastcapce.kernels._program import Program, ScoreContrasts
+
+# A chunk has up to 2⁷ blocks. A few more bits order the rows within each.
+_BLOCK_BITS, _SPARE_BITS = 7, 3
+_KEYS_KEPT = 64  # A study refits a few models many times.
+
+# A chunk repays its call many times over, yet its copies stay in the processor's cache.
+_CHUNK_ROWS, _CHUNK_CELLS = 32_768, 2**19
+_FEW_FEATURES = 8  # With no more, it takes twice the rows to repay a call.
+# About half a millisecond of multiply-adds: less is not worth waking a second thread for.
+_WORTH_SPLITTING = 2**25
+_FEWEST_BLOCKS = 8  # With fewer, adding up the halves costs what the second thread saves.
+# Sorting rows by spline span leaves most features zero in each block, which pays with more
+# features than this, on more spans than this.
+_GROUPED_FEATURES, _GROUPED_SPANS = 20, 4
+
+
+class Grouping(NamedTuple):
+    """A row's key is the exclusive or of `keys[j, k]`, where `columns[j]` passes k `edges[j]`."""
+
+    columns: Integers
+    edges: Floats  # Padded with infinity.
+    keys: Integers
+
+    @classmethod
+    def along(cls, knots: Mapping[int, Sequence[float]], counts: Mapping[int, int]) -> "Grouping":
+        """Halve the spans between inner `knots`, always where most of the `counts` are left.
+
+        Those are of the features that are a spline of each column, or a multiple of one.
+        """
+        columns = sorted(knots, key=lambda j: -counts[j])
+        keys, kept = _keys(*zip(*((len(knots[j]) + 1, counts[j]) for j in columns), strict=True))
+        edges = np.full((len(kept), keys.shape[1] - 1), np.inf)
+        for row, j, places in zip(edges, columns, kept, strict=False):
+            # A row on a knot lies in the span above it.
+            row[: len(places)] = np.nextafter([knots[j][place] for place in places], -np.inf)
+        return cls(np.array(columns[: len(kept)], np.int64), edges, keys)
+
+
+@lru_cache(maxsize=_KEYS_KEPT)
+def _keys(spans: tuple[int, ...], counts: tuple[int, ...]) -> tuple[Integers, list[list[int]]]:
+    """Return the keys, and which knots of each column they need.
+
+    The columns' bits are interleaved as Gray codes, so that a cell is mostly next to the last.
+    """
+    halvings = sorted(
+        (-count / 2**level, j)
+        for j, (size, count) in enumerate(zip(spans, counts, strict=True))
+        for level in range(min((size - 1).bit_length(), _BLOCK_BITS))
+    )
+    turns, rows, kept = [j for _, j in halvings[: _BLOCK_BITS + _SPARE_BITS]], [], []
+    for j in range(len(set(turns))):
+        bits = [len(turns) - 1 - at for at, own in enumerate(turns) if own == j][::-1]
+        cells = np.arange(spans[j]) * 2 ** len(bits) // spans[j]
+        kept.append(np.flatnonzero(np.diff(cells)).tolist())
+        gray = np.unique(cells) ^ np.unique(cells) >> 1
+        # A bit of a Gray code turns over every bit of its rank from there down.
+        turned = [(gray >> level & 1) * (2 ** (bit + 1) - 1) for level, bit in enumerate(bits)]
+        rows.append(np.bitwise_xor.reduce(turned))
+    keys = np.zeros((len(rows), max(map(len, rows))), np.int64)
+    for row, own in zip(keys, rows, strict=True):
+        row[: len(own)] = own
+    return keys, kept
+
+
+class Feature(NamedTuple):
+    """A product of atoms, times a number. With no atoms it is a constant."""
+
+    atoms: tuple[Atom, ...] = ()
+    scale: float = 1.0
+
+    def times(self, other: "Feature") -> "Feature":
+        """Multiply two features."""
+        return Feature(self.atoms + other.atoms, self.scale * other.scale)
+
+    @property
+    def uses_treatment(self) -> bool:
+        """Whether it may vary with the treatment."""
+        return any(isinstance(own, Computed) or own.column == TREATMENT for own, _ in self.atoms)
+
+    def derivative(self) -> "Feature":
+        """Differentiate in the treatment, on which at most one atom depends."""
+        for position, (family, index) in enumerate(self.atoms):
+            if (slope := family.slope(index)) is not None:
+                rest = self.atoms[:position] + self.atoms[position + 1 :]
+                return Feature(slope.atoms + rest, self.scale * slope.scale)
+        return Feature((), 0.0)
+
+
+ONE = Feature()
+
+
+def members(family: Family, indices: Iterable[int]) -> list[Feature]:
+    """Return some members of a family, as features."""
+    return [Feature(((family, index),)) for index in indices]
+
+
+def spline_features(family: Splines) -> list[Feature]:
+    """Return every B-spline; of a summed family, the integral of each of one degree lower."""
+    if not family.summed:
+        return members(family, range(family.size))
+    sums = members(family, range(1, family.size))
+    return [member._replace(scale=1 / member.derivative().scale) for member in sums]
+
+
+def tensor(first: Iterable[Feature], second: list[Feature]) -> list[Feature]:
+    """Return every product of one feature from each, with `first` varying slowest."""
+    return [a.times(b) for a in first for b in second]
+
+
+class _Compiled(NamedTuple):
+    program: Program
+    computed: list[Computed]  # The families whose values the program expects before the data.
+    n_columns: int  # Of the data, at the least.
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """An ordered list of k features. Data is always a chunk of shape (columns, rows)."""
+
+    items: tuple[Feature, ...]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __iter__(self) -> Iterator[Feature]:
+        return iter(self.items)
+
+    @cached_property
+    def derivative(self) -> "Features":
+        """The derivatives in the treatment."""
+        return Features(tuple(item.derivative() for item in self.items))
+
+    @cached_property
+    def grouping(self) -> Grouping | None:
+        """The order of the rows that leaves the most features zero in a block, if sorting pays."""
+        uses = Counter(family for atoms, _ in self.items for family, _ in atoms)
+        knots, counts = dict[int, tuple[float, ...]](), Counter[int]()
+        for family, count in uses.items():
+            if isinstance(family, Splines) and not family.summed:
+                inner = family.knots[1:-1]
+                counts[family.column] += count * len(inner) // family.size
+                knots[family.column] = max(knots.get(family.column, ()), inner, key=len)
+        knots = {j: inner for j, inner in knots.items() if len(inner) + 1 > _GROUPED_SPANS}
+        return Grouping.along(knots, counts) if knots and len(self) > _GROUPED_FEATURES else None
+
+    @property
+    def computed(self) -> bool:
+        """Whether Python evaluates some of them."""
+        return bool(self._compiled.computed)
+
+    def leading(self, count: int) -> "Features":
+        """Return the first so many, which are compiled only once."""
+        if count not in self._leading:
+            self._leading[count] = Features(self.items[:count])
+        return self._leading[count]
+
+    def evaluate(self, data: Floats) -> Floats:
+        """Return the features, shape (k, rows)."""
+        out = np.zeros((len(self), data.shape[1]))
+        self._compiled.program.write(self._extended(data), out)
+        return out
+
+    def combine(self, data: Floats, contrasts: Floats) -> Floats:
+        """Return `contrasts @ features`, shape (m, rows), without forming the features."""
+        return self._compiled.program.combine(self._extended(data), contrasts)
+
+    def values(self, data: Floats, contrast: Floats) -> Floats:
+        """Return one combination `contrast @ features`, shape (rows,)."""
+        return self.combine(data, contrast[None]).ravel()
+
+    def sums(self, data: Floats, weights: Floats) -> Floats:
+        """Return Σ `weights[m]` × features, shape (m, k)."""
+        if self.computed:
+            return weights @ self.evaluate(data).T
+        # Most splines are zero in a block, which the first row of a Gram matrix can make use of.
+        return self._after_constant.gram(data, weights, (1, len(self) + 1))[:, 0, 1:]
+
+    def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
+        """Return one Gram matrix for each row of `weights`, shape (m, k, k); see `Program.gram`."""
+        return self._compiled.program.gram(self._extended(data), weights, skip)
+
+    def score_grams(
+        self,
+        data: Floats,
+        weights: Floats,
+        contrasts: ScoreContrasts,
+        pairs: Sequence[tuple[int, int]],
+        given: Floats | None = None,
+    ) -> tuple[Floats, Floats]:
+        """Return the products of scores, and the rows' leverages; see `Program.score_grams`."""
+        return self._compiled.program.score_grams(
+            self._extended(data), weights, contrasts, pairs, given
+        )
+
+    def chunks(self, n_rows: int, *, stored: int = 0) -> list[slice]:
+        """Cut rows into chunks, for a caller that keeps `stored` more numbers for each row."""
+        _, computed, n_columns = self._compiled
+        width = stored + n_columns + sum(family.size for family in computed)
+        most = _CHUNK_ROWS * (2 if len(self) <= _FEW_FEATURES else 1)
+        most = min(most, max(_CHUNK_CELLS // max(width, 1), _fused.BLOCK))
+        if n_rows >= _FEWEST_BLOCKS * _fused.BLOCK and n_rows * len(self) ** 2 > _WORTH_SPLITTING:
+            most = min(most, n_rows - 1)
+        return spans(n_rows, most)
+
+    @cached_property
+    def _leading(self) -> dict[int, "Features"]:
+        return {}
+
+    @cached_property
+    def _after_constant(self) -> Program:
+        program = self._compiled.program
+        products = np.concatenate(
+            [np.zeros((1, program.products.shape[1]), np.int64), program.products]
+        )
+        return program._replace(products=products, scales=np.append(1.0, program.scales))
+
+    def _extended(self, data: Floats) -> Floats:
+        _, computed, n_columns = self._compiled
+        if not computed:
+            return data
+        values = [family.evaluate(data) for family in computed]
+        if len(values) == 1 and not n_columns:
+            return values[0]
+        return np.concatenate([*values, data[:n_columns]])
+
+    @cached_property
+    def _compiled(self) -> _Compiled:
+        highest: dict[Family, int] = {}
+        width = max([2, *(len(atoms) for atoms, _ in self.items)])
+        for atoms, _ in self.items:
+            for family, index in atoms:
+                if index > highest.get(family, -1):
+                    highest[family] = index
+        # Computed values go before the data's own columns, whose number is not known here.
+        computed = [family for family in highest if isinstance(family, Computed)]
+        shift = sum(family.size for family in computed)
+        table, parameters, first, next_atom, next_column = [], list[float](), {}, 1, 0
+        for family, top in highest.items():
+            if isinstance(family, Computed):
+                size = family.size
+                table.append((_fused.COPY, next_column, next_atom, size, 0, 0))
+                next_column += size
+            else:
+                kind, size, order, values = family.describe(top)
+                table.append((kind, shift + family.column, next_atom, size, order, len(parameters)))
+                parameters += values
+            first[family] = next_atom
+            next_atom += size + 1  # The spline recursion needs one spare row.
+        products = [0] * (len(self.items) * width)
+        for row, (atoms, _) in enumerate(self.items):
+            for position, (family, index) in enumerate(atoms, row * width):
+                products[position] = first[family] + index
+        program = Program(
+            np.array(table, np.int64).reshape(-1, 6),
+            np.array(parameters, np.float64),
+            np.array(products, np.int64).reshape(-1, width),
+            np.array([item.scale for item in self.items], np.float64),
+        )
+        read = (family.column + 1 for family in highest if not isinstance(family, Computed))
+        return _Compiled(program, computed, max(read, default=0))
+
+
+class Derived(Computed):
+    """A family with a member for each of some `features`, which is fitted but is never a term."""
+
+    features: Features
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return len(self.features)
+
+    def differentiated(self) -> Computed:
+        """Refuse."""
+        raise TypeError(f"{type(self).__name__} has no derivative in the treatment.")

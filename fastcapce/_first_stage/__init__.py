@@ -1,1 +1,0 @@
-"""The instruments A and the nuisance basis B."""

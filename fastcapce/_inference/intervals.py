@@ -1,0 +1,276 @@
+"""Intervals for linear functions of the coefficients, from a covariance or from resamples.
+
+Each has its own degrees of freedom, by how its variance is spread over the independent units.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY, covariance_root, squared_norms
+
+# An answer has no interval if more of its variance than this is where no residual can show it.
+_MOST_UNSEEN = 0.1
+_CELLS_AT_ONCE = 2**17  # Keeps the units' shares in the processor's cache.
+
+_SIMULATIONS = 10_000  # They put a 95% critical value within about a percent.
+_POINTS_AT_ONCE = 128  # Their simulated t statistics then take 10 MB.
+_TABLE_STEPS = 512  # In 1 / df, from 0 to 1. Between them, t quantiles are right to seven digits.
+# From so many degrees of freedom on, percentiles of resamples need no widening.
+_ENOUGH_TO_RESAMPLE = 20
+_LEAST_TAIL = 1e-100  # Past this, the quantiles of one degree of freedom overflow.
+_SIDES = np.array([[-1.0], [1.0]])
+OVERFLOW = "the query is so far outside the data that the answer overflows."
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """One sample's share in the error of k coefficients.
+
+    The shares are those that errors of one variance would give, and so do not depend on luck.
+
+    Attributes
+    ----------
+    covariance : ndarray, shape (k, k)
+        The sampling covariance, corrected for leverage.
+    n_others, others : int, and ndarray of shape (k, k)
+        The number of units that have no loadings, and their share. It is empty if they are all.
+    loadings : ndarray, shape (units, m, k)
+        A root of each influential unit's share.
+    alone : ndarray, shape (j, k)
+        A root of the share that the fit follows exactly, because it lies in one unit.
+    ways : ndarray, shape (2, k, k), optional
+        Under two-way clusters, what each way alone gives. No answer's variance is below either.
+    df : int, optional
+        Degrees of freedom that a convention fixes.
+    """
+
+    covariance: Floats
+    n_others: int
+    others: Floats
+    loadings: Floats
+    alone: Floats
+    ways: Floats | None = None
+    df: int | None = None
+
+    @classmethod
+    def spread_evenly(cls, covariance: Floats, n_units: int) -> "Influence":
+        """Return a share in which no unit stands out."""
+        none = np.zeros((0, len(covariance)))
+        return cls(covariance, n_units, np.zeros((0, 0)), none[:, None], none)
+
+    @cached_property
+    def root(self) -> Floats:
+        """R with RᵀR equal to the covariance."""
+        return covariance_root(self.covariance)
+
+    @property
+    def even(self) -> bool:
+        """Whether no unit stands out."""
+        return not len(self.loadings)
+
+    def shortfall(self, gradients: Floats) -> Floats | float:
+        """Return how far each answer's variance is below what one way of clustering gives it."""
+        if self.ways is None:
+            return 0.0
+        largest = ((self.ways @ gradients) * gradients).sum(axis=1).max(axis=0)
+        return np.asarray(np.maximum(largest - squared_norms(self.root @ gradients), 0.0))
+
+    def degrees_of_freedom(self, gradients: Floats) -> Floats:
+        """Return one less than the effective number of units, and zero where one stands alone."""
+        if self.even:
+            return np.full(gradients.shape[1], float(self.df or self.n_others - 1))
+        others = squared_norms(self._others_root @ gradients)
+        total, squares = others.copy(), others * others / max(self.n_others, 1)
+        count, height, size = self.loadings.shape
+        step = max(_CELLS_AT_ONCE // max(height * len(total), 1), 1)
+        for start in range(0, count, step):
+            some = self.loadings[start : start + step]
+            values = (some.reshape(-1, size) @ gradients).reshape(len(some), height, len(total))
+            shares = np.einsum("uhm,uhm->um", values, values)
+            total += shares.sum(axis=0)
+            squares += squared_norms(shares)
+        found = np.maximum(total * total / np.maximum(squares, TINY) - 1, 1.0)
+        if self.df:
+            found[:] = self.df
+        found[squared_norms(self.alone @ gradients) > _MOST_UNSEEN * total] = 0.0
+        return np.asarray(found)
+
+    def joint_degrees_of_freedom(self, gradients: Floats) -> float:
+        """Return those of Hotelling's T² for several answers, after Tipton and Pustejovsky."""
+        if self.even:
+            return float(self.df or self.n_others - 1)
+        others, loadings = self._others_root @ gradients, self.loadings @ gradients
+        stacked = np.concatenate([others, loadings.reshape(-1, gradients.shape[1])])
+        whiten = np.linalg.pinv(np.linalg.qr(stacked, mode="r"))
+        others, loadings, count = others @ whiten, loadings @ whiten, gradients.shape[1]
+        if (
+            len(self.alone)
+            and np.linalg.norm(self.alone @ gradients @ whiten, 2) ** 2 > _MOST_UNSEEN
+        ):
+            return 0.0
+        traces = (loadings * loadings).sum(axis=(1, 2))
+        spread = traces @ traces + ((loadings @ loadings.mT) ** 2).sum()
+        spread += (others * others).sum() ** 2 * (1 + 1 / count) / max(self.n_others, 1)
+        return self.df or max(count * (count + 1) / max(float(spread), TINY) - 1, 1.0)
+
+    @cached_property
+    def _others_root(self) -> Floats:
+        return covariance_root(self.others)
+
+
+class Spread(NamedTuple):
+    """Standard errors that allow for leverage, and their degrees of freedom: zero, if none."""
+
+    errors: Floats
+    df: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The coefficients' analytic `covariance` (k, k), or their bootstrap `draws` (B, k).
+
+    Intervals and tests rest on each sample's `influences` and on the shrinkage `bias` (k, k), or
+    without any, on the normal distribution. Methods take `gradients` (k, m): the m linear functions
+    to be bounded. Some take `extra_variances` (m,): variances to add, which may be infinite.
+    """
+
+    coef: Floats
+    covariance: Floats | None
+    draws: Floats | None
+    seed: int
+    influences: tuple[Influence, ...] = ()
+    bias: Floats | None = None
+
+    @cached_property
+    def root(self) -> Floats:
+        """R with RᵀR equal to the covariance."""
+        if self.draws is not None:
+            return np.asarray((self.draws - self.draws.mean(axis=0)) / (len(self.draws) - 1) ** 0.5)
+        return covariance_root(np.asarray(self.covariance))
+
+    @cached_property
+    def corrected_root(self) -> Floats:
+        """The same, corrected for leverage. Resamples are left as they are."""
+        if self.draws is not None or not self.influences:
+            return self.root
+        return self._analytic_root
+
+    def errors(self, gradients: Floats) -> Floats:
+        """Return standard errors, as the covariance gives them."""
+        return np.sqrt(squared_norms(self.root @ gradients))
+
+    def spread(self, gradients: Floats, extra_variances: Floats | None = None) -> Spread:
+        """Return what t intervals need. Satterthwaite's rule joins the samples and the bias."""
+        variances = squared_norms(self.corrected_root @ gradients)
+        inverse, seen = np.zeros(len(variances)), np.ones(len(variances), bool)
+        alone = len(self.influences) == 1 and self.bias is None
+        total = variances if self.draws is None or not self.influences else None
+        for influence in self.influences:
+            df = influence.degrees_of_freedom(gradients)
+            seen &= df > 0
+            weights = 1 / np.maximum(df, 1)
+            if not (alone or influence.even):
+                total = squared_norms(self._analytic_root @ gradients) if total is None else total
+                own = squared_norms(influence.root @ gradients)
+                weights *= (own / np.maximum(total, TINY)) ** 2
+            inverse += weights
+            if self.draws is None:
+                variances = variances + influence.shortfall(gradients)
+        if extra_variances is not None:
+            seen &= np.isfinite(extra_variances)
+            variances = np.maximum(variances + np.where(seen, extra_variances, 0.0), 0.0)
+        return Spread(np.sqrt(variances), seen / np.clip(inverse, TINY, 1.0))
+
+    def joint_degrees_of_freedom(self, gradients: Floats) -> float:
+        """Return those of a Wald test of several answers: the least that any sample gives."""
+        found = (influence.joint_degrees_of_freedom(gradients) for influence in self.influences)
+        return min(found, default=np.inf)
+
+    def p_values(
+        self, gradients: Floats, extra_variances: Floats | None = None, null: float = 0.0
+    ) -> Floats:
+        """Test each answer against a `null`. NaN marks one that has no degrees of freedom."""
+        estimates = abs(self.coef @ gradients - null)
+        errors, df = self.spread(gradients, extra_variances)
+        return np.where(df > 0, 2 * stdtr(np.maximum(df, 1), -t_ratios(estimates, errors)), np.nan)
+
+    def interval(
+        self,
+        gradients: Floats,
+        alpha: float,
+        critical: float | None = None,
+        extra_variances: Floats | None = None,
+    ) -> Floats:
+        """Return (2, m) bounds: t or percentile ones, or at a normal `critical` value's level."""
+        estimates, (errors, df) = self.coef @ gradients, self.spread(gradients, extra_variances)
+        tail = alpha / 2 if critical is None else float(ndtr(-critical))
+        quantiles = _t_quantiles(df, tail)
+        if self.draws is None:
+            offsets = _SIDES * (quantiles * errors)
+        else:
+            if critical is None:
+                offsets = np.quantile(self.draws @ gradients, [tail, 1 - tail], axis=0) - estimates
+                if extra_variances is not None:
+                    squares = offsets**2 + quantiles**2 * np.where(df > 0, extra_variances, 0.0)
+                    offsets += _SIDES * (np.sqrt(np.maximum(squares, 0.0)) - abs(offsets))
+            else:
+                offsets = _SIDES * (critical * errors)
+            offsets *= np.maximum(quantiles / _t_quantiles(np.array(_ENOUGH_TO_RESAMPLE), tail), 1)
+        if not np.isfinite(estimates + offsets).all():
+            raise ValueError(OVERFLOW)
+        return np.asarray(estimates + np.where(df > 0, offsets, _SIDES * np.inf))
+
+    def critical_value(self, gradients: Iterable[Floats], alpha: float) -> float:
+        """Return the 1 − alpha quantile of the largest |t| over all the blocks of `gradients`."""
+        noise, root = None, self.corrected_root
+        if self.draws is None:
+            noise = np.random.default_rng(self.seed).standard_normal((_SIMULATIONS, len(root)))
+        largest = np.zeros(_SIMULATIONS if self.draws is None else len(self.draws))
+        for block in gradients:
+            errors = np.sqrt(squared_norms(root @ block))
+            units = block / np.where(errors > 0, errors, np.inf)
+            for start in range(0, units.shape[1], _POINTS_AT_ONCE):
+                some = units[:, start : start + _POINTS_AT_ONCE]
+                if noise is None:
+                    t = np.asarray(self.draws) @ some - self.coef @ some
+                else:
+                    t = noise @ (root @ some)
+                np.maximum(largest, abs(t).max(axis=1), out=largest)
+        return max(float(np.quantile(largest, 1 - alpha)), float(-ndtri(alpha / 2)))
+
+    @cached_property
+    def _analytic_root(self) -> Floats:
+        sampling = sum(influence.covariance for influence in self.influences)
+        return covariance_root(np.asarray(sampling if self.bias is None else sampling + self.bias))
+
+
+def t_ratios(gaps: Floats, errors: Floats) -> Floats:
+    """Divide by standard errors. A gap of zero stays zero, even if its error is zero too."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.divide(gaps, errors, out=np.zeros_like(errors), where=gaps != 0))
+
+
+def _t_quantiles(df: Floats, tail: float) -> Floats:
+    """Return upper t quantiles from a table, as SciPy's take a microsecond each."""
+    if np.isnan(df).any():
+        raise ValueError(OVERFLOW)
+    places = _TABLE_STEPS / np.maximum(df, 1)
+    below = np.minimum(places.astype(np.int64), _TABLE_STEPS - 1)
+    (start, slope, bend), part = _log_quantiles(max(tail, _LEAST_TAIL)), places - below
+    return np.asarray(np.exp(start[below] + part * (slope[below] + part * bend[below])))
+
+
+@lru_cache(maxsize=16)
+def _log_quantiles(tail: float) -> tuple[Floats, Floats, Floats]:
+    """Return the coefficients of a parabola for each step."""
+    quantiles = -stdtrit(_TABLE_STEPS / np.arange(1, _TABLE_STEPS + 1), tail)
+    logs = np.log(np.r_[-ndtri(tail), quantiles])
+    rises = np.diff(logs)
+    bends = np.gradient(rises) / 2
+    return logs, rises - bends, bends

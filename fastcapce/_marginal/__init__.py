@@ -1,1 +1,0 @@
-"""Two-stage ridge solvers: the marginal equation, and the baselines."""

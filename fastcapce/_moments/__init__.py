@@ -1,0 +1,1 @@
+"""From rows to sums: passes, weights, clusters, fixed effects, and the moments that they give."""

@@ -1,0 +1,156 @@
+"""The order of a fit's features, which is the order of every Gram matrix's rows and columns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcapce._features.basis import CONSTANT, FirstStage
+from fastcapce._features.columns import Roles
+from fastcapce._features.families import LINEAR, Polynomials
+from fastcapce._features.features import Features, Grouping, members
+from fastcapce._moments.design import Sample, SamplingDesign
+from fastcapce._moments.gram_passes import Grams
+from fastcapce._moments.rows import Precision, Reader
+from fastcapce._types import BySample, Floats
+
+
+class Blocks(NamedTuple):
+    """Where each block of features stands among them all."""
+
+    controls: slice
+    covariates: slice  # The rest of the nuisance, after the constant and the controls.
+    instruments: slice
+    main: slice  # The instruments that depend on z alone.
+    regressors: slice
+    terms: slice
+    treatment: slice
+    outcome: slice
+
+
+class Targets(NamedTuple):
+    """Where Φ, x and y stand among the targets alone, of which there are `size`."""
+
+    terms: slice
+    treatment: int
+    outcome: int
+    size: int
+
+    def combination(
+        self, terms: Floats | float = 0.0, *, treatment: float = 0.0, outcome: float = 0.0
+    ) -> Floats:
+        """Return a combination of the targets, from its coefficients on each block."""
+        coef = np.zeros(self.size)
+        coef[self.terms], coef[self.treatment], coef[self.outcome] = terms, treatment, outcome
+        return coef
+
+    def error(self, coef: Floats) -> Floats:
+        """Return the combination y − Φβ."""
+        return self.combination(-coef, outcome=1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The features of a fit, in order: nuisance B, instruments A, terms Φ, x and y.
+
+    B and A together are the *regressors*; Φ, x and y are the *targets*. A *contrast* is a linear
+    combination of the features, given by its coefficients.
+    """
+
+    roles: Roles
+    stage: FirstStage
+    terms: Features
+    centered: bool = True  # Whether y is taken less its mean.
+
+    @property
+    def n_nuisance(self) -> int:
+        """The number of features in B."""
+        return len(self.stage.nuisance)
+
+    @property
+    def n_regressors(self) -> int:
+        """The number of features in B and A."""
+        return self.n_nuisance + len(self.stage.excluded)
+
+    @cached_property
+    def at(self) -> Blocks:
+        """Where each block of features stands."""
+        c, b, q = CONSTANT + 1 + len(self.roles.controls), self.n_nuisance, self.n_regressors
+        return Blocks(
+            controls=slice(CONSTANT + 1, c),
+            covariates=slice(c, b),
+            instruments=slice(b, q),
+            main=slice(b, b + self.stage.n_main),
+            regressors=slice(q),
+            terms=slice(q, q + len(self.terms)),
+            treatment=slice(x := q + self.targets.treatment, x + 1),
+            outcome=slice(y := q + self.targets.outcome, y + 1),
+        )
+
+    @cached_property
+    def targets(self) -> Targets:
+        """Where each block of targets stands."""
+        k = len(self.terms)
+        return Targets(slice(k), treatment=k, outcome=k + 1, size=k + 2)
+
+    def with_targets(self, count: int, *, outcome: bool = False) -> list[int]:
+        """Return the places, after B, of the first `count` of A, of x and if asked, of y."""
+        start, at = len(self.stage.excluded), self.targets
+        return [*range(count), start + at.treatment, *[start + at.outcome] * outcome]
+
+    @property
+    def outcome_center(self) -> float:
+        """What is taken from y."""
+        return self.roles.columns[self.roles.outcome].center * self.centered
+
+    @property
+    def grouping(self) -> Grouping | None:
+        """The order in which it pays to sort rows, if it does."""
+        return self.features.grouping
+
+    @cached_property
+    def features(self) -> Features:
+        """All of them."""
+        x = self.roles.treatment
+        treatment = members(Polynomials(x, self.roles.columns[x].center), [LINEAR])
+        outcome = members(Polynomials(self.roles.outcome, self.outcome_center), [LINEAR])
+        regressors = (*self.stage.nuisance, *self.stage.excluded)
+        return Features((*regressors, *self.terms, *treatment, *outcome))
+
+    def within(self, sample: Sample, precision: Precision | None) -> Features:
+        """Return the features as one sample's passes must see them: less any fixed effects."""
+        return sample.within(self.features, precision, self.grouping)
+
+    def stacks(
+        self,
+        design: SamplingDesign,
+        precision: Precision | None = None,
+        *,
+        moments_only: bool = False,
+    ) -> BySample[Floats]:
+        """Return each sample's Gram matrices (m, k, k), one for each of its folds or resamples.
+
+        With `moments_only`, the terms meet only the regressors. That halves the work of a sieve,
+        and loses just the means to compute sums of squared residuals.
+        """
+        terms = self.at.terms
+        skip = terms.start, terms.stop if moments_only else terms.start
+        read = Reader(self.grouping, precision)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = [
+                p.source.run(Grams(self.within(p, precision), read, skip)) for p in design.samples
+            ]
+        return BySample(map(require_finite, sums))
+
+
+def total_weight(gram: Floats) -> float:
+    """Return the sum of the weights in a Gram matrix."""
+    return float(gram[CONSTANT, CONSTANT])
+
+
+def require_finite(sums: Floats) -> Floats:
+    """Return sums, unless they have overflowed."""
+    if not np.isfinite(sums).all():
+        raise ValueError("the model's terms overflow on these data. Rescale the largest columns.")
+    return sums

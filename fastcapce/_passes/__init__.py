@@ -1,1 +1,0 @@
-"""Passes: functions from a chunk of rows to sums that add."""

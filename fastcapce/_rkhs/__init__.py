@@ -1,1 +1,0 @@
-"""Bases of polynomial and Gaussian kernels, and priors over them."""

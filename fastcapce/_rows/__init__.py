@@ -1,1 +1,0 @@
-"""The seam: the one interface to a sample's rows, wherever they live."""

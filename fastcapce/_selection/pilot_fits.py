@@ -1,0 +1,128 @@
+"""The pilot rows of one sample or two, and their moments, on which selection makes its trials."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fastcapce._data.frame import ModelFrame
+from fastcapce._features.columns import TREATMENT
+from fastcapce._features.features import Features
+from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.moments import Moments, accumulate
+from fastcapce._selection.plan import Plan, Weighting
+from fastcapce._solvers.widened_prior import EffectScale
+from fastcapce._threads import for_each, total
+from fastcapce._types import BySample, Floats
+
+# Least squares gets only the first terms. With more, rows in the tails would be fitted exactly, and
+# look free of noise.
+LEADING_TERMS = 12
+_PLACES = (np.arange(64) + 0.5) / 64  # The quantiles at which a prior's size is measured.
+
+
+class PilotRows:
+    """The `data` (columns, rows) of a `pilot`, and `weights` that give each sample one share."""
+
+    def __init__(self, frame: ModelFrame, pilot: SamplingDesign) -> None:
+        self.frame, self.samples = frame, pilot.samples
+        self.data = np.concatenate([sample.pilot.read() for sample in self.samples], axis=1)
+        shares = [
+            sample.pilot_weights() / (sample.total_weight * len(self.samples))
+            for sample in self.samples
+        ]
+        self.weights = np.concatenate(shares)
+
+    def split(self, values: Floats) -> BySample[Floats]:
+        """Cut a value for each row into those of each sample."""
+        count = self.samples.treatment.count
+        return BySample([values[..., :count], values[..., count:]][: len(self.samples)])
+
+    def evaluate(self, moments: Moments, contrasts: Sequence[Floats]) -> Floats:
+        """Return each sample's own contrasts (m, k) in some moments' features, shape (m, rows)."""
+        own = zip(
+            map(moments.features, self.samples), contrasts, self.split(self.data), strict=True
+        )
+        return np.concatenate([self.combine(*triple) for triple in own], axis=1)
+
+    @staticmethod
+    def combine(features: Features, contrasts: Floats, data: Floats) -> Floats:
+        """Return contrasts (m, k) in some features of some of the `data`, shape (m, rows)."""
+        pieces: list[Floats] = []
+        chunks = features.chunks(data.shape[1])
+        for_each(lambda span: features.combine(data[:, span], contrasts), chunks, pieces.append)
+        return np.concatenate(pieces, axis=1)
+
+    @staticmethod
+    def sums(features: Features, values: Floats, data: Floats) -> Floats:
+        """Return Σ `values` × features over some of the `data`, shape (m, k)."""
+        chunks = features.chunks(data.shape[1])
+        return total(lambda span: features.sums(data[:, span], values[:, span]), chunks)
+
+    def effect_scale(self, slopes: Features, coef: Floats) -> EffectScale:
+        """Measure an effect `coef @ slopes`, in the treatment's sample."""
+        weights, data = (self.split(values).treatment for values in (self.weights, self.data))
+        shares = weights / weights.sum()
+        [means] = self.sums(slopes, shares[None], data)
+        [values] = self.combine(slopes, coef[None], data)
+        return EffectScale(means, float(shares @ values**2), slopes.evaluate(_diagonal(self.frame)))
+
+    def design_effect(self, values: Floats) -> float:
+        """Return how far clusters inflate the variance of the mean of some centred values."""
+        pairs = zip(self.samples, self.split(self.weights * values), strict=True)
+        return max(sample.design_effect(scores) for sample, scores in pairs)
+
+
+class Pilot:
+    """The pilot rows of a `frame`, sorted once for the passes of one plan's `layout` over them."""
+
+    def __init__(self, frame: ModelFrame, plan: Plan) -> None:
+        self.frame, self.layout = frame, frame.layout(plan.stage, plan.basis.features)
+        self.design = frame.design.on_pilot(self.layout.grouping)
+        self.all_rows = self.design if frame.design.within_pilot else frame.design
+        # The pilot rows give the size of the noise, which leaves a large basis less to add up.
+        self._moments_only = not plan.basis.parametric
+
+    @cached_property
+    def rows(self) -> PilotRows:
+        """The rows, as arrays."""
+        return PilotRows(self.frame, self.design)
+
+    @cached_property
+    def unweighted(self) -> Moments:
+        """Their moments without efficient weights, and with every sum."""
+        return accumulate(self.design, self.layout)
+
+    def outline(self) -> Moments:
+        """Return only as much of those as a least-squares look at the residuals needs."""
+        layout = self.layout
+        # Without covariates weights are rare, so all of them will be wanted anyway.
+        if len(layout.terms) <= LEADING_TERMS or not layout.roles.covariates:
+            return self.unweighted
+        stage = replace(layout.stage, excluded=layout.stage.excluded[: layout.stage.n_main])
+        terms = Features(layout.terms.items[:LEADING_TERMS])
+        return accumulate(self.design, replace(layout, stage=stage, terms=terms))
+
+    def complete(self, weights: Weighting | None) -> Moments:
+        """Return their moments with every sum, from which residuals can be measured."""
+        return accumulate(self.design, self.layout, weights.model) if weights else self.unweighted
+
+    def accumulate(self, design: SamplingDesign, weights: Weighting | None) -> Moments:
+        """Return the moments of the pilot's `design`, or of `all_rows`, at the least cost."""
+        if weights is None and design is self.design:
+            return self.unweighted
+        precision = weights and weights.model
+        return accumulate(design, self.layout, precision, moments_only=self._moments_only)
+
+
+def _diagonal(frame: ModelFrame) -> Floats:
+    """Return points (columns, places) at which every column is at one and the same quantile.
+
+    A pair of values runs with the treatment, as labels decide which of them is the greater.
+    """
+    points = np.array([frame.profiles[j].quantiles(_PLACES) for j in range(frame.n_queried)])
+    for j in frame.roles.covariates:
+        if not frame.profiles[j].can_bend and frame.covariance[TREATMENT, j] < 0:
+            points[j] = points[j, ::-1]
+    return points

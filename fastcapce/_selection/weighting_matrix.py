@@ -1,0 +1,207 @@
+"""The weighting matrix of the moments, by two-step GMM, and the penalty that is tuned under it."""
+
+import math
+
+import numpy as np
+
+from fastcapce._features.basis import CONSTANT
+from fastcapce._features.features import ONE, Features
+from fastcapce._moments.covariances import measure
+from fastcapce._moments.dependence import Covariance
+from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.layout import total_weight
+from fastcapce._moments.moments import Moments, Score
+from fastcapce._moments.rows import Reader
+from fastcapce._selection.many_instruments import FirstStageResiduals, bias_matters
+from fastcapce._selection.pilot_fits import LEADING_TERMS, Pilot
+from fastcapce._selection.plan import Options, Plan
+from fastcapce._solvers.conditional import Tuning, whitened
+from fastcapce._solvers.many_instruments import ManyInstrumentCorrection
+from fastcapce._types import OUTCOME_SAMPLE, BySample, Floats
+from fastcapce.kernels._linalg import squared_norms, whitener
+
+# The noise has settled if its log variance moves by less than this, which barely moves a prior.
+_NOISE_SETTLED = 0.15
+# A robust covariance earns half the trust once it has so many independent units for each moment.
+_UNITS_PER_MOMENT = 10
+_LEAST_VARIANCE = 1e-6  # Of the plain one. It keeps the whitening of exact data finite.
+
+_LEAST_LEFT = 0.25  # Of the clusters' shocks. With less, a correction would only amplify luck.
+# Scores are products, and a spline's rest on a few units, so chance spreads their covariance as it
+# would that of so many times fewer normal draws.
+_HEAVY_TAILS = 4
+
+
+class Tuner:
+    """Tunes one plan's penalty, for trial fits of a `pilot` and for the estimate itself.
+
+    Each search starts where the last one ended, and none is made twice.
+    """
+
+    def __init__(self, pilot: Pilot, options: Options) -> None:
+        self.pilot, self.options, self.rules = pilot, options, options.rules
+        self._starts: dict[str, Floats] = {}
+        self._done: dict[tuple[Moments, bool], Tuning] = {}
+
+    def trial(self, plan: Plan, moments: Moments) -> Floats:
+        """Return the coefficients of the pilot's `moments`, for the sake of their residuals."""
+        if plan.weights is None and self.pilot.all_rows is self.pilot.design:
+            return self.tune(plan, moments).choice.coef  # If no weights follow, this is the fit.
+        return self._two_step(self.pilot.design, plan, moments, None).choice.coef
+
+    def tune(self, plan: Plan, moments: Moments) -> Tuning:
+        """Tune for the `moments` of all the rows."""
+        pilot, adapts = self.pilot, plan.penalty.adapts
+        if (key := (moments, plan.heteroskedastic and adapts)) not in self._done:
+            corrects = adapts or (not self.options.textbook and bias_matters(pilot.frame, moments))
+            corrects &= self.rules.many_instrument_correction
+            first_stage = FirstStageResiduals(moments, pilot.rows) if corrects else None
+            tuning = self._two_step(pilot.all_rows, plan, moments, first_stage)
+            if moments.two_samples:
+                tuning = self._minimum_distance(plan, moments, tuning)
+            if tuning.choice.departures is not None:
+                scale = pilot.rows.effect_scale(plan.basis.features.derivative, tuning.choice.coef)
+                tuning = tuning._replace(scale=scale)
+            self._done[key] = tuning
+        return self._done[key]
+
+    def _two_step(
+        self,
+        design: SamplingDesign,
+        plan: Plan,
+        moments: Moments,
+        first_stage: FirstStageResiduals | None,
+    ) -> Tuning:
+        """Weight by the noise that some first coefficients show, and then by the fit's own."""
+        pilot, weights = self.pilot, plan.weights
+        correction = first_stage.correction if first_stage else None
+        if not (moments.two_samples or plan.penalty.penalises):
+            return self._choose(plan, moments, np.eye(len(moments.c)), correction)
+        learns = plan.penalty.adapts and not moments.two_samples
+        conditioning = first_stage if learns and self.rules.first_stage_conditioning else None
+        robust = None
+        if (
+            learns
+            and self.rules.robust_weighting_matrix
+            and (plan.heteroskedastic or not design.plain)
+        ):
+            complete = pilot.complete(weights)
+            # A pilot stands for plain rows, but holds too little of clusters and of large weights.
+            robust = RobustWeighting(pilot.design if design.plain else design, moments, complete)
+            coef = complete.least_squares(LEADING_TERMS)
+        elif weights is None:
+            coef = pilot.unweighted.least_squares(LEADING_TERMS)
+        else:  # The variance model has measured the noise.
+            first = self._choose(plan, moments, _even(moments, weights.variances), correction)
+            if conditioning is None:
+                return first
+            coef = first.choice.coef
+
+        def whitener_at(coef: Floats) -> Floats:
+            if robust is not None:
+                whiten = robust.whitener(coef)
+            else:
+                variances = weights.variances if weights else pilot.unweighted.error_variances(coef)
+                whiten = _even(moments, variances)
+            if conditioning is None:
+                return whiten
+            return conditioning.correction.conditioned(whiten, conditioning.shared_with(coef))
+
+        first = self._choose(plan, moments, whitener_at(coef), correction)
+        if not self.rules.second_gmm_step:
+            return first
+        whiten = whitener_at(first.choice.coef)
+        change = abs(np.log(squared_norms(whiten) / squared_norms(first.whiten))).max()
+        return first if change < _NOISE_SETTLED else self._choose(plan, moments, whiten, correction)
+
+    def _minimum_distance(self, plan: Plan, moments: Moments, plain: Tuning) -> Tuning:
+        """Tune again, to the robust covariance of both samples' coefficients.
+
+        It is shrunk toward the plain one: the inverse of a noisy estimate would trust its errors.
+        """
+        design = self.pilot.all_rows
+        [robust] = measure(design, moments, [moments.scores(plain.choice.coef)]).covariances()
+        robust, size = plain.whiten @ robust @ plain.whiten.T, len(plain.whiten)
+        units = min(self.pilot.frame.size, design.fewest_units)
+        share = size / (size + units / _UNITS_PER_MOMENT)
+        average = max(robust.trace() / size, _LEAST_VARIANCE)
+        shrunk = (1 - share) * robust + share * average * np.eye(size)
+        return self._choose(plan, moments, whitener(shrunk) @ plain.whiten, plain.correction)
+
+    def _choose(
+        self,
+        plan: Plan,
+        moments: Moments,
+        whiten: Floats,
+        correction: ManyInstrumentCorrection | None,
+    ) -> Tuning:
+        variance = len(whiten) / float((whiten * whiten).sum())
+        choice = plan.penalty.choose(*whitened(moments, whiten, correction), variance, self._starts)
+        self._starts |= choice.thetas
+        return Tuning(choice, whiten, correction)
+
+
+def _even(moments: Moments, variances: BySample[float]) -> Floats:
+    """Return the whitener of moments whose errors have one variance in each sample."""
+    return np.diag(moments.moment_variances(variances) ** -0.5)
+
+
+class RobustWeighting:
+    """The covariance of one sample's `moments`, estimated steadily enough to weight them by.
+
+    The robust estimate will not do: with few units it is nearly singular, and a fit would follow
+    its errors. So a random-effects model sets a floor, with noise of one size in each row and a
+    shock for each cluster, and the robust estimate may only raise that. It is measured on some
+    `rows`, and the errors' size by the `pilot`'s moments, which have every sum.
+    """
+
+    def __init__(self, rows: SamplingDesign, moments: Moments, pilot: Moments) -> None:
+        self.rows, self.moments, self.pilot = rows, moments, pilot
+        [self.counts], [regression] = moments.counts, moments.regressions
+        self.total_weight = total_weight(moments.grams.outcome)
+        self.total = np.eye(1, CONSTANT + 1, CONSTANT)
+        self.kept = 1 - self.counts.absorbed_share(len(moments.layout.roles.controls))
+        if self.counts.dependent:
+            one = np.eye(len(moments.layout.features))[CONSTANT]
+            effects = regression.instruments, regression.nuisance, self.total
+            errors = [[Score(OUTCOME_SAMPLE, one, effect)] for effect in effects]
+            # What shocks of variance one would give, in each way of clustering.
+            self.shocks, fitted, sizes = (own.ways for own in self._covariances(errors))
+            # The nuisance takes up part of the shocks, and so does a fit of about one term.
+            taken = np.linalg.trace(fitted) + np.linalg.matrix_norm(self.shocks, ord=2)
+            read = Reader(None, moments.precision)
+            for way in range(len(taken)):
+                taken[way] += rows.samples.outcome.absorbed_by_cluster(
+                    way, Features((ONE,)), np.ones(1), read
+                )
+            self.seen = sizes.ravel() * np.maximum(1 - taken / self.total_weight, _LEAST_LEFT)
+
+    def whitener(self, coef: Floats) -> Floats:
+        """Return the matrix that whitens the moments, by the residuals of some coefficients."""
+        [score] = self.moments.scores(coef)
+        variances = self.moments.moment_variances(self.pilot.error_variances(coef))
+        model, errors = np.diag(variances), [[score]]
+        if self.counts.dependent:
+            errors.append([Score(OUTCOME_SAMPLE, score.residual, self.total)])
+        robust, *of_totals = self._covariances(errors)
+        for squares in of_totals:
+            excess = np.maximum(squares.ways.ravel() - variances.mean() * self.total_weight, 0)
+            model += np.tensordot(excess / self.seen, self.shocks, 1)
+        whiten, [rows] = whitener(model), self.rows.n_rows
+        values, vectors = np.linalg.eigh(whiten @ robust.matrix @ whiten.T)
+        values *= self.counts.n_rows / rows / self.kept
+        raised = _beyond_chance(values, self.rows.fewest_units)
+        return np.asarray(vectors / np.sqrt(raised) @ vectors.T @ whiten)
+
+    def _covariances(self, errors: list[list[Score]]) -> list[Covariance]:
+        [found] = measure(self.rows, self.moments, errors).shares
+        return found
+
+
+def _beyond_chance(values: Floats, n_units: int) -> Floats:
+    """Level the eigenvalues, at no less than one, but for what is past Marchenko–Pastur's edge."""
+    edge = (1 + math.sqrt(len(values) * _HEAVY_TAILS / n_units)) ** 2
+    level = max(float(values.mean()), 1.0)
+    for _ in range(2):  # The spikes raise the mean, so clip them, and then clip them closer.
+        level = max(float(np.minimum(values, edge * level).mean()), 1.0)
+    return np.asarray(level + np.maximum(values - edge * level, 0.0))

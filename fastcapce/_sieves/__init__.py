@@ -1,1 +1,0 @@
-"""Bases of Hermite products and B-splines, and priors over them."""

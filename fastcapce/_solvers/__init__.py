@@ -1,0 +1,1 @@
+"""From moments to coefficients. Nothing here reads a row."""

@@ -1,0 +1,108 @@
+"""Kinks and steps: a few shapes of any size, at places that the data choose.
+
+A normal prior spreads its roughness evenly, so it rounds a kink off, rings beside it, and is sure
+of both. A break adds one sharp shape to a smooth model, and averages the evidence over its place.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from fastcapce._features.basis import Model, Prior
+from fastcapce._solvers.marginal_likelihood import Evidence, against, maximise
+from fastcapce._types import Floats
+from fastcapce.kernels._linalg import TINY, squared_norms
+
+_COST = 1.0  # Of each break in log odds, beside that of its shape.
+_MOST_BREAKS = 3  # With more, a rough smooth model does as well.
+_SIZES = np.array([[0.25], [1.0], [4.0]])  # Of a break, beside the one that its model expects.
+_WORTH_TUNING = 2.0  # The log Bayes factor of the best shape, while the model still mimics it.
+SURE = 0.8  # A break so sure of one knot is placed by the knots, and not by the data.
+_LEAST_CHANCE = 1e-3  # Less likely places add nothing to a variance.
+
+
+class Pinned(NamedTuple):
+    """A break that sits on one knot, of so many `spans` in some `column`."""
+
+    column: int
+    spans: int
+
+
+class Tuned(NamedTuple):
+    """A model, its evidence, and the breaks that finer splines would place better."""
+
+    model: Model
+    fit: Evidence
+    pinned: tuple[Pinned, ...] = ()
+
+
+class _Scan(NamedTuple):
+    log_factors: Floats  # For each size and shape.
+    heights: Floats  # The posterior mean of each.
+
+    @property
+    def chances(self) -> Floats:
+        """The posterior probability of each."""
+        return np.asarray(softmax(self.log_factors))
+
+    def root(self, shapes: Floats) -> Floats:
+        """Return a normal prior's root for one break: of a free height, and about where it is."""
+        chances = self.chances
+        heights, places = (chances * self.heights).sum(axis=0), chances.sum(axis=0)
+        kept = places > _LEAST_CHANCE
+        mean, size = shapes @ heights, float(chances.sum(axis=1) @ _SIZES.ravel())
+        others = shapes[:, kept] * (heights[kept] / places[kept]) - mean[:, None]
+        free = mean * max(size / max(abs(heights).sum(), TINY), 1.0)
+        return np.column_stack([free, others * np.sqrt(places[kept])])
+
+
+def with_breaks(smooth: Tuned, d: Floats, c: Floats) -> Tuned | None:
+    """Add breaks to a tuned model while they help it. None if not even one comes close."""
+    (name, prior, cost, breaks, _), fit, pinned = smooth
+    if breaks is None:
+        return None
+    seen, found, spent = d @ breaks.shapes, None, 0.0
+    for _ in range(_MOST_BREAKS):
+        factors = _scan(d @ prior.root * fit.spread, c, seen, breaks.costs).log_factors
+        size, place = np.unravel_index(factors.argmax(), factors.shape)
+        if factors[size, place] < _WORTH_TUNING:
+            break
+        tuned = _retuned(_widened(prior, _SIZES[size] * breaks.shapes[:, [place]]), fit, d, c)
+        # Now that the smooth part has let go of the break, look again for where it is.
+        scan = _scan(d @ prior.root * tuned.spread[:-1], c, seen, breaks.costs)
+        without = tuned.loss + spent + scan.log_factors[size, place] + breaks.costs[place]
+        loss = without + _COST - logsumexp(scan.log_factors) + math.log(factors.size)
+        if found and loss > fit.loss:
+            break
+        prior, places = _widened(prior, scan.root(breaks.shapes)), scan.chances.sum(axis=0)
+        if places[best := places.argmax()] > SURE:
+            pinned += (Pinned(int(breaks.columns[best]), int(breaks.spans[best])),)
+        again = _retuned(prior, tuned, d, c)
+        fit, spent = again._replace(loss=loss), loss - again.loss
+        found = Tuned(
+            Model(f"{name}, with breaks", prior, max(cost, breaks.least_cost)), fit, pinned
+        )
+    return found
+
+
+def _retuned(prior: Prior, start: Evidence, d: Floats, c: Floats) -> Evidence:
+    found = maximise(d @ prior.root, c, prior, start.theta, math.inf)
+    assert found is not None
+    return found
+
+
+def _scan(design: Floats, target: Floats, seen: Floats, costs: Floats) -> _Scan:
+    """Weigh each shape, as the moments have `seen` it, against a model's own covariance."""
+    seen, target = against(design, seen, target)
+    scores, precision = target @ seen, squared_norms(seen) + _SIZES**-2
+    return _Scan(
+        (scores**2 / precision - np.log(precision * _SIZES**2)) / 2 - costs, scores / precision
+    )
+
+
+def _widened(prior: Prior, columns: Floats) -> Prior:
+    """Add directions whose variance is not tuned."""
+    traits = np.concatenate([prior.traits, np.zeros((columns.shape[1], len(prior.mean)))])
+    return prior._replace(root=np.column_stack([prior.root, columns]), traits=traits)

@@ -1,0 +1,72 @@
+"""What a solver hands to inference."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fastcapce._features.basis import Basis
+from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.moments import HatMatrix, Moments, Score
+from fastcapce._solvers.ridge import Ridge
+from fastcapce._types import BySample, Floats
+
+REJECTED = 1e-4  # A p-value that neither chance nor a slight misfit is likely to give.
+
+
+class Errors(NamedTuple):
+    """The noise in the moments, the coefficients' sampling error, and each sample's hat matrix.
+
+    In `coef`, each sample's first score is the one that carries its own noise. Under a penalty the
+    estimate also moves with which rows were drawn, by the scores `of_rows`.
+    """
+
+    of_moments: list[Score]
+    coef: list[Score]
+    hats: BySample[HatMatrix]
+    of_rows: tuple[Score, ...] = ()
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Coefficients of a basis, and how they depend on the data. Only a dense one holds rows.
+
+    Attributes
+    ----------
+    moments : Moments
+        The moment conditions, for diagnostics.
+    errors : callable, optional
+        None if the solver has no formula for them.
+    refit : callable
+        Solves again on each of the m resamples of a design, with every tuning choice held fixed.
+        Returns shape (m, k), in which NaN marks a failure.
+    effective_df : float
+        The trace of the hat matrix.
+    bias_root : ndarray, shape (k, m), optional
+        A square root of the covariance that the prior gives to the shrinkage bias.
+    settings : dict
+        What the fit chose.
+    ridge : Ridge, optional
+        The conditional equation's penalty, or its likeliest one, for whitened moments.
+    own_form : bool
+        Whether the fit was free to take any form, so that a misfit cannot be the user's choice.
+    unadjusted : tuple of str
+        Covariates that still predict both the residuals and the instruments, at the finest fit.
+    reweights : bool
+        Whether `refit` only reweights the scores, and so needs no Gram matrix of all the features.
+    intercept : float, optional
+        If the terms model the outcome's mean, and not just the effect: what was taken from y.
+    """
+
+    basis: Basis
+    coef: Floats
+    moments: Moments
+    errors: Callable[[], Errors] | None
+    refit: Callable[[SamplingDesign], Floats]
+    effective_df: float | None
+    bias_root: Floats | None = None
+    settings: dict[str, object] = field(default_factory=dict)
+    ridge: Ridge | None = None
+    own_form: bool = False
+    unadjusted: tuple[str, ...] = ()
+    reweights: bool = False
+    intercept: float | None = None

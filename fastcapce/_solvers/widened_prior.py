@@ -1,0 +1,83 @@
+"""The widest prior that the moments do not rule out, and the average effect under it.
+
+Tuning takes whatever the data cannot see to zero, and is then sure of it. So intervals, and the
+average effect, also rest on a prior that is widened until the evidence objects.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcapce._features.basis import Departures
+from fastcapce._solvers.marginal_likelihood import against
+from fastcapce._solvers.ridge import Ridge
+from fastcapce._types import Floats
+from fastcapce.kernels._linalg import ROUNDING, TINY, svd
+
+RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
+# An unseen shape's spread, as a share of the effect's size: at twice its spread it is as large.
+_LARGEST = 0.5
+_SHARES = 2.0 ** -np.arange(48)  # Of the largest variance: those that are tried.
+_FREE = 30.0  # Standard errors. A prior so wide shrinks a constant effect by a thousandth.
+
+
+class EffectScale(NamedTuple):
+    """What sizes a prior: the slopes' `means`, the effect's `mean_square`, and some `slopes`."""
+
+    means: Floats
+    mean_square: float
+    slopes: Floats  # Shape (k, points): at points from one end of the data to the other.
+
+
+class WidenedPrior(NamedTuple):
+    """That prior with its gain, and the estimate's own gain once its average is `debiased`."""
+
+    ridge: Ridge
+    gain: Floats
+    debiased: Floats
+
+
+def widened_prior(
+    tuned: Ridge,
+    gain: Floats,
+    departures: Departures,
+    moments: tuple[Floats, Floats],
+    scale: EffectScale,
+) -> WidenedPrior:
+    """Widen a `tuned` prior, for an estimate with some `gain` on whitened `moments`."""
+    (d, c), (mean, mean_square, slopes) = moments, scale
+    constant, of_mean = departures.constant / (mean @ departures.constant), mean @ gain
+    # The effect's size is taken at the top of its own interval, as a faint one may be larger.
+    size = (mean_square + 2 * RULED_OUT * of_mean @ of_mean) ** 0.5
+    spreads = [
+        (root, np.var(slopes.T @ root, axis=0).sum() ** 0.5)
+        for root in (tuned.root, *departures.roots)
+    ]
+    roots = [
+        root * (_LARGEST * size / spread)
+        for root, spread in spreads
+        if spread > ROUNDING**0.5 * size
+    ]
+    free = constant * _FREE / max(float(np.linalg.norm(d @ constant)), TINY**0.25)
+    root = np.column_stack([tuned.root, *_tenable(tuned.root, roots, d, c), free])
+    own = (ridge := Ridge(root, 1.0)).gain(d)
+    # Moving by the ratio of the variances adds at most a quarter to the average's.
+    # Each coefficient moves as it varies with the average, so those that are sure stay put.
+    variance = max(float(of_mean @ of_mean), float(np.sum((mean @ own) ** 2)), TINY)
+    return WidenedPrior(
+        ridge, own, gain + np.outer(gain @ of_mean, mean @ own - of_mean) / variance
+    )
+
+
+def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> list[Floats]:
+    """Scale each addition to a prior's `root` down, to the most that is not ruled out."""
+    if not additions:
+        return []
+    seen, target = against(d @ root, d @ np.concatenate(additions, axis=1), c)
+    ends, found = np.cumsum([addition.shape[1] for addition in additions]), []
+    for addition, own in zip(additions, np.hsplit(seen, ends[:-1]), strict=True):
+        vectors, values, _ = svd(own)
+        ratios = 1 + _SHARES[:, None] * values**2
+        losses = (np.log(ratios) + (target @ vectors) ** 2 / ratios).sum(axis=1) / 2
+        found.append(addition * _SHARES[np.argmax(losses <= losses.min() + RULED_OUT)] ** 0.5)
+    return found

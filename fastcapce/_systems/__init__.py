@@ -1,1 +1,0 @@
-"""The small linear systems that the sums give, and what all solvers share."""

@@ -1,1 +1,0 @@
-"""From the user's tables and arrays to checked numeric rows."""

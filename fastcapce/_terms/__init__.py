@@ -1,1 +1,0 @@
-"""Bases of terms that the user names, or gives as functions."""
