@@ -19,7 +19,7 @@ ABOVE_ALL = ["__init__", "__main__", "_old_names", "econml"]
 
 
 def module_of(path):
-    return ".".join(path.relative_to(ROOT).with_suffix("").samples).removesuffix(".__init__")
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
@@ -27,7 +27,7 @@ MODULES = set(map(module_of, TREES))
 
 
 def package_of(path):
-    return path.relative_to(PACKAGE).samples[0].removesuffix(".py")
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
 
 
 def imported(tree):

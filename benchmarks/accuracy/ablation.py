@@ -31,11 +31,7 @@ _DEFAULT = "default"
 
 def without(rule):
     """Return a sieve that lacks one rule."""
-
-    class Ablated(SieveCAPCE):
-        _rules = Rules(**{rule: False})
-
-    return Ablated
+    return type("Ablated", (SieveCAPCE,), {"_rules": Rules(**{rule: False})})
 
 
 def scores(group, case, run, rules):
