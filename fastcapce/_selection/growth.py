@@ -35,7 +35,7 @@ from fastcapce._selection.plan import Plan
 from fastcapce._selection.residual_tests import (
     PRODUCT,
     RESIDUAL,
-    Axis,
+    BinnedAxis,
     CosineTests,
     Grid,
     SumsByCell,
@@ -186,7 +186,7 @@ def _task(
     axes = _axes(frame)
     if in_x and (index := functions.index).profile.continuous:
         edges = index.profile.knots(_spans(frame))[1:-1]
-        axes[TREATMENT] = Axis(index.slopes, np.array(edges))
+        axes[TREATMENT] = BinnedAxis(index.slopes, np.array(edges))
     if not (grids := list(_grids(frame, _sizes(axes), known))):
         return None
     *_, residual = moments.residuals(solution.coef)
@@ -197,7 +197,7 @@ def _sums(
     frame: ModelFrame,
     moments: Moments,
     residual: Floats,
-    axes: dict[int, Axis],
+    axes: dict[int, BinnedAxis],
     grids: Iterable[Grid],
 ) -> SumsByCell:
     contrasts = np.array([residual, moments.regressions.treatment.prediction])
@@ -210,14 +210,13 @@ def _spans(frame: ModelFrame) -> int:
     return int(min(MOST_SPANS, 2 ** int(math.log2(max(frame.size / _ROWS_PER_CELL, 2)))))
 
 
-def _axes(frame: ModelFrame) -> dict[int, Axis]:
+def _axes(frame: ModelFrame) -> dict[int, BinnedAxis]:
     spans = _spans(frame)
-    return {
-        j: Axis(j, np.array(frame.profiles[j].cells(spans)[1:-1])) for j in frame.roles.covariates
-    }
+    edges = {j: frame.profiles[j].cells(spans)[1:-1] for j in frame.roles.covariates}
+    return {j: BinnedAxis(j, np.array(own)) for j, own in edges.items()}
 
 
-def _sizes(axes: dict[int, Axis]) -> dict[int, int]:
+def _sizes(axes: dict[int, BinnedAxis]) -> dict[int, int]:
     return {key: len(axis.edges) + 1 for key, axis in axes.items() if len(axis.edges)}
 
 

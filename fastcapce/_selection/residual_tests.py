@@ -30,7 +30,7 @@ RESIDUAL, PREDICTION, PRODUCT = range(3)
 N_SCORES = 3
 
 
-class Axis(NamedTuple):
+class BinnedAxis(NamedTuple):
     """A column, or a combination of them, cut at some `edges`."""
 
     column: int | Floats
@@ -66,7 +66,7 @@ class SumsByCell(Pass[Floats]):
     contrasts: Floats
     read: Reader
     rounding: float
-    axes: dict[int, Axis]
+    axes: dict[int, BinnedAxis]
     grids: Sequence[Grid]
 
     def __call__(self, rows: Rows) -> Floats:

@@ -14,8 +14,8 @@ PROBABILITIES = np.linspace(0, 1, 21)
 
 def profile_of(values, weights=None):
     roles = RoleArguments(base_data(len(values)), "y", "x", "z", values, None, weights, None, None)
-    sample = build_frame(read_tables(roles, "auto", False))
-    return sample.profiles[sample.covariates[0]]
+    frame = build_frame(read_tables(roles, "auto", False))
+    return frame.profiles[frame.roles.covariates[0]]
 
 
 @pytest.mark.parametrize("n", [500, 10 * PILOT_ROWS])
