@@ -4,14 +4,13 @@ It is for a change that is meant to move estimates. Both sides fit the same samp
 """
 
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 
 import fastcapce
 from benchmarks.accuracy.scoring import BLIND_SEEDS, Case, ratio_of_errors, score
-from benchmarks.tools.commits import Worker, exported
+from benchmarks.tools.commits import here_and_at
 from benchmarks.tools.reporting import table
 
 BLIND_RUNS, PAPER_RUNS, PAPER_ROWS = 10, 100, 10_000
@@ -34,11 +33,6 @@ def record():
     )
 
 
-def results_of(commit):
-    with Worker(exported(commit)) as worker:
-        return worker.call(record)
-
-
 def of_blind(ours, theirs):
     widths = np.log(ours.width / theirs.width)
     return [
@@ -55,8 +49,7 @@ def of_paper(ours, theirs):
 
 
 def main(base):
-    with ThreadPoolExecutor() as pool:
-        (blind, paper), (old_blind, old_paper) = pool.map(results_of, [None, base])
+    (blind, paper), (old_blind, old_paper) = here_and_at(base, record)
     header = ["Blind designs", "Error", "Covers", "Average covers", "Width", "Time"]
     print(table(header, [[k, *of_blind(blind[k], old_blind[k])] for k in blind]), end="\n\n")
     rows = [[name, *of_paper(paper[name], old_paper[name])] for name in paper]

@@ -13,10 +13,9 @@ from dataclasses import asdict, is_dataclass
 import numpy as np
 
 import fastcapce as fc
-from benchmarks.tools.commits import Worker, exported
+from benchmarks.tools.commits import here_and_at
 
 TOLERANCE = 1e-10
-CLASSES = [fc.ParametricCAPCE, fc.SieveCAPCE, fc.RKHSCAPCE, fc.PTSLS, fc.NTSLS, fc.KernelIV]
 EQUATIONS = ["conditional", "marginal"]
 TRAITS = ["weights", "clusters", "categories", "two samples"]
 PANELS = [
@@ -27,6 +26,11 @@ BOOTSTRAP = {"inference": "bootstrap", "n_bootstrap": 12}
 SMALL, LARGE = 900, 70_000  # Within the pilot; and past it, in several chunks.
 X = np.linspace(-1.5, 1.5, 5)
 QUERY = {"w": X[::-1] / 2, "v": X / 3, "u": 0.1, "k": 2, "region": "north"}
+
+
+def classes():
+    """Return the estimators. A constant would reach the other commit under its private names."""
+    return [fc.ParametricCAPCE, fc.SieveCAPCE, fc.RKHSCAPCE, fc.PTSLS, fc.NTSLS, fc.KernelIV]
 
 
 def table(n, seed, uneven):
@@ -72,7 +76,7 @@ def unusual_models():
         yield fc.ParametricCAPCE(["w", wave, fc.Term(lambda x, w: x * w)], equation=equation)
         yield fc.RKHSCAPCE(fc.GaussianKernel(), fc.GaussianKernel(), equation=equation)
         yield fc.KernelIV(solver="low-rank", max_rank=60, equation=equation)
-        for cls in CLASSES:
+        for cls in classes():
             yield cls(equation=equation, penalty=0.5, inference=None)
 
 
@@ -89,7 +93,7 @@ def cases():
         {"instrument": "band"},
         {"instrument": "u"},
     ]
-    for cls, equation in itertools.product(CLASSES, EQUATIONS):
+    for cls, equation in itertools.product(classes(), EQUATIONS):
         for n, mix in itertools.product([SMALL, LARGE], mixes):
             yield cls(equation=equation), n, mix, {}
             if n == SMALL or len(mix) in (0, 4):
@@ -98,7 +102,7 @@ def cases():
             yield cls(equation=equation), n, (), shape
             yield cls(equation=equation), n, ("weights", "clusters"), shape
         yield cls(equation=equation, **BOOTSTRAP), 20_000, ("two samples",), {"uneven": False}
-    for cls, n, panel in itertools.product(CLASSES, [SMALL, 20_000], PANELS):
+    for cls, n, panel in itertools.product(classes(), [SMALL, 20_000], PANELS):
         for options in ({}, {"covariance": "corrected"}, {"covariance": "classical"}, BOOTSTRAP):
             yield cls(**options), n, (), panel
     for mix in [(), ("weights", "clusters"), ("two samples",)]:
@@ -168,11 +172,6 @@ def gap(ours, theirs):
     return worst
 
 
-def results_of(commit):
-    with Worker(exported(commit)) as worker:
-        return worker.call(record)
-
-
 def compare(ours, theirs):
     """Print each fit that differs, and a tally. Return whether all agree."""
     gaps = [gap(a, b) for (_, a), (_, b) in zip(ours, theirs, strict=True)]
@@ -189,4 +188,4 @@ def compare(ours, theirs):
 
 
 if __name__ == "__main__":
-    sys.exit(not compare(results_of(None), results_of(sys.argv[1])))
+    sys.exit(not compare(*here_and_at(sys.argv[1], record)))

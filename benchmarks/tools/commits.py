@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from joblib.externals.loky import ProcessPoolExecutor
@@ -58,6 +59,12 @@ class Worker:
     def ask(self, function, *arguments):
         """Return `function(held, *arguments)`."""
         return self.call(_ask, function, *arguments)
+
+
+def here_and_at(commit, function):
+    """Return what `function()` gives with the working tree's library, and with a commit's."""
+    with Worker(ROOT) as ours, Worker(exported(commit)) as theirs, ThreadPoolExecutor() as pool:
+        return list(pool.map(Worker.call, [ours, theirs], [function] * 2))
 
 
 def _import_from(folder):
