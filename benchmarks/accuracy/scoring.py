@@ -64,4 +64,4 @@ def ratio_of_errors(ours, theirs):
 
 def change_in_coverage(ours, theirs, kind="pointwise"):
     """Spell the mean change over the designs, in points."""
-    return f"{100 * (ours[kind] - theirs[kind]).mean():+.1f}".replace("-", "−")
+    return f"{100 * (ours[kind] - theirs[kind]).mean():+z.1f}".replace("-", "−")

@@ -93,6 +93,20 @@ HARD.append(("one weak instrument", partial(_weak, 1), 3000, 1))
 HARD.append(("twenty weak instruments", partial(_weak, 20), 3000, 1))
 
 
+@hard(5000)
+def weak_instrument_by_cluster(n, rng):
+    (groups, z, shock), (w, hidden, own) = _groups(n, rng, np.ones(40)), rng.normal(size=(3, n))
+    x, effect = z / 2 + shock + hidden / 2, 1 + w / 2
+    return _draw(z, x, x * effect + shock + hidden + own, effect, w, clusters=groups)
+
+
+@hard(3000)
+def weak_instrument_and_a_wave(n, rng):
+    z, w, hidden, own = rng.normal(size=(4, n))
+    x, effect = z / 10 + hidden, 2 * np.sin(2 * w)
+    return _draw(z, x, x * effect + (hidden + own) / 4, effect, w)
+
+
 @hard(5000, cost=2)
 def judges(n, rng):
     leniency, judge = np.random.default_rng(1).normal(0, 0.2, 100), rng.integers(0, 100, n)
@@ -114,6 +128,14 @@ def confounding_pair(n, rng):
     confounder, effect = 3 * np.tanh(w[:, :2]).prod(axis=1), 1 + w[:, 2] / 2
     x = (z := confounder + free) + hidden / 2
     return _draw(z, x, x * effect + 2 * confounder + hidden + own, effect, w)
+
+
+@hard(5000, cost=5)
+def confounding_triple(n, rng):
+    w, (free, hidden, own) = rng.normal(size=(n, 4)), rng.normal(size=(3, n))
+    confounder = 3 * np.tanh(w[:, :3]).prod(axis=1)
+    x = (z := confounder + free) + hidden / 2
+    return _draw(z, x, x + 2 * confounder + hidden + own, 1.0, w)
 
 
 @hard(5000, cost=4)
@@ -158,6 +180,13 @@ def kink(n, rng):
     z, (hidden, own) = rng.uniform(-2, 2, n), rng.normal(size=(2, n))
     x = 1.5 * z + 0.7 * hidden
     return _draw(z, x, (x - 0.5).clip(min=0) + hidden / 2 + 0.3 * own, 1.0 * (x > 0.5))
+
+
+@hard(5000, cost=4)
+def step_in_a_covariate(n, rng):
+    z, w, hidden, own = rng.normal(size=(4, n))
+    x, effect = z + hidden / 2, 1.0 + (w > 0.37)
+    return _draw(z, x, x * effect + (hidden + own) / 2, effect, w)
 
 
 @hard(16_000, cost=10)

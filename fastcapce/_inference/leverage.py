@@ -95,12 +95,16 @@ class Leverage:
 
         A level has scores of its own, which depend on the outcome's mean and on some `directions`.
         """
-        first, *_ = joined(scores, len(self.gram))
-        effect = sum((own.effect for own in joined(of_level, len(self.gram))), first.effect)
-        scores = joined([*scores, *of_level])
-        found = self._influence(
-            effect, self.corrected(scores, covariance.matrix, UNBIASED), directions
-        )
+        if (examined := self.examined) is None:
+            corrected = self.corrected(scores, covariance.matrix, UNBIASED)
+            found = Influence.spread_evenly(corrected, self.sample.n_units)
+        else:
+            scores, of_level = (list(map(Score.on_features, own)) for own in (scores, of_level))
+            first, *_ = joined(scores, len(self.gram))
+            effect = sum((own.effect for own in joined(of_level, len(self.gram))), first.effect)
+            scores = joined([*scores, *of_level])
+            corrected = self.corrected(scores, covariance.matrix, UNBIASED)
+            found = self._influence(examined, effect, corrected, directions)
         if not self.sample.two_way:
             return found
         of_units, other = covariance.ways
@@ -116,10 +120,10 @@ class Leverage:
             else 1 / (1 - self.sample.counts.absorbed_share(0))
         )
 
-    def _influence(self, effect: Floats, corrected: Floats, more: Floats | None) -> Influence:
+    def _influence(
+        self, examined: InfluentialUnits, effect: Floats, corrected: Floats, more: Floats | None
+    ) -> Influence:
         n_others, size = self.sample.n_units - self.n_examined, len(corrected)
-        if (examined := self.examined) is None:
-            return Influence.spread_evenly(corrected, n_others)
         units, effects = examined.units, examined.values(effect)
         flat = effects.reshape(-1, size)
         others = (effect @ self.gram @ effect.T - flat.T @ flat) * bool(n_others)

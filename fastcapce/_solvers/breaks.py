@@ -65,13 +65,14 @@ def with_breaks(smooth: Tuned, d: Floats, c: Floats) -> Tuned | None:
         return None
     seen, found, spent = d @ breaks.shapes, None, 0.0
     for _ in range(_MOST_BREAKS):
-        factors = _scan(d @ prior.root * fit.spread, c, seen, breaks.costs).log_factors
+        design = d @ prior.root
+        factors = _scan(design * fit.spread, c, seen, breaks.costs).log_factors
         size, place = np.unravel_index(factors.argmax(), factors.shape)
         if factors[size, place] < _WORTH_TUNING:
             break
         tuned = _retuned(_widened(prior, _SIZES[size] * breaks.shapes[:, [place]]), fit, d, c)
         # Now that the smooth part has let go of the break, look again for where it is.
-        scan = _scan(d @ prior.root * tuned.spread[:-1], c, seen, breaks.costs)
+        scan = _scan(design * tuned.spread[:-1], c, seen, breaks.costs)
         without = tuned.loss + spent + scan.log_factors[size, place] + breaks.costs[place]
         loss = without + _COST - logsumexp(scan.log_factors) + math.log(factors.size)
         if found and loss > fit.loss:
