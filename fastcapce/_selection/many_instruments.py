@@ -134,8 +134,7 @@ def _tiers(roles: Roles, stage: FirstStage) -> list[Floats]:
     """
     size = len(stage.excluded)
     found: list[list[Floats]] = [[] for _ in _TIERS]
-    for degrees, places, combination in _graded(roles, stage.excluded):
-        in_z, in_w = (min(degree, _ROUGH) for degree in degrees)
+    for (in_z, in_w), places, combination in _graded(roles, stage.excluded):
         for own, (most_z, most_w) in zip(found, _TIERS, strict=True):
             if in_z <= most_z and in_w <= most_w:
                 own.append(row := np.zeros(size))
@@ -174,8 +173,8 @@ def _opened(atom: Atom, roles: Roles) -> tuple[bool, object, int]:
 
 
 def _degrees(factors: Sequence[tuple[bool, object, int]], otherwise: int) -> tuple[int, int]:
-    in_z, in_w = (
-        sum(i if isinstance(f, Polynomials) else otherwise for z, f, i in factors if z == side)
-        for side in (True, False)
-    )
-    return in_z, in_w
+    """Return a product's degrees in z and in w. Any factor but a polynomial counts `otherwise`."""
+    totals = {True: 0, False: 0}
+    for of_z, family, index in factors:
+        totals[of_z] += index if isinstance(family, Polynomials) else otherwise
+    return min(totals[True], _ROUGH), min(totals[False], _ROUGH)
