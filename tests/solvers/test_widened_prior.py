@@ -15,9 +15,11 @@ def log_evidence(design, target):
 
 
 @pytest.mark.quick
-def test_a_prior_is_widened_just_as_far_as_the_evidence_allows():
+@pytest.mark.parametrize("copies", [1, 8])  # Fewer columns than moments, and more.
+def test_a_prior_is_widened_just_as_far_as_the_evidence_allows(copies):
     rng = np.random.default_rng(0)
-    d, root, addition = rng.normal(size=(20, 6)), np.eye(6)[:, :2], np.eye(6)[:, 2:]
+    d, root = rng.normal(size=(20, 6)), np.eye(6)[:, :2]
+    addition = np.tile(np.eye(6)[:, 2:], copies)
     c = d @ [1, -1, 0.1, 0, 0, 0] + rng.normal(size=20)
 
     def evidence(added):
