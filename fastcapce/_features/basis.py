@@ -152,9 +152,7 @@ class Model(NamedTuple):
         """Return the same model, in a basis with so many more features on either side."""
 
         def pad(values: Floats) -> Floats:
-            result = np.zeros((before + len(values) + after, *values.shape[1:]))
-            result[before : before + len(values)] = values
-            return result
+            return np.pad(values, [(before, after), (0, 0)][: values.ndim])
 
         prior = self.prior._replace(root=pad(self.prior.root))
         breaks = self.breaks
