@@ -18,9 +18,9 @@ from fastcapce._selection.instrument_budget import Budget, Index, instrument_bud
 from fastcapce._selection.plan import Rules
 
 _NESTED_SPANS = (1, 2, 4, 6, 8, 12, 16)  # Counts with many divisors, so that coarser sets nest.
-# Rows for each span: so many to place it, and so many more for each covariate that has splines.
-_ROWS_PER_SPAN, _ROWS_PER_SPLINE = 20, 20
-_FEW_COVARIATES = 4  # Their six products cost next to nothing, so need not prove themselves first.
+_ROWS_PER_SPAN = 20  # So many to place a span, and so many more for each covariate with splines.
+# Up to so many, products of covariates with x and with each other need not prove themselves first.
+FEW_COVARIATES = 3
 # An inactive covariate keeps a few powers, so that intervals allow for a faint effect: up to this
 # degree, beside each degree of z in the instruments, and of x in the outcome.
 INACTIVE_DEGREES = {LINEAR: CUBIC, QUADRATIC: LINEAR}
@@ -142,7 +142,7 @@ class CovariateFunctions:
         self.frame, self.rules, self.resolution = frame, rules, resolution
         self.families = mono.polynomials(frame.columns, frame.roles.covariates, hermite=True)
         self.continuous = [j for j in frame.roles.covariates if frame.profiles[j].continuous]
-        affordable = frame.size / (_ROWS_PER_SPAN + _ROWS_PER_SPLINE * len(self.continuous))
+        affordable = frame.size / (_ROWS_PER_SPAN * (1 + len(self.continuous)))
         self.spans = max(s for s in _NESTED_SPANS if s <= max(min(affordable, most_spans), 1))
         self.inactive = InactiveCovariates()
         self._splines: dict[tuple[int, int], Splines] = {}
@@ -169,8 +169,8 @@ class CovariateFunctions:
     def linear_pairs(self) -> list[tuple[int, int]]:
         """The pairs of covariates whose product is in the effect from the start."""
         pairs = self.frame.covariate_pairs
-        few = len(self.frame.roles.covariates) <= _FEW_COVARIATES
-        return pairs if few and len(pairs) * _FEW_COVARIATES <= self.budget.in_all else []
+        few = len(self.frame.roles.covariates) <= FEW_COVARIATES
+        return pairs if few and len(pairs) * FEW_COVARIATES <= self.budget.in_all else []
 
     def finest(self, column: int) -> int:
         """Return the spans of a covariate's finest set. Growth comes in powers of two."""

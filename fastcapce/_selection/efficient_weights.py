@@ -1,12 +1,12 @@
 """Efficient weights (feasible GLS): the errors' variance, from two looks at the residuals."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from fastcapce._data.frame import ModelFrame
 from fastcapce._data.profile import HALF_PERCENTS, Profile
@@ -14,10 +14,12 @@ from fastcapce._features.basis import Prior
 from fastcapce._features.families import LINEAR, QUADRATIC, Splines, frequency_modes
 from fastcapce._features.features import Features, spline_features
 from fastcapce._moments.source import PILOT_ROWS
+from fastcapce._selection.hyperprior import hyperprior
 from fastcapce._selection.pilot_fits import LEADING_TERMS, Pilot, PilotRows
 from fastcapce._selection.plan import Plan, Weighting
 from fastcapce._selection.weighting_matrix import Tuner
 from fastcapce._solvers.marginal_likelihood import maximise
+from fastcapce._solvers.solution import REJECTED
 from fastcapce._types import BySample, Floats
 from fastcapce.kernels._linalg import TINY, block_diagonal, whitener
 
@@ -26,7 +28,6 @@ _NEEDED_EVIDENCE = 3.0  # In log likelihood, against constant variance.
 _LEAST_SQUARE = 1e-12  # Of their mean. It keeps the log of a zero residual finite.
 _LEAST_SPREAD = 1.0  # Log squares of normal errors have variance 4.9; far less is overfitting.
 _EXACT_FIT = 1e-6  # Residuals below this share of the outcome's spread are rounding error.
-_WRONG_MEAN = 4.0  # Standard deviations of a χ² statistic. Past it the residuals' mean is not zero.
 
 # Splines stop this many rows short of each end. Rows out there have high leverage, hence small
 # residuals, and must not be able to vote themselves large weights.
@@ -36,13 +37,10 @@ _EDGE_ROWS = 10
 _ROWS_PER_SPAN, _SHARED_SPANS, _OWN_SPANS = 60, 16, 4
 # Variances change fastest in the tails, so fine splines get a knot this many trims from each end.
 _TAIL_TRIMS = 4
-# The mean and the spread of each parameter: a mild dependence, which falls off quickly with
-# frequency, and which may be far larger for one column than for another.
-_SIZE, _DECAY, _OWN_SIZE = (-2.0, 3.0), (-2.5, 1.0), (0.0, 3.0)
 
 # A column matters if its square or itself explains this share of the variance of |residual|, which
-# is worth some 4% in efficiency, with a squared t statistic that chance gives once in 2,000.
-_LEAST_SHARE, _LEAST_T_SQUARED = 0.01, 12.0
+# is worth some 4% in efficiency, and if its t test rejects.
+_LEAST_SHARE, _LEAST_T_SQUARED = 0.01, float(chdtri(1, REJECTED))
 _TAIL = 2.5  # Standard deviations. Columns are held there, so that no outlier decides.
 _MOST_SCREENED = 10  # Of many columns, such as indicators, each alone says little.
 # An outcome has a point mass if one value has this share of the rows, or if its residuals' mean
@@ -125,7 +123,7 @@ class VarianceFitter:
     def _mean_shows(self, standardised: Floats) -> bool:
         centered = standardised - self.weights @ standardised
         fit, variance = self._project(centered), float(self.weights @ centered**2) / self.size
-        by_chance = len(fit) + _WRONG_MEAN * math.sqrt(2 * len(fit))
+        by_chance = chdtri(len(fit), REJECTED)
         return bool(fit @ fit > variance * self.rows.design_effect(centered) * by_chance)
 
     def _weighting(self, coef: Floats, precisions: Floats, residuals: Floats) -> Weighting:
@@ -164,9 +162,12 @@ def variance_prior(splines: Sequence[Splines]) -> Prior:
     root = block_diagonal([frequency_modes(s.size) for s in splines])
     frequency = np.concatenate([np.arange(1, s.size) for s in splines])
     owner = np.repeat(np.eye(len(splines)), [s.size - 1 for s in splines], axis=0)
-    traits = np.column_stack([np.ones(len(frequency)), np.log(frequency), owner])
-    mean, spread = map(np.array, zip(_SIZE, _DECAY, *[_OWN_SIZE] * len(splines), strict=True))
-    return Prior(root, traits, mean, spread)
+    traits = {
+        "spline": np.ones(len(owner)),
+        "log frequency": np.log(frequency),
+        "involves a variable": owner,
+    }
+    return Prior(root, *hyperprior(traits))
 
 
 def _splines(profile: Profile, spans: int, trim: float) -> Splines:

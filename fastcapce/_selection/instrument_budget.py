@@ -32,7 +32,7 @@ _ROUNDING = 1e-15  # Of a sum of squares.
 
 # In tails of this mass powers go on linearly and splines stay flat, so that no outlier gets a
 # leverage of one.
-_TAIL = 0.005
+TAIL = 0.005
 
 
 class Budget(NamedTuple):
@@ -111,7 +111,7 @@ def _residual_squares(gram: Floats, counts: Sequence[int]) -> list[float]:
 def steady_powers(profile: Profile) -> Polynomials:
     """Return Hermite polynomials that go on linearly in the tails."""
     family = Polynomials(profile.index, profile.column.center, profile.column.scale, hermite=True)
-    low, high = profile.quantiles(np.array([_TAIL, 1 - _TAIL])).tolist()
+    low, high = profile.quantiles(np.array([TAIL, 1 - TAIL])).tolist()
     return replace(family, low=low, high=high) if profile.continuous and low < high else family
 
 
@@ -144,7 +144,7 @@ class Index:
 
     def curves(self, spans: int) -> list[Feature]:
         """Return cubic splines, less the two that a constant and the index make redundant."""
-        splines = Splines(self.profile.index, self.profile.bulk_knots(spans, _TAIL), CUBIC)
+        splines = Splines(self.profile.index, self.profile.bulk_knots(spans, TAIL), CUBIC)
         return self._placed(members(splines, range(1, splines.size - 1)))
 
     def _placed(self, features: list[Feature]) -> list[Feature]:

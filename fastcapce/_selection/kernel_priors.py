@@ -20,6 +20,7 @@ from fastcapce._features.families import QUADRATIC
 from fastcapce._features.features import Features, members
 from fastcapce._features.kernel_functions import GaussianKernel, Kernel, PolynomialKernel
 from fastcapce._selection.covariates import CovariateFunctions
+from fastcapce._selection.hyperprior import hyperprior
 from fastcapce._selection.instruments import flexible_stage
 from fastcapce._selection.kernel_features import (
     DENSE_RANK,
@@ -46,10 +47,6 @@ _SIZE_SPREAD, _OFFSET_SPREAD = 6.0, 1.0
 # column's splines are left out.
 _SCALES = 3.0 ** np.arange(5)
 _FAINT = 1e-3  # A mode with a smaller share of its kernel's spectrum is left out.
-# The mean and the spread of what each adds to a log variance: being in the model; having a sharper
-# scale by one step; being of some column, of one at one scale, or a product; and being a trend.
-_SIZE, _SHARPER, _COLUMN, _COLUMN_SCALE = (-2.0, 4.0), (-2.8, 1.5), (0.0, 3.0), (0.0, 2.0)
-_PRODUCT, _TREND = (-1.0, 2.5), (1.0, 3.0)
 
 # The conditional equation tunes each kernel's offset, so a sparse ladder of degrees is enough. The
 # offset starts large, which favours the low degrees of a smooth effect.
@@ -147,17 +144,15 @@ def additive_models(functions: CovariateFunctions) -> tuple[Basis, list[Model]]:
 def _prior(root: Floats, involved: Flags, steps: Integers, trend: Flags) -> Prior:
     at_scale = np.eye(len(_SCALES))[steps] * ~trend[:, None]
     by_both = (involved[:, :, None] * at_scale[:, None]).reshape(len(steps), -1)
-    traits = [
-        (np.ones((len(steps), 1)), _SIZE),
-        (steps[:, None], _SHARPER),
-        (involved, _COLUMN),
-        (by_both, _COLUMN_SCALE),
-        (involved.sum(axis=1, keepdims=True) > 1, _PRODUCT),
-        (trend[:, None], _TREND),
-        (np.eye(len(steps))[:, trend], _COLUMN_SCALE),
-    ]
-    mean, spread = np.repeat([b for _, b in traits], [t.shape[1] for t, _ in traits], axis=0).T
-    return Prior(root, np.column_stack([t for t, _ in traits]), mean, spread)
+    traits = {
+        "size": np.ones(len(steps)),
+        "log frequency": steps,  # Each step triples it, which adds about one to its log.
+        "trend": trend,
+        "involves a variable": involved,
+        "in a product": involved.sum(axis=1) > 1,
+        "own size": np.column_stack([by_both, np.eye(len(steps))[:, trend]]),
+    }
+    return Prior(root, *hyperprior(traits))
 
 
 def polynomial_ladder(frame: ModelFrame) -> list[Kernel]:

@@ -19,7 +19,8 @@ from fastcapce.kernels._linalg import TINY, squared_norms
 # The most bias, in standard errors, for which named terms keep two-stage least squares.
 _NOTICEABLE = 0.25
 _STRONG = 0.01  # Of what is left of x. A weaker tier lends others less than this share of noise.
-_MOST_LEVERAGE = 0.75  # With less of the noise left in v, a correction would only amplify luck.
+# Of the noise, in residuals. Where fitting leaves less, restoring it would only amplify luck.
+LEAST_LEFT = 0.25
 _AT_ONCE = 64  # Directions. Their values on the pilot then take 8 MB.
 
 _ROUGH = 4  # The degree that stands for any higher one.
@@ -88,7 +89,7 @@ class FirstStageResiduals:
         leverage += np.array(list(map(len, later))) @ self._pulls(self.sides[1:], first) @ first
         noises = np.r_[[of_given], self._pulls(self.sides[1:], self.v)] @ self.v
         # Fitting takes a share of the noise out of v: most where the instruments are many.
-        variances = np.maximum(noises, TINY) / (1 - min(leverage, _MOST_LEVERAGE))
+        variances = np.maximum(noises, TINY) / max(1 - leverage, LEAST_LEFT)
         slopes = self._slopes(of_given, noises)
         self.correction = ManyInstrumentCorrection(layout.targets, bases, fits, variances, slopes)
 

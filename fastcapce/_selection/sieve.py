@@ -19,7 +19,13 @@ from fastcapce._features.families import LINEAR, QUADRATIC, Splines, frequency_m
 from fastcapce._features.features import ONE, Feature, Features, spline_features, tensor
 from fastcapce._features.monomials import Monomial
 from fastcapce._selection import hermite
-from fastcapce._selection.covariates import INACTIVE_DEGREES, CovariateFunctions, finest_of
+from fastcapce._selection.covariates import (
+    FEW_COVARIATES,
+    INACTIVE_DEGREES,
+    CovariateFunctions,
+    finest_of,
+)
+from fastcapce._selection.instrument_budget import TAIL
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import block_diagonal
 
@@ -31,11 +37,9 @@ _HIGHEST_DEGREE = 8  # An instrument rarely shows more shapes than this, and spl
 _FACTORIAL_DECAY = 0.25
 # By default x gets splines only if the instrument can show more shapes than a polynomial this high.
 _WORTH_SPLINES = 4
-_TRIM = 0.01  # The knots of x stop short of its tails, where the instrument seldom reaches.
 _X_SPANS = 24
-# To keep the sieve small: past so many continuous covariates their splines are coarse, and past so
-# many they are not multiplied by x.
-_MOST_FINE, _COARSE_SPANS, _MOST_TIMES_X = 6, 4, 3
+# To keep the sieve small: past so many continuous covariates, their splines are coarse.
+_MOST_FINE, _COARSE_SPANS = 6, 4
 
 
 class SieveBlock(NamedTuple):
@@ -203,7 +207,7 @@ class BlockBuilder:
             if j in covariates or (self.degrees[j] and asked.of_effect(j)):
                 blocks.append(self._sharpened(self._covariate(j, max(spans, asked.of_effect(j)))))
         for j in covariates:
-            if self.degrees[TREATMENT] and len(covariates) <= _MOST_TIMES_X:
+            if self.degrees[TREATMENT] and len(covariates) <= FEW_COVARIATES:
                 blocks.append(self._product(self._covariate(j, spans), power=LINEAR))
         for (j, k), (first, second) in finest_of(asked.effect_pairs):
             if self.degrees[k] and (bends if j == TREATMENT else self.degrees[j]):
@@ -219,7 +223,7 @@ class BlockBuilder:
     def _treatment(self, spans: int) -> Splines:
         profile = self.frame.profiles[TREATMENT]
         degree = QUADRATIC if self.default else self.degrees[TREATMENT]
-        knots = profile.bulk_knots(spans, _TRIM * min(_X_SPANS / spans, 1))
+        knots = profile.bulk_knots(spans, TAIL * min(_X_SPANS / spans, 1))
         return Splines(TREATMENT, knots, degree + 1, summed=True)
 
     def _covariate(self, column: int, spans: int) -> Splines:

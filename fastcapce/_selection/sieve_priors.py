@@ -1,18 +1,18 @@
-"""The models that compete in a sieve, and the hierarchical prior that they share."""
+"""The models that compete in a sieve, and the traits by which their priors are tuned."""
 
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features.basis import Basis, Breaks, Departures, Model, Prior
 from fastcapce._features.columns import QUERIED_COVARIATES, TREATMENT
 from fastcapce._features.families import LINEAR, QUADRATIC
-from fastcapce._selection.covariates import CovariateFunctions
+from fastcapce._selection.covariates import FEW_COVARIATES, CovariateFunctions
+from fastcapce._selection.hyperprior import Hyperprior, hyperprior
 from fastcapce._selection.sieve import BlockBuilder, SieveBlock, joined_blocks
 from fastcapce._types import Flags, Floats
 
@@ -23,6 +23,8 @@ _BULK = np.array([0.1, 0.9])
 _POINT = 0.01  # Standard deviations. A narrower bulk is in effect one value, and has no slope.
 
 _TREND_DEGREE = 3  # Splines are deviations from a polynomial of this total degree.
+_LOW_DEGREES = np.arange(1, 5)  # Where a true polynomial is likely to stop.
+_PRIORS_KEPT = 8  # A study refits a few sieves many times.
 
 
 class Subset(NamedTuple):
@@ -78,83 +80,42 @@ def _breaks(block: SieveBlock, unit: float, *, in_x: bool) -> Breaks | None:
     return Breaks(unit * shapes, np.log1p(abs(shapes).max(axis=0) ** 2), columns, spans, FLEXIBLE)
 
 
-class _Belief(NamedTuple):
-    """The normal law of what one unit of a trait adds to a direction's log variance."""
-
-    mean: float
-    spread: float
-
-
-# Each spread is wide enough for the data to overrule its mean.
-_BELIEFS = {
-    "size": _Belief(0.0, 4.0),  # Around the outcome's spread over the treatment's.
-    # A smooth function's Taylor terms decay: geometrically, factorially, or all at once.
-    "degree": _Belief(-1.5, 1.5),
-    "log factorial of degree": _Belief(-1.0, 1.0),
-    "past a low degree": _Belief(0.0, 1.5),
-    # They may decay faster in one variable, and each of the first few has a size of its own.
-    "degree in x": _Belief(0.0, 1.0),
-    "degree in a covariate": _Belief(0.0, 0.7),
-    "leading term": _Belief(0.0, 1.5),
-    # Whole variables may not matter, or may not interact.
-    "involves a variable": _Belief(0.0, 2.5),
-    "interacts": _Belief(0.0, 1.75),
-    # Splines are small corrections, their products smaller, and both fall off with frequency.
-    "spline": _Belief(-3.0, 3.0),
-    "spline in a product": _Belief(-1.0, 2.5),
-    "log frequency": _Belief(-3.0, 1.5),
-}
-_LOW_DEGREES = np.arange(1, 5)  # Where a true polynomial is likely to stop.
-_FEW_VARIABLES = 4  # With more, quadratic terms are too many for each to lead.
-_PRIORS_KEPT = 8  # A study refits a few sieves many times.
-
-
 def sieve_prior(root: Floats, degrees: Floats, frequencies: Floats) -> Prior:
-    """Model each direction's log variance as linear in its traits.
+    """Return the hierarchical prior of the directions in a `root`.
 
     A direction is a product, over the treatment and the covariates, of a polynomial of some degree
-    or a spline mode of some frequency: `degrees` and `frequencies` have shape (m, 1 + d). The
-    traits' coefficients are tuned, so the sieve learns how fast terms decay and which variables
-    matter.
+    or a spline mode of some frequency: `degrees` and `frequencies` have shape (m, 1 + d).
     """
     both = np.stack([degrees, frequencies])
-    return Prior(root, *_beliefs(both.tobytes(), both.shape))
+    return Prior(root, *_hyperprior(both.tobytes(), both.shape))
 
 
 @lru_cache(maxsize=_PRIORS_KEPT)
-def _beliefs(content: bytes, shape: tuple[int, ...]) -> tuple[Floats, Floats, Floats]:
-    """Return the traits in use, and their parameters' means and spreads."""
+def _hyperprior(content: bytes, shape: tuple[int, ...]) -> Hyperprior:
     degrees, frequencies = np.frombuffer(content).reshape(shape)
-    traits = _traits(degrees, frequencies)
-    values = np.column_stack(list(traits.values()))
-    counts = [trait.size // len(degrees) for trait in traits.values()]
-    mean, spread = np.repeat([_BELIEFS[name] for name in traits], counts, axis=0).T
-    used = values.any(axis=0)
-    return values[:, used], mean[used], spread[used]
-
-
-def _traits(degrees: Floats, frequencies: Floats) -> dict[str, NDArray[Any]]:
-    """Return values of shape (m,), or (m, t) for t traits that share one belief."""
     rough = frequencies.sum(axis=1) > 0
     powers = degrees * ~rough[:, None]
     total, logs = powers.sum(axis=1), np.log(np.maximum(frequencies, 1))
     active = (degrees + frequencies) > 0
-    in_x, in_w = active[:, TREATMENT], active[:, QUERIED_COVARIATES].sum(axis=1)
-    leading = ~rough & (total <= (QUADRATIC if degrees.shape[1] <= _FEW_VARIABLES else LINEAR))
-    return {
-        "size": np.ones(len(total)),
-        "degree": total,
-        "log factorial of degree": gammaln(total + 1),
-        "past a low degree": total[:, None] >= _LOW_DEGREES,
-        "degree in x": powers[:, TREATMENT],
-        "degree in a covariate": powers[:, QUERIED_COVARIATES],
-        "leading term": np.eye(len(total))[:, leading],
-        "involves a variable": np.column_stack([active, in_w > 0]),
-        "interacts": np.column_stack([in_x & (in_w > 0), in_w > 1]),
-        "spline": rough,
-        "spline in a product": rough & (active.sum(axis=1) > 1),
-        "log frequency": logs.sum(axis=1),
-    }
+    in_x, in_w = active[:, TREATMENT], active[:, QUERIED_COVARIATES]
+    n_covariates = in_w.sum(axis=1)
+    leading = ~rough & (total <= (QUADRATIC if in_w.shape[1] <= FEW_COVARIATES else LINEAR))
+    return hyperprior(
+        {
+            "size": np.ones(len(total)),
+            "degree": total,
+            "log factorial of degree": gammaln(total + 1),
+            "past a low degree": total[:, None] >= _LOW_DEGREES,
+            "degree in x": powers[:, TREATMENT],
+            "degree in a covariate": powers[:, QUERIED_COVARIATES],
+            "own size": np.eye(len(total))[:, leading],
+            "involves a variable": np.column_stack([active, n_covariates > 0]),
+            "interacts": np.column_stack([in_x & (n_covariates > 0), n_covariates > 1]),
+            "spline": rough,
+            "in a product": rough & (active.sum(axis=1) > 1),
+            "log frequency": logs.sum(axis=1),
+        }
+    )
 
 
 def sieve_models(

@@ -12,7 +12,7 @@ from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.layout import total_weight
 from fastcapce._moments.moments import Moments, Score
 from fastcapce._moments.rows import Reader
-from fastcapce._selection.many_instruments import FirstStageResiduals, bias_matters
+from fastcapce._selection.many_instruments import LEAST_LEFT, FirstStageResiduals, bias_matters
 from fastcapce._selection.pilot_fits import LEADING_TERMS, Pilot
 from fastcapce._selection.plan import Options, Plan
 from fastcapce._solvers.conditional import Tuning, whitened
@@ -26,7 +26,6 @@ _NOISE_SETTLED = 0.15
 _UNITS_PER_MOMENT = 10
 _LEAST_VARIANCE = 1e-6  # Of the plain one. It keeps the whitening of exact data finite.
 
-_LEAST_LEFT = 0.25  # Of the clusters' shocks. With less, a correction would only amplify luck.
 # Scores are products, and a spline's rest on a few units, so chance spreads their covariance as it
 # would that of so many times fewer normal draws.
 _HEAVY_TAILS = 4
@@ -174,7 +173,7 @@ class RobustWeighting:
                 taken[way] += rows.samples.outcome.absorbed_by_cluster(
                     way, Features((ONE,)), np.ones(1), read
                 )
-            self.seen = sizes.ravel() * np.maximum(1 - taken / self.total_weight, _LEAST_LEFT)
+            self.seen = sizes.ravel() * np.maximum(1 - taken / self.total_weight, LEAST_LEFT)
 
     def whitener(self, coef: Floats) -> Floats:
         """Return the matrix that whitens the moments, by the residuals of some coefficients."""

@@ -11,14 +11,13 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from fastcapce._features.basis import Model, Prior
-from fastcapce._solvers.marginal_likelihood import Evidence, against, maximise
+from fastcapce._solvers.marginal_likelihood import RULED_OUT, Evidence, against, maximise
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY, squared_norms
 
 _COST = 1.0  # Of each break in log odds, beside that of its shape.
 _MOST_BREAKS = 3  # With more, a rough smooth model does as well.
 _SIZES = np.array([[0.25], [1.0], [4.0]])  # Of a break, beside the one that its model expects.
-_WORTH_TUNING = 2.0  # The log Bayes factor of the best shape, while the model still mimics it.
 SURE = 0.8  # A break so sure of one knot is placed by the knots, and not by the data.
 _LEAST_CHANCE = 1e-3  # Less likely places add nothing to a variance.
 
@@ -68,7 +67,9 @@ def with_breaks(smooth: Tuned, d: Floats, c: Floats) -> Tuned | None:
         design = d @ prior.root
         factors = _scan(design * fit.spread, c, seen, breaks.costs).log_factors
         size, place = np.unravel_index(factors.argmax(), factors.shape)
-        if factors[size, place] < _WORTH_TUNING:
+        if (
+            factors[size, place] < RULED_OUT
+        ):  # A break must rule out its absence, to be worth tuning.
             break
         tuned = _retuned(_widened(prior, _SIZES[size] * breaks.shapes[:, [place]]), fit, d, c)
         # Now that the smooth part has let go of the break, look again for where it is.

@@ -19,10 +19,11 @@ from fastcapce._moments.resamples import (
     sum_resamples,
 )
 from fastcapce._solvers.many_instruments import ManyInstrumentCorrection
+from fastcapce._solvers.marginal_likelihood import RULED_OUT
 from fastcapce._solvers.model_averaging import Choice, Component
 from fastcapce._solvers.ridge import Ridge
 from fastcapce._solvers.solution import Errors, Solution
-from fastcapce._solvers.widened_prior import RULED_OUT, EffectScale, widened_prior
+from fastcapce._solvers.widened_prior import EffectScale, widened_prior
 from fastcapce._types import TREATMENT_SAMPLE, Floats
 
 _WIDENED_SHARE = 0.5  # The widened prior counts in an interval as much as all the tuned ones.

@@ -11,6 +11,8 @@ from fastcapce._types import Floats
 from fastcapce.kernels._jit import frozen
 from fastcapce.kernels._linalg import add_derivatives
 
+RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
+
 _MOST_STEPS = 50  # A guard alone: a handful of steps is the rule.
 _LONGEST_STEP = 6.0  # The most that one step raises any term's log variance.
 _SETTLED = 0.25  # Twice the log likelihood still to gain: too little to move an estimate.

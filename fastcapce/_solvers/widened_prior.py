@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._features.basis import Departures
-from fastcapce._solvers.marginal_likelihood import against
+from fastcapce._solvers.marginal_likelihood import RULED_OUT, against
 from fastcapce._solvers.ridge import Ridge
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import ROUNDING, TINY
 
-RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
 # An unseen shape's spread, as a share of the effect's size: at twice its spread it is as large.
 _LARGEST = 0.5
 _SHARES = 2.0 ** -np.arange(48)  # Of the largest variance: those that are tried.
