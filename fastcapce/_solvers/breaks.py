@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from fastcapce._features.basis import Model, Prior
 from fastcapce._solvers.marginal_likelihood import RULED_OUT, Evidence, against, maximise
@@ -75,7 +75,8 @@ def with_breaks(smooth: Tuned, d: Floats, c: Floats) -> Tuned | None:
         # Now that the smooth part has let go of the break, look again for where it is.
         scan = _scan(design * tuned.spread[:-1], c, seen, breaks.costs)
         without = tuned.loss + spent + scan.log_factors[size, place] + breaks.costs[place]
-        loss = without + _COST - logsumexp(scan.log_factors) + math.log(factors.size)
+        log_mean_factor = np.logaddexp.reduce(scan.log_factors, axis=None) - math.log(factors.size)
+        loss = without + _COST - log_mean_factor
         if found and loss > fit.loss:
             break
         prior, places = _widened(prior, scan.root(breaks.shapes)), scan.chances.sum(axis=0)
