@@ -147,7 +147,8 @@ def _stopped(error: BaseException) -> tuple[_Status, str]:
         return _Status.INTERRUPTED, "stopped."
     if isinstance(error, NoWorkersError):
         return _Status.NO_WORKERS, f"error: {error} Start some, or raise --wait."
-    if isinstance(error, ConnectionError) and error.errno is None:  # The study's own.
+    # Raised by the study, and not by the system.
+    if isinstance(error, ConnectionError) and error.errno is None:
         return _Status.NO_SCHEDULER, f"error: {error}"
     where, cause = getattr(error, "filename", None), getattr(error, "strerror", None)
     return _Status.CANNOT_WRITE, f"error: cannot write {where or 'the results'}: {cause or error}."

@@ -17,6 +17,7 @@ from fastcapce._features.kernel_functions import GaussianKernel, PolynomialKerne
 from fastcapce._features.user_functions import Term
 from fastcapce._inference.diagnostics import ChiSquaredTest, Diagnostics
 from fastcapce._results.answers import NotFittedError
+from fastcapce._results.estimands import AverageEffect
 from fastcapce._results.sketch import FirstStageCurve, Support
 from fastcapce._results.summary import Summary
 from fastcapce._storage.records import BY_NAME
@@ -61,6 +62,7 @@ _MOVED: dict[str, object] = {
     "_inference.report.ChiSquaredTest": ChiSquaredTest,
     "_inference.report.Diagnostics": Diagnostics,
     "_inference.uncertainty.Uncertainty": _unversioned("uncertainty"),
+    "_results.asking.AverageEffect": AverageEffect,
     "_rkhs.kernel_functions.GaussianKernel": GaussianKernel,
     "_rkhs.kernel_functions.PolynomialKernel": PolynomialKernel,
     "_sample.sample.Column": Column,

@@ -9,7 +9,7 @@ from fastcapce import Estimator, NotFittedError, _checks
 from fastcapce._data.roles import find_columns
 from fastcapce._estimators.parameters import Parameters
 from fastcapce._results.econml_results import InferenceResults, PopulationSummary
-from fastcapce._results.questions import Question
+from fastcapce._results.functionals import LinearFunctional
 from fastcapce._types import Floats
 
 __all__ = ["EconMLAdapter", "as_econml"]
@@ -121,7 +121,9 @@ class EconMLAdapter(Parameters):
 
     def marginal_effect_inference(self, T: Any, X: Any = None) -> InferenceResults:
         """Do for `marginal_effect` what `effect_inference` does."""
-        return self._results(self._model._ask.slope(*copy.deepcopy((T, X))), self._shape_for(T))
+        return self._results(
+            self._model._estimands.slope(*copy.deepcopy((T, X))), self._shape_for(T)
+        )
 
     def marginal_ate(self, T: Any, X: Any = None) -> Any:
         """Average `marginal_effect` over the rows."""
@@ -157,7 +159,7 @@ class EconMLAdapter(Parameters):
         return self.estimator_
 
     def _changes(self, X: Any, T0: Any, T1: Any) -> InferenceResults:
-        return self._results(self._model._ask.change(T0, T1, X), self._y_shape)
+        return self._results(self._model._estimands.change(T0, T1, X), self._y_shape)
 
     def _shape_for(self, T: Any) -> tuple[int, ...]:
         """Return the shape of one marginal effect."""
@@ -166,8 +168,8 @@ class EconMLAdapter(Parameters):
     def _shaped(self, value: float, T: Any) -> Any:
         return np.full(self._shape_for(T), value)[()]
 
-    def _results(self, question: Question, shape: tuple[int, ...]) -> InferenceResults:
-        return InferenceResults(self._model._ask, question, shape, self._model.n_threads)
+    def _results(self, functional: LinearFunctional, shape: tuple[int, ...]) -> InferenceResults:
+        return InferenceResults(self._model._estimands, functional, shape, self._model.n_threads)
 
     def _named(self, letter: str, given: Any) -> Any:
         if given is not None or not self.__sklearn_is_fitted__():

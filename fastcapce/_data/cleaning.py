@@ -66,8 +66,8 @@ class Cleaned:
     blocks: Stream[Block]
     count: int
     ranges: dict[str, Range]  # For the numeric columns.
-    tallies: dict[str, Tally]  # For the others.
-    weights: str | None  # Their label.
+    tallies: dict[str, Tally]  # For the columns of labels.
+    weights: str | None  # The label of the column of weights.
     dependence: Dependence
     groups: Groups
     n_dropped: int

@@ -29,7 +29,7 @@ from fastcapce.kernels._linalg import whitener
 
 _NEARLY_COLLINEAR = 1e-7  # With a smaller share of its variance left, half its digits are lost.
 _ABOVE_ROUNDING = 4.0  # What is left must be this many times the rounding of what it is made of.
-_MOST_ROUNDS = 6  # Each gains up to seven digits of a variance, and a float has 32.
+_MOST_ROUNDS = 6  # A round recovers up to 7 of the 32 digits that a float's square spans.
 
 
 @dataclass(frozen=True, eq=False)

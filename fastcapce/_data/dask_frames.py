@@ -124,7 +124,8 @@ class Dask(Engine):
         try:
             for done in as_completed(waiting):
                 advance(done.result())
-                done.release()  # Or the loss of its worker would read the partition again.
+                # Otherwise Dask would read the partition again if its worker were lost.
+                done.release()
             return _unpacked(total.result())[1]
         finally:
             for future in futures:

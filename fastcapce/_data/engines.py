@@ -14,7 +14,7 @@ from fastcapce._threads import added, read_ahead, spans
 _SHORT = 0.25  # Of the size that was asked for.
 
 Batch: TypeAlias = Any  # Some rows in memory, as a table of the engine's own type.
-Advance: TypeAlias = Callable[[int], object]  # Is told of so many more rows that were read.
+Advance: TypeAlias = Callable[[int], object]  # Reports that so many more rows have been read.
 
 
 class Engine(ABC):

@@ -40,7 +40,7 @@ class Flaws:
 
     n_rows: int = 0
     n_missing: int = 0
-    n_unusable: int = 0  # Those, and the rows of no weight.
+    n_unusable: int = 0  # The rows that have a missing value, or no weight.
     found: dict[tuple[str, str], _Flaw] = field(default_factory=dict)
 
     def __iadd__(self, other: Self) -> Self:

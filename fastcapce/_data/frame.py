@@ -102,7 +102,7 @@ class ModelFrame:
     design: SamplingDesign
     roles: Roles
     profiles: tuple[Profile, ...]  # Of the columns, in the treatment's sample.
-    covariance: Floats  # Likewise.
+    covariance: Floats  # Of the same columns, in the same sample.
     variation: BySample[Variation]
     variables: tuple[Variable, ...]  # The treatment, then the covariates: what a query supplies.
     conditional: bool

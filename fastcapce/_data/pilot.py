@@ -22,7 +22,8 @@ _ROLES = ("treatment", "instrument", "covariate", "outcome")
 _SPARE = 0.04  # Five standard deviations of the number of rows that chance draws.
 _ROWS_AT_ONCE = 2**16
 _MOST_DIFFERENT = 2**19  # Rows that a census tells apart, in 8 MB.
-_LOT_BITS = np.uint64(48)  # Of a ticket. Those above them number a kind of row.
+# A ticket's low bits are its lot. The others say which distinct row it is a copy of.
+_LOT_BITS = np.uint64(48)
 # Lots are drawn for m + 6√m + 20 copies of a row that needs m. One in 10⁹ then gets too few.
 _SPARE_ROOTS, _SPARE_COPIES = 6, 20
 

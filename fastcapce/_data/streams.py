@@ -20,7 +20,7 @@ _Block_co = TypeVar("_Block_co", covariant=True)
 
 Add: TypeAlias = Callable[[Sums], None]
 # Works through the blocks of one share, given the place of its first row, and hands on new sums.
-# It holds no rows, so it can be sent to the share. Places are for chance and for messages alone.
+# It holds no rows, so it can be sent to the share. A place only seeds lots and locates errors.
 Job: TypeAlias = Callable[[int, Iterable[_Block], Add[Sums]], None]
 
 _BUCKETS = 2**16  # Their counts measure the number of copies to within 0.6%.

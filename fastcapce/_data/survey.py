@@ -180,8 +180,9 @@ class Survey:
     declared: set[str] = field(default_factory=set)
     groups: dict[str, Census] = field(default_factory=dict)
     blanks: Counter[str] = field(default_factory=Counter)
-    numeric: set[str] = field(default_factory=set)  # Some batch of these held only numbers.
-    words: dict[str, Any] = field(default_factory=dict)  # Some batch held labels, such as these.
+    numeric: set[str] = field(default_factory=set)  # Columns with only numbers in some batch.
+    # An example label, for each column that had any.
+    words: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, usable: Usable, share: int) -> Self:

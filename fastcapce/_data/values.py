@@ -19,7 +19,7 @@ from fastcapce._types import Flags, Integers
 _NUMERIC = (numbers.Real, decimal.Decimal, np.bool_)
 _TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _GAPS = ("NAType", "NaTType", "StataMissingValue", "MaskedConstant")
-_LABEL_TYPES = ("category", "period", "interval")  # Of pandas.
+_LABEL_TYPES = ("category", "period", "interval")  # The types of pandas that hold labels.
 _OBJECTS_AT_ONCE = 2**16  # A few megabytes of them.
 # So many first rows seldom miss a label, if they hold each so often.
 _FIRST_ROWS, _ROWS_PER_LABEL = 2**14, 16

@@ -24,7 +24,7 @@ from fastcapce._warnings import DataWarning, warn
 _TRUTHS = {"False": "0", "True": "1", "false": "0", "true": "1"}
 _MIDNIGHT = " 00:00:00"
 
-_FEW_LEVELS = 4  # A control with no more costs less as columns than as codes.
+_FEW_LEVELS = 4  # A control with so few levels is quicker as indicators than as codes.
 _MANY_LEVELS = 100  # Their columns slow a fit enough for the user to want to know why.
 # Labels with fewer rows each are identifiers, unless they are as few as a category's often are.
 _ROWS_PER_LEVEL, _ALWAYS_ALLOWED = 3, 20

@@ -124,9 +124,9 @@ class Breaks(NamedTuple):
 
     shapes: Floats
     costs: Floats
-    columns: Integers  # That each runs along.
-    spans: Integers  # Of the splines that it is made of.
-    least_cost: float  # Of a model that takes any, however simple it is otherwise.
+    columns: Integers  # The column along which each shape breaks.
+    spans: Integers  # The number of spans in the splines that make up each shape.
+    least_cost: float  # A model with breaks costs at least this, however simple it is otherwise.
 
 
 class Departures(NamedTuple):

@@ -21,10 +21,10 @@ _KEYS_KEPT = 64  # A study refits a few models many times.
 
 # A chunk repays its call many times over, yet its copies stay in the processor's cache.
 _CHUNK_ROWS, _CHUNK_CELLS = 32_768, 2**19
-_FEW_FEATURES = 8  # With no more, it takes twice the rows to repay a call.
+_FEW_FEATURES = 8  # So few are quick to fill, and get chunks twice as long.
 # About half a millisecond of multiply-adds: less is not worth waking a second thread for.
 _WORTH_SPLITTING = 2**25
-_FEWEST_BLOCKS = 8  # With fewer, adding up the halves costs what the second thread saves.
+_FEWEST_BLOCKS = 8  # To split a chunk. With fewer, adding the halves costs what a thread saves.
 # Sorting rows by spline span leaves most features zero in each block, which pays with more
 # features than this, on more spans than this.
 _GROUPED_FEATURES, _GROUPED_SPANS = 20, 4
@@ -69,7 +69,7 @@ def _keys(spans: tuple[int, ...], counts: tuple[int, ...]) -> tuple[Integers, li
         cells = np.arange(spans[j]) * 2 ** len(bits) // spans[j]
         kept.append(np.flatnonzero(np.diff(cells)).tolist())
         gray = np.unique(cells) ^ np.unique(cells) >> 1
-        # A bit of a Gray code turns over every bit of its rank from there down.
+        # To decode a Gray code, each set bit flips itself and all the lower bits.
         turned = [(gray >> level & 1) * (2 ** (bit + 1) - 1) for level, bit in enumerate(bits)]
         rows.append(np.bitwise_xor.reduce(turned))
     keys = np.zeros((len(rows), max(map(len, rows))), np.int64)
@@ -126,7 +126,7 @@ def tensor(first: Iterable[Feature], second: list[Feature]) -> list[Feature]:
 class _Compiled(NamedTuple):
     program: Program
     computed: list[Computed]  # The families whose values the program expects before the data.
-    n_columns: int  # Of the data, at the least.
+    n_columns: int  # The data must have at least so many.
 
 
 @dataclass(frozen=True, eq=False)

@@ -134,7 +134,9 @@ def _average(
     effects: RowEffects, design: SamplingDesign, measured: Measurement, caveats: Caveats
 ) -> Average:
     extra_variance, sample = 0.0, design.samples.treatment
-    if caveats.unmoved:  # What levels borrow from each other cancels in their own mix.
+    # Shrinking levels toward each other leaves their overall mean unbiased, so only the unmoved
+    # rows add variance here.
+    if caveats.unmoved:
         weights = sample.pilot_weights()
         extra_variance = caveats.of_mean(
             caveats.count(sample.pilot.read(), weights / weights.sum())
@@ -200,7 +202,8 @@ def _null_moments(solution: Solution, measured: Measurement) -> NullMoments | Un
     sample, size = leverage.sample, len(moments.c)
     if sample.n_units <= size:
         return singular(sample.counts, size)
-    # The null fits the nuisance alone. It costs a row each, unless it is nested in the clusters.
+    # Under the null only the nuisance is fitted. Each of its features costs a degree of freedom,
+    # unless it is nested in the clusters.
     factor = sample.count / sample.counts.residual_df(moments.regressions.outcome.n_nuisance)
     if sample.dependent:
         factor = min(factor, leverage.factor) * leverage.of_effects

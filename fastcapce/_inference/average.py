@@ -135,9 +135,8 @@ def _partialled(frame: ModelFrame, moments: Moments, number: int) -> Floats:
     used, count = [*held, *frame.roles.instruments, TREATMENT, frame.roles.outcome], len(held)
     if sample.within_pilot:
         covariance = frame.variation[number].covariance[np.ix_(used, used)]
-    elif (
-        moments.precision is None and not frame.roles.covariates
-    ):  # The fit's own sums are just those.
+    elif moments.precision is None and not frame.roles.covariates:
+        # The fit has already partialled out the same columns, under the same weights.
         index = moments.layout.with_targets(len(frame.roles.instruments), outcome=True)
         return np.asarray(moments.regressions[number].partialled[np.ix_(index, index)])
     else:

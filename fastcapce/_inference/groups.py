@@ -77,7 +77,8 @@ class Caveats:
     def of_mean(self, shares: Floats) -> float:
         """Return what to add to a mean slope's variance, given the `count` of its rows.
 
-        What levels borrow from each other cancels in the sample's own mix of them.
+        Shrinking levels toward each other leaves the mean of the whole sample unbiased. So a level
+        adds variance only where the query gives it more than its share of the sample.
         """
         unmoved, *of_levels = shares.tolist()
         found = math.inf if unmoved > _MOST_UNMOVED else 0.0
@@ -178,7 +179,7 @@ def _weak(
     (of_whole, of_linear), (whole_squares, linear_squares) = np.maximum(cross, 0), squares
     noise = whole.variance * inflation * np.where(whole_squares > 0, whole_squares, np.inf)
     t, shares = of_whole / np.sqrt(noise), sums[:, constant, constant] / sums[0, constant, constant]
-    # Each of a group's share of the instruments fits one unit of noise, give or take.
+    # By chance alone, each instrument adds about one to t², shared among the groups by size.
     fitted = strength.n_instruments * shares
     weak = (t * t < WEAK_F + fitted + np.sqrt(2 * fitted)) & (
         t[0] * np.sqrt(shares) - t > _SHORTFALL

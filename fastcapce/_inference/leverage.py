@@ -137,7 +137,8 @@ class Leverage:
         alone = flat[:0]
         if self._alone.any():
             alone = (self._directions.mT @ effects)[self._unsupported(watched)]
-        if more is not None:  # Clusters that have indicators are each alone in their own mean.
+        # A cluster with its own indicator has full leverage on its mean, so watch the constant too.
+        if more is not None:
             watched = np.concatenate([watched, units.rows[..., CONSTANT, None]], axis=-1)
         if effects.shape[1] > watched.shape[-1] > 0:
             effects = _left_vectors(watched).mT @ effects

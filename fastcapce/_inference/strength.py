@@ -111,11 +111,12 @@ class InstrumentStrength:
 
     def weakest_scores(self) -> list[Score]:
         """Return the noise in the first stage of the worst-identified combination of terms."""
-        weakest = self.n_terms - 1  # The correlations fall.
+        weakest = self.n_terms - 1  # The canonical correlations are in descending order.
         terms, effect = self._terms @ self._right[weakest], self._left[:, weakest:].T
         along = self.regression.targets[self.regression.at.treatment] @ terms
         total = self.regression.treatment_squares
-        if along * along > (1 - ROUNDING) * total > 0:  # It is x, which a pass need form only once.
+        # The combination is x itself, whose residual the pass forms anyway.
+        if along * along > (1 - ROUNDING) * total > 0:
             residual, effect = self.regression.of_treatment, effect * (along / total)
         else:
             residual = self.regression.residual(terms, reduced=True)
@@ -126,7 +127,8 @@ class InstrumentStrength:
         whiten = covariance_whitener(covariance)
         if whiten is None or self.counts.n_units <= len(covariance):
             return None
-        odds, along = min(self.odds), whiten[:, 0]  # Its own direction is the first that is left.
+        # The weakest direction comes first in the covariance.
+        odds, along = min(self.odds), whiten[:, 0]
         wald = odds / (1 + odds) * float(along @ along)
         dof = self.counts.robust_df(self.regression.n_nuisance + self.n_instruments)
         return wald * dof * self.counts.wald_scale / self.n_instruments

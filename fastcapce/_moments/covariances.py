@@ -17,7 +17,7 @@ from fastcapce.kernels._program import ScoreContrasts
 # A pass works with the sides, and not with the features behind them, if they are this few, or if
 # there are so many features for each. Otherwise forming them costs more than it saves.
 _FEW_SIDES, _FEATURES_PER_SIDE = 8, 3
-_CONSTANT = np.ones((1, 1))  # As a side.
+_CONSTANT = np.ones((1, 1))  # The side of a score that is the residual alone.
 
 
 class GivenResidual(NamedTuple):
@@ -112,7 +112,8 @@ def _add(
     every = sorted(itertools.chain(*errors), key=lambda score: score.effect.shape[1] == 1)
     residuals = {id(score.residual): score.residual for score in every}
     if given is not None:
-        residuals[id(given.contrast)] = residuals.pop(id(given.contrast))  # A pass wants it last.
+        # The pass takes the given residual last.
+        residuals[id(given.contrast)] = residuals.pop(id(given.contrast))
     wide = {id(score.residual) for score in every if score.effect.shape[1] > 1}
     numbers = {key: number for number, key in enumerate(residuals)}
     cells = [
@@ -152,7 +153,7 @@ def _on_shared_sides(
     """Return all the sides, and the scores as effects on those; or none, and on the features."""
     every = list(itertools.chain(*errors))
     bare = [score.effect.shape[1] for score in every if score.sides is None]
-    # A residual that meets the first side alone is cheap, and a given one must.
+    # A given residual may multiply only the first side, so the constant goes there.
     sides = {id(None): _CONSTANT} if any_given else {}
     sides |= {id(s.sides): _CONSTANT if s.sides is None else s.sides for s in every}
     *starts, count = itertools.accumulate(map(len, sides.values()), initial=0)

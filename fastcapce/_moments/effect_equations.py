@@ -33,8 +33,9 @@ from fastcapce.kernels._linalg import whitener
 # square. Rounding makes the steps' own account of it drift, so the last check is looser.
 TOLERANCE, _CHECKED = 1e-10, 1e-8
 _MOST_STEPS = 2_000  # A few dozen are the rule.
-# The masses understate the error across a weak link, so they must meet a finer tolerance. They are
-# given up when a few steps' grace is spent, and the squared error does not halve at each.
+# Preconditioning by the levels' total weights understates the error across a weak link, so it must
+# meet a finer tolerance. After a few steps' grace, it is given up unless each halves the squared
+# error.
 _BY_MASSES, _GRACE, _PACE = 1e-13, 8, 0.5
 
 

@@ -18,9 +18,9 @@ FINEST = 1e6 * _UNROUND  # The most steps that a column's range is cut into.
 _CELLS_PER_ROW = 100
 _BULK = 0.4  # Most of a column's values lie in about this share of its range.
 _NARROWEST = 1e-290  # Of a range whose steps are still floats.
-# With the most room a first try seldom misses, and its branch is foreseen. Large tables take less.
+# Slots for each key. A roomy hash table seldom collides, but a large one must save memory.
 _FEWEST_SLOTS, _MOST_SLOTS, _SMALL_TABLE = 2, 32, 2**16
-_DIGITS = 52  # Of a key, that a float keeps with half a unit added.
+_DIGITS = 52  # The bits of a key that a float can hold exactly, once a half is added.
 
 # Keys wait until they are so many, and as many as those already merged, so that merging takes
 # about linear time in all.

@@ -23,9 +23,9 @@ from fastcapce.kernels._levels import widen
 _ROWS_AT_ONCE = 2**19  # Their codes stay in the processor's cache.
 
 _CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**19, 256  # A chunk's copy stays in the processor's cache.
-_CROWDED = 1.5  # Cells for each row. A whole table then takes no more memory than merging does.
+_CROWDED = 1.5  # With up to so many cells for each row, a dense table is as small as a sparse one.
 
-Columns: TypeAlias = tuple[int, int]  # Those of two effects.
+Columns: TypeAlias = tuple[int, int]  # The columns that hold two effects' levels.
 
 
 class Effect(NamedTuple):
@@ -172,7 +172,7 @@ class GramOfLevels(Pass[LevelGram]):
     effects: tuple[Effect, ...]
     read: Reader
     n_rows: int
-    bounded: bool  # Memory may not follow the rows.
+    bounded: bool  # Whether memory must not grow with the rows.
 
     def __call__(self, rows: Rows) -> LevelGram:
         """Return those of one chunk."""
@@ -244,5 +244,6 @@ class LinksOfLevels(Pass[Links]):
 
 
 def _spans(effects: tuple[Effect, ...], n_rows: int, stored: int) -> list[slice]:
-    width = max(effect.column for effect in effects) + 2  # Only the outcome's comes after theirs.
+    # The effects' columns are the last, but for the outcome's.
+    width = max(effect.column for effect in effects) + 2
     return spans(n_rows, max(_CELLS_AT_ONCE // (width + stored), _SHORTEST_CHUNK))

@@ -16,7 +16,7 @@ from fastcapce._moments.rows import Precision, Reader
 from fastcapce._types import BySample, Floats, Integers
 from fastcapce.kernels._linalg import ROUNDING, svd, whitener
 
-_FAINT = 0.1  # A direction that a penalty leaves less of than this adds little to any variance.
+_FAINT = 0.1  # A direction that is shrunk to under this share adds little to any variance.
 _AS_GOOD_AS_FREE = 0.5  # From this share on, the data decide a direction more than the penalty.
 
 # An instrument whose spread in the treatment's sample is below this share of that in the outcome's

@@ -24,7 +24,7 @@ from fastcapce.kernels._levels import compress
 # linear time in all, and little more memory than its result.
 _FEWEST_MERGED, _MERGED_SHARE = 2**20, 0.25
 
-# For each group, about what a sieve takes to do without the pairs.
+# A table by pairs of groups may take about the memory that a sieve needs for the groups anyway.
 _LEAST_BYTES, _BYTES_PER_GROUP = 2**28, 2**13
 
 
@@ -103,7 +103,7 @@ class CrowdedTotals:
 class SparseTotals:
     """Σ `values` in the cells of a table of some `shape`, most of which are empty."""
 
-    BYTES_EACH = 32  # For a cell that is not, while merging.
+    BYTES_EACH = 32  # For each cell that is in use, while tables are merged.
 
     def __init__(
         self, shape: tuple[int, int], values: Floats, rows: NDArray[Any], columns: NDArray[Any]

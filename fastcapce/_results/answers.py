@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fastcapce import _checks
 from fastcapce._checks import suggests_keywords
 from fastcapce._inference.diagnostics import Diagnostics
-from fastcapce._results.asking import Asking, AverageEffect
+from fastcapce._results.estimands import AverageEffect, Estimands
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.overview import summarise, term_table
 from fastcapce._results.sketch import FirstStageCurve, Support
@@ -41,8 +41,8 @@ class Results:
         return self._state
 
     @property
-    def _ask(self) -> Asking:
-        return Asking(self._fitted)
+    def _estimands(self) -> Estimands:
+        return Estimands(self._fitted)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
@@ -61,7 +61,7 @@ class Results:
         ndarray, shape (m,)
         """
         with threads(self.n_threads):
-            return self._ask.slope(treatment, covariates).values()
+            return self._estimands.slope(treatment, covariates).values()
 
     @suggests_keywords
     def marginal_effect_interval(
@@ -84,7 +84,7 @@ class Results:
             instruments do not move the treatment. The fit warns of both.
         """
         with threads(self.n_threads):
-            return self._ask.slope(treatment, covariates).bounds(alpha, uniform)
+            return self._estimands.slope(treatment, covariates).bounds(alpha, uniform)
 
     @suggests_keywords
     def effect(self, covariates: Any = None, *, t0: Any, t1: Any) -> Floats:
@@ -100,7 +100,7 @@ class Results:
         ndarray, shape (m,)
         """
         with threads(self.n_threads):
-            return self._ask.change(t0, t1, covariates).values()
+            return self._estimands.change(t0, t1, covariates).values()
 
     @suggests_keywords
     def effect_interval(
@@ -114,7 +114,7 @@ class Results:
     ) -> tuple[Floats, Floats]:
         """Bound `effect`, as `marginal_effect_interval` bounds the CAPCE."""
         with threads(self.n_threads):
-            return self._ask.change(t0, t1, covariates).bounds(alpha, uniform)
+            return self._estimands.change(t0, t1, covariates).bounds(alpha, uniform)
 
     @suggests_keywords
     def predict(self, treatment: Any, covariates: Any = None) -> Floats:
@@ -137,7 +137,7 @@ class Results:
             If the fit does not identify a level, as the marginal equation with covariates does not.
         """
         with threads(self.n_threads):
-            return self._ask.level(treatment, covariates).values()
+            return self._estimands.level(treatment, covariates).values()
 
     @suggests_keywords
     def predict_interval(
@@ -145,7 +145,7 @@ class Results:
     ) -> tuple[Floats, Floats]:
         """Bound `predict`, as `marginal_effect_interval` does. It is of the mean, not of a row."""
         with threads(self.n_threads):
-            return self._ask.level(treatment, covariates).bounds(alpha, uniform)
+            return self._estimands.level(treatment, covariates).bounds(alpha, uniform)
 
     @suggests_keywords
     def dose_response(
@@ -168,7 +168,7 @@ class Results:
         ndarray, shape (m,)
         """
         with threads(self.n_threads):
-            return self._ask.response(treatment, covariates, reference, weights).values()
+            return self._estimands.response(treatment, covariates, reference, weights).values()
 
     @suggests_keywords
     def dose_response_interval(
@@ -183,8 +183,8 @@ class Results:
     ) -> tuple[Floats, Floats]:
         """Bound `dose_response`, taking the given rows as fixed."""
         with threads(self.n_threads):
-            question = self._ask.response(treatment, covariates, reference, weights)
-            return question.bounds(alpha, uniform)
+            functional = self._estimands.response(treatment, covariates, reference, weights)
+            return functional.bounds(alpha, uniform)
 
     @suggests_keywords
     def marginal_ate(self, treatment: Any, covariates: Any = None, *, weights: Any = None) -> float:
@@ -193,7 +193,11 @@ class Results:
         `weights` are an array, or a column's name in `covariates`.
         """
         with threads(self.n_threads):
-            return self._ask.mean(self._ask.slope(treatment, covariates, weights)).values().item()
+            return (
+                self._estimands.mean(self._estimands.slope(treatment, covariates, weights))
+                .values()
+                .item()
+            )
 
     @suggests_keywords
     def marginal_ate_interval(
@@ -201,8 +205,8 @@ class Results:
     ) -> tuple[float, float]:
         """Bound `marginal_ate`, taking the given rows as fixed."""
         with threads(self.n_threads):
-            question = self._ask.mean(self._ask.slope(treatment, covariates, weights))
-            lower, upper = question.bounds(alpha)
+            functional = self._estimands.mean(self._estimands.slope(treatment, covariates, weights))
+            lower, upper = functional.bounds(alpha)
         return lower.item(), upper.item()
 
     @suggests_keywords
@@ -241,7 +245,7 @@ class Results:
         effect of moving between them, per unit. Without inference, all but the first are None.
         """
         with threads(self.n_threads):
-            return self._ask.average_effect(0.05)
+            return self._estimands.average_effect(0.05)
 
     @property
     def coef_(self) -> Floats:

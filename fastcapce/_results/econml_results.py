@@ -10,8 +10,8 @@ from scipy.special import ndtr
 
 from fastcapce import _checks
 from fastcapce._inference.intervals import t_ratios
-from fastcapce._results.asking import Asking
-from fastcapce._results.questions import Question
+from fastcapce._results.estimands import Estimands
+from fastcapce._results.functionals import LinearFunctional
 from fastcapce._results.summary import Summary, Table
 from fastcapce._threads import threads
 from fastcapce._types import Floats
@@ -26,8 +26,8 @@ _REACH = 40  # Standard errors, past which a normal law has no mass that a float
 class InferenceResults:
     """The answer for each row of a query. Bounds and p-values are the estimator's own."""
 
-    _asking: Asking
-    _question: Question
+    _estimands: Estimands
+    _functional: LinearFunctional
     _shape: tuple[int, ...]  # Of one row's answer.
     _n_threads: int | None
 
@@ -35,13 +35,13 @@ class InferenceResults:
     def point_estimate(self) -> Floats:
         """The estimates."""
         with threads(self._n_threads):
-            return self._shaped(self._question.values())
+            return self._shaped(self._functional.values())
 
     @cached_property
     def stderr(self) -> Floats:
         """Their standard errors."""
         with threads(self._n_threads):
-            return self._shaped(self._question.errors())
+            return self._shaped(self._functional.errors())
 
     @property
     def var(self) -> Floats:
@@ -51,7 +51,7 @@ class InferenceResults:
     def conf_int(self, alpha: float = 0.05) -> tuple[Floats, Floats]:
         """Return the lower and the upper bounds."""
         with threads(self._n_threads):
-            lower, upper = map(self._shaped, self._question.bounds(alpha))
+            lower, upper = map(self._shaped, self._functional.bounds(alpha))
         return lower, upper
 
     def zstat(self, value: float = 0) -> Floats:
@@ -61,7 +61,7 @@ class InferenceResults:
     def pvalue(self, value: float = 0) -> Floats:
         """Test each answer against a `value`. NaN marks one whose interval is unbounded."""
         with threads(self._n_threads):
-            return self._shaped(self._question.p_values(_checks.number("value", value)))
+            return self._shaped(self._functional.p_values(_checks.number("value", value)))
 
     def summary_frame(
         self,
@@ -92,7 +92,7 @@ class InferenceResults:
     ) -> "PopulationSummary":
         """Return the mean of the answers, and their spread."""
         with threads(self._n_threads):
-            mean = replace(self, _question=self._asking.mean(self._question))
+            mean = replace(self, _functional=self._estimands.mean(self._functional))
         return PopulationSummary(self, mean, _checks.fraction("alpha", alpha), value, decimals)
 
     def _shaped(self, values: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from fastcapce._inference.diagnostics import ChiSquaredTest, Diagnostics
 from fastcapce._inference.intervals import t_ratios
 from fastcapce._inference.strength import WEAK_F
-from fastcapce._results.asking import Asking
+from fastcapce._results.estimands import Estimands
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.sketch import Support, older
 from fastcapce._results.summary import Summary, Table
@@ -65,7 +65,7 @@ def _average(lead: str, fitted: Fitted, support: Support, alpha: float) -> Table
     title = f"{lead} of one more unit of {support.treatment} on {support.outcome}"
     if fitted.average is None or fitted.comparison is None:
         return f"{title}: {older('such average')}."
-    found = ["none"] if isinstance(fitted.average, str) else Asking(fitted).average_effect(alpha)
+    found = ["none"] if isinstance(fitted.average, str) else Estimands(fitted).average_effect(alpha)
     own = [_number(value) for value in found if value is not None]
     least_squares, two_stage = fitted.comparison
     others = {"Linear two-stage least squares": two_stage, "Least squares": least_squares}
@@ -89,10 +89,10 @@ def _some_effects(fitted: Fitted, support: Support, alpha: float) -> Table:
     treatments = support.percentiles[support.treatment]
 
     def rows(name: str, values: Sequence[Any], x: Any, w: Mapping[str, Any]) -> list[list[Any]]:
-        question = Asking(fitted).slope(x, {**support.typical, **w})
-        columns = [question.values()]
+        functional = Estimands(fitted).slope(x, {**support.typical, **w})
+        columns = [functional.values()]
         if fitted.uncertainty is not None:
-            columns += [question.errors(), *question.bounds(alpha)]
+            columns += [functional.errors(), *functional.bounds(alpha)]
         labels = (f"{name} = {_number(value)}" for value in values)
         return [list(row) for row in zip(labels, *columns, strict=True)]
 

@@ -82,12 +82,13 @@ class Sketch:
     percentiles: Floats  # Of the queried columns, then of the instruments in use.
     covariances: Floats  # Of the queried columns with the treatment.
     main: Features  # The functions of the instruments alone.
-    means: Floats  # Of those, and of the centred treatment.
+    means: Floats  # The means of those functions, and of the centred treatment.
     partialled: Floats  # Their Gram matrix, given the nuisance.
     dof: int
     bins: tuple[Floats, ...] = ()  # Of each instrument, as from `binned_residuals`.
     controls: tuple[str, ...] = ()
-    swaps: tuple[Swap, ...] = ()  # All else here is of the columns after these.
+    # Changes of base level. The other fields describe the columns once those are made.
+    swaps: tuple[Swap, ...] = ()
 
     @classmethod
     def of(cls, frame: ModelFrame, moments: Moments) -> "Sketch":

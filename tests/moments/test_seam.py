@@ -64,8 +64,8 @@ class Remote:
                     sums += part
         return sums
 
-    def with_multipliers(self, dealer):
-        return Remote(self._rows, self._chosen, dealer(self.count))
+    def with_multipliers(self, sampler):
+        return Remote(self._rows, self._chosen, sampler(self.count))
 
     def every_row(self):
         raise LookupError("the rows are too many to fetch")

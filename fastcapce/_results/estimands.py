@@ -1,4 +1,4 @@
-"""From a user's query to a `Question` of a fitted effect."""
+"""The estimands: slopes, changes, levels and their means, each as a `LinearFunctional`."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,13 @@ from fastcapce._features.features import Features
 from fastcapce._inference.levels import Levels
 from fastcapce._moments.rows import Rows, read_weights
 from fastcapce._results.fitted import Fitted
-from fastcapce._results.questions import ExtraVariances, Question, constants, means, over_covariates
+from fastcapce._results.functionals import (
+    ExtraVariances,
+    LinearFunctional,
+    constants,
+    means,
+    over_covariates,
+)
 from fastcapce._results.sketch import older
 from fastcapce._threads import total
 from fastcapce._types import Floats
@@ -34,30 +40,32 @@ class AverageEffect(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Asking:
-    """The questions that can be put to a `fitted` effect."""
+class Estimands:
+    """Turns a user's query into the estimand that it asks of a `fitted` effect."""
 
     fitted: Fitted
 
-    def slope(self, treatment: Any, covariates: Any, weights: Any = None) -> Question:
-        """Ask for the CAPCE at each row."""
+    def slope(self, treatment: Any, covariates: Any, weights: Any = None) -> LinearFunctional:
+        """Return the CAPCE at each row."""
         [rows] = self._read({"treatment": treatment}, covariates, weights)
         return self._of(self.fitted.basis.features.derivative, self._extra_variances(rows), rows)
 
-    def change(self, t0: Any, t1: Any, covariates: Any) -> Question:
-        """Ask for the CAPCE's integral from t0 to t1."""
+    def change(self, t0: Any, t1: Any, covariates: Any) -> LinearFunctional:
+        """Return the CAPCE's integral from t0 to t1."""
         rows, less = self._read({"t1": t1, "t0": t0}, covariates)
         extra_variances = _over_steps(self._extra_variances(rows), rows, less)
         return self._of(self.fitted.basis.features, extra_variances, rows, less)
 
-    def level(self, treatment: Any, covariates: Any) -> Question:
-        """Ask for the outcome's level at each row."""
+    def level(self, treatment: Any, covariates: Any) -> LinearFunctional:
+        """Return the outcome's level at each row."""
         levels, [rows] = self._levels(), self._read({"treatment": treatment}, covariates)
         features = Features((*self.fitted.basis.features, *levels.features))
         return self._of_levels(features, levels.features, self._extra_variances(rows), rows)
 
-    def response(self, treatment: Any, covariates: Any, reference: Any, weights: Any) -> Question:
-        """Ask for the mean level over some rows at each treatment, or less that at a reference."""
+    def response(
+        self, treatment: Any, covariates: Any, reference: Any, weights: Any
+    ) -> LinearFunctional:
+        """Return the mean level over some rows at each treatment, or less that at a reference."""
         sketch, features = self.fitted.sketch, self.fitted.basis.features
         levels = self._levels() if reference is None else None
         given = {"treatment": treatment} | ({} if levels else {"reference": reference})
@@ -72,13 +80,13 @@ class Asking:
             Features((*features, *of_covariates)), of_covariates, extra_variances, rows
         )
 
-    def mean(self, question: Question) -> Question:
-        """Ask for the mean of some slopes, or of some changes, over their rows."""
-        rows, less = question.rows, question.less
-        gradient = means(question.features, rows)
+    def mean(self, functional: LinearFunctional) -> LinearFunctional:
+        """Return the mean of some slopes, or of some changes, over their rows."""
+        rows, less = functional.rows, functional.less
+        gradient = means(functional.features, rows)
         extra_variance = self._extra_variance_of_mean(rows)
         if less is not None:
-            gradient -= means(question.features, less)
+            gradient -= means(functional.features, less)
         if less is not None and extra_variance:
             steps = abs(rows.column(TREATMENT) * 1.0 - less.column(TREATMENT))
             step = float(steps.mean())
@@ -92,14 +100,14 @@ class Asking:
         if isinstance(average, str):
             raise ValueError(f"this fit has no average effect: {average}")
         gradient, variance, extra_variance = average
-        question = self._of(
+        functional = self._of(
             constants(gradient.ravel()), _always(variance + extra_variance), _ONE_ROW
         )
         if (uncertainty := self.fitted.uncertainty) is None:
-            return AverageEffect(question.values().item())
+            return AverageEffect(functional.values().item())
         error = math.sqrt(max(uncertainty.errors(gradient).item() ** 2 + variance, 0.0))
-        lower, upper = question.bounds(alpha)
-        return AverageEffect(question.values().item(), error, lower.item(), upper.item())
+        lower, upper = functional.bounds(alpha)
+        return AverageEffect(functional.values().item(), error, lower.item(), upper.item())
 
     def _of(
         self,
@@ -107,13 +115,15 @@ class Asking:
         extra_variances: ExtraVariances,
         rows: Rows,
         less: Rows | None = None,
-    ) -> Question:
+    ) -> LinearFunctional:
         uncertainty = self.fitted.uncertainty or self.fitted.why_unmeasured
-        return Question(features, self.fitted.coef, uncertainty, extra_variances, rows, less)
+        return LinearFunctional(
+            features, self.fitted.coef, uncertainty, extra_variances, rows, less
+        )
 
     def _of_levels(
         self, features: Features, of_covariates: Features, of_slopes: ExtraVariances, rows: Rows
-    ) -> Question:
+    ) -> LinearFunctional:
         levels, center = self._levels(), self.fitted.sketch.columns[TREATMENT].center
         of_steps = _over_steps(of_slopes, rows, rows.at_treatment(center))
 
@@ -133,7 +143,7 @@ class Asking:
                 ExtrapolationWarning,
             )
         uncertainty = levels.uncertainty or self.fitted.why_unmeasured
-        return Question(features, levels.coef, uncertainty, extra_variances, rows)
+        return LinearFunctional(features, levels.coef, uncertainty, extra_variances, rows)
 
     def _levels(self) -> Levels:
         if isinstance(levels := self.fitted.levels, Levels):

@@ -1,4 +1,4 @@
-"""A question is some linear functions of a fit's coefficients, with their answers and bounds."""
+"""Linear functionals of a fitted effect: their estimates, intervals and tests."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ ExtraVariances: TypeAlias = Callable[[slice], Floats | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class LinearFunctional:
     """`coef @ features` on some `rows`, or that `less` the same on others.
 
     Text in place of the coefficients' `uncertainty` says why they have none. The methods work in
