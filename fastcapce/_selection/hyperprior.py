@@ -31,7 +31,9 @@ _NORMAL_LAWS = {
     "spline": (-3.0, 3.0),
     "in a product": (-1.0, 2.5),
     "log frequency": (-3.0, 1.5),
-    "trend": (1.0, 3.0),  # A kernel's linear part is a little larger than its smoothest curves.
+    # A kernel's linear part is a little larger than its smoothest curves, and each scale smaller.
+    "trend": (1.0, 3.0),
+    "sharper scale": (-2.8, 1.5),
 }
 
 

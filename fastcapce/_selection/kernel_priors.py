@@ -146,7 +146,7 @@ def _prior(root: Floats, involved: Flags, steps: Integers, trend: Flags) -> Prio
     by_both = (involved[:, :, None] * at_scale[:, None]).reshape(len(steps), -1)
     traits = {
         "size": np.ones(len(steps)),
-        "log frequency": steps,  # Each step triples it, which adds about one to its log.
+        "sharper scale": steps,
         "trend": trend,
         "involves a variable": involved,
         "in a product": involved.sum(axis=1) > 1,
