@@ -19,6 +19,7 @@ _SETTLED = 0.25  # Twice the log likelihood still to gain: too little to move an
 # A step that does not help is cut to a third, until it is too short to matter.
 _RETREAT, _MOST_RETREATS = 3, 8
 _LARGEST_LOG_SPREAD = 100.0  # Keeps the covariance from overflowing.
+_QR_BLOCK = 32  # The columns that LAPACK reflects at once.
 _DESIGN, _TARGET = slice(-1), -1  # The columns of [design, target].
 
 
@@ -36,10 +37,17 @@ class Evidence(NamedTuple):
         return self.spread * (self.whitened[:, _TARGET] @ self.whitened[:, _DESIGN])
 
 
+def _qr_factor(tall: Floats) -> Floats:
+    """Return a square whose upper triangle is the R of a QR factorisation."""
+    # SciPy's default workspace is too small for LAPACK's blocked method, which is twice as fast.
+    width = tall.shape[1]
+    return np.asarray(lapack.dgeqrf(tall, lwork=_QR_BLOCK * max(width, 1))[0][:width])
+
+
 def against(design: Floats, others: Floats, target: Floats) -> tuple[Floats, Floats]:
     """Whiten some other columns and the target by a model's covariance, design · designᵀ + I."""
     stacked = np.concatenate([design.T, np.eye(len(design))])
-    factor = lapack.dgeqrf(stacked)[0][: len(design)]
+    factor = _qr_factor(stacked)
     both = blas.dtrsm(1.0, factor, np.column_stack([others, target]), trans_a=1)
     return both[:, _DESIGN], both[:, _TARGET]
 
@@ -55,7 +63,7 @@ def maximise(
     stacked = np.concatenate([design.T, target[None]]).T
     rest = 0.0
     if len(stacked) > stacked.shape[1]:  # Rotate away the moments that no term reaches.
-        triangle = np.triu(lapack.dgeqrf(stacked)[0][: stacked.shape[1]])
+        triangle = np.triu(_qr_factor(stacked))
         stacked, rest = np.asfortranarray(triangle[_DESIGN]), triangle[_TARGET, _TARGET] ** 2
         if rest / 2 > ceiling:
             return None
