@@ -103,7 +103,7 @@ bench-track: $(DEV)
 	$(ASV) run --show-stderr '$(TARGET)^!'
 
 bench-compare: $(DEV)
-	$(BIN)/python -m benchmarks.tools.gate $(BASE) $(TARGET)
+	$(BIN)/python -m benchmarks.tools.gate $(BASE) $(TARGET) --remote $(REMOTE)
 
 bench-history: $(DEV)
 	PATH="$(BIN):$$PATH" .ci/benchmark-history $(REMOTE) 'HEAD^!'

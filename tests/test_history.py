@@ -9,8 +9,8 @@ from tests.helpers import ROOT
 
 ASV = """#!/bin/sh
 case $1 in
-  run) mkdir -p .asv/results/ci
-       touch .asv/results/benchmarks.json ".asv/results/ci/$(git rev-parse --short=8 HEAD)-env.json"
+  run) mkdir -p .asv/results/$3
+       touch .asv/results/benchmarks.json ".asv/results/$3/$(git rev-parse --short=8 HEAD)-env.json"
        exit "${STATUS:-0}";;
   publish) ls .asv/results/ci > .asv/html;;
 esac
@@ -29,6 +29,7 @@ def shell(tmp_path):
     (tmp_path / "asv").write_text(ASV)
     (tmp_path / "asv").chmod(0o755)
     variables = {"PATH": f"{tmp_path}:{ROOT / '.ci'}:{os.environ['PATH']}", "HOME": str(tmp_path)}
+    variables["CI"] = "true"
     run("git config --global user.name test && git config --global user.email test@example.com")
     run("git init --bare remote")
     for name in "ab":
@@ -58,3 +59,12 @@ def test_a_run_that_loses_a_race_adds_to_the_winners(shell, tmp_path):
 def test_a_failed_benchmark_keeps_the_others_and_fails(shell):
     assert shell("cd a && STATUS=2 benchmark-history", check=False).returncode == 2
     assert stored(shell) == results_of(shell, "a")
+
+
+def test_a_run_outside_ci_shows_the_history_and_leaves_it_alone(shell):
+    shell("cd a && benchmark-history")
+    before = shell("git -C remote rev-parse benchmark-results").stdout
+    shell("cd b && env -u CI benchmark-history")
+    assert shell("git -C remote rev-parse benchmark-results").stdout == before
+    assert set(shell("cat b/.asv/html").stdout.split()) == results_of(shell, "a")
+    assert set(shell("ls b/.asv/results/local").stdout.split()) == results_of(shell, "b")

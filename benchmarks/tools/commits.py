@@ -4,6 +4,7 @@ Nothing here imports the library, so that a worker can choose which one it finds
 """
 
 import io
+import math
 import subprocess
 import sys
 import tarfile
@@ -11,7 +12,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky import ProcessPoolExecutor, process_executor
 
 ROOT = Path(__file__).resolve().parents[2]
 _EXPORTS = ROOT / ".asv" / "commits"  # They are kept, with their compiled kernels.
@@ -22,6 +23,12 @@ def _git(*arguments):
     return subprocess.run(["git", *arguments], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
 
 
+def extract(commit, path, folder):
+    """Copy one path of a commit into a folder."""
+    with tarfile.open(fileobj=io.BytesIO(_git("archive", commit, path))) as files:
+        files.extractall(folder, filter="data")
+
+
 def exported(commit):
     """Return a folder that holds a commit's library. None stands for the working tree."""
     if commit is None:
@@ -30,8 +37,7 @@ def exported(commit):
     if not folder.exists():
         _EXPORTS.mkdir(parents=True, exist_ok=True)
         partial = Path(tempfile.mkdtemp(dir=_EXPORTS))
-        with tarfile.open(fileobj=io.BytesIO(_git("archive", commit, "fastcapce"))) as files:
-            files.extractall(partial, filter="data")
+        extract(commit, "fastcapce", partial)
         partial.rename(folder)
     return folder
 
@@ -68,6 +74,8 @@ def here_and_at(commit, function):
 
 
 def _import_from(folder):
+    # loky takes a worker that grows by 300 MB for a leak, and would restart it without its object.
+    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     sys.path.insert(0, folder)
     import fastcapce
 

@@ -1,5 +1,6 @@
 """The profile, the data that the suite shares, and what is measured of each piece of work."""
 
+import cProfile
 import os
 import time
 import tracemalloc
@@ -46,6 +47,13 @@ def peak_megabytes(function):
         tracemalloc.stop()
 
 
+def python_calls(function):
+    """Return how many functions and built-in methods a call enters, on the calling thread."""
+    with cProfile.Profile() as profile:
+        function()
+    return sum(entry.callcount for entry in profile.getstats())
+
+
 def reference():
     """Do what a fit does, in code that never changes: draw, multiply, sort, and run Python."""
     rows = np.random.default_rng(0).random((20_000, 64))
@@ -56,7 +64,7 @@ def reference():
 
 @contextmanager
 def one_core():
-    """Keep to one thread where the system allows, so that a fit's memory is the same each time."""
+    """Keep to one thread where the system allows, so that memory and calls never vary."""
     if not hasattr(os, "sched_setaffinity"):
         yield
         return
@@ -98,5 +106,10 @@ class Timed(ABC):
         with one_core():
             return peak_megabytes(self.run)
 
+    def track_python_calls(self, *params):
+        with one_core():
+            return python_calls(self.run)
+
+    track_python_calls.unit = "calls"
     track_relative_time.unit = "reference computations"
     track_allocated.unit = "MB"

@@ -18,7 +18,7 @@ class Fit(Timed):
     params = [
         CAPCE + BASELINES,
         ["conditional", "marginal"] if FULL else ["conditional"],
-        [10**3, 10**4, 10**5, 10**6] if FULL else [10**5],
+        [10**3, 10**4, 10**5, 10**6] if FULL else [10**3, 10**5],
     ]
 
     def prepare(self, name, equation, rows):
@@ -47,10 +47,9 @@ class KernelSolvers(Timed):
     param_names = ["estimator", "solver", "rows"]
     params = [
         ["RKHSCAPCE", "KernelIV"] if FULL else ["RKHSCAPCE"],
-        ["dense", "features", "low-rank"],
+        ["features", "low-rank"],
         [500, 2000, 10_000] if FULL else [500],
     ]
-    repeat = (1, 10, 1.0)
 
     def prepare(self, name, solver, rows):
         kernel = GaussianKernel() if solver == "low-rank" else PolynomialKernel()

@@ -46,7 +46,7 @@ def wide(n, count, needed=1):
 
 class Textbook(Timed):
     param_names = ["shape", "rows"]
-    params = [list(LINEAR), [10**6 if FULL else 10**5]]
+    params = [list(LINEAR), [10**5, 10**6] if FULL else [10**5]]
 
     def prepare(self, shape, rows):
         return textbook_fit(labelled(rows), shape)
@@ -57,7 +57,7 @@ class Covariates(Timed):
     params = [
         ["SieveCAPCE", "RKHSCAPCE"] if FULL else ["SieveCAPCE"],
         COVARIATES if FULL else [3],
-        [200_000 if FULL else 20_000],
+        [20_000, 200_000] if FULL else [20_000],
     ]
 
     def prepare(self, name, count, rows):
