@@ -19,8 +19,7 @@ from fastcapce._selection.plan import Rules
 
 _NESTED_SPANS = (1, 2, 4, 6, 8, 12, 16)  # Counts with many divisors, so that coarser sets nest.
 _ROWS_PER_SPAN = 20  # So many to place a span, and so many more for each covariate with splines.
-# Up to so many, products of covariates with x and with each other need not prove themselves first.
-FEW_COVARIATES = 3
+_MOST_PAIRED = 4  # Covariates. Their six products cost little, so need not prove themselves first.
 # An inactive covariate keeps a few powers, so that intervals allow for a faint effect: up to this
 # degree, beside each degree of z in the instruments, and of x in the outcome.
 INACTIVE_DEGREES = {LINEAR: CUBIC, QUADRATIC: LINEAR}
@@ -169,8 +168,8 @@ class CovariateFunctions:
     def linear_pairs(self) -> list[tuple[int, int]]:
         """The pairs of covariates whose product is in the effect from the start."""
         pairs = self.frame.covariate_pairs
-        few = len(self.frame.roles.covariates) <= FEW_COVARIATES
-        return pairs if few and len(pairs) * FEW_COVARIATES <= self.budget.in_all else []
+        few = len(self.frame.roles.covariates) <= _MOST_PAIRED
+        return pairs if few and len(pairs) * _MOST_PAIRED <= self.budget.in_all else []
 
     def finest(self, column: int) -> int:
         """Return the spans of a covariate's finest set. Growth comes in powers of two."""

@@ -19,12 +19,7 @@ from fastcapce._features.families import LINEAR, QUADRATIC, Splines, frequency_m
 from fastcapce._features.features import ONE, Feature, Features, spline_features, tensor
 from fastcapce._features.monomials import Monomial
 from fastcapce._selection import hermite
-from fastcapce._selection.covariates import (
-    FEW_COVARIATES,
-    INACTIVE_DEGREES,
-    CovariateFunctions,
-    finest_of,
-)
+from fastcapce._selection.covariates import INACTIVE_DEGREES, CovariateFunctions, finest_of
 from fastcapce._selection.instrument_budget import TAIL
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import block_diagonal
@@ -38,6 +33,8 @@ _FACTORIAL_DECAY = 0.25
 # By default x gets splines only if the instrument can show more shapes than a polynomial this high.
 _WORTH_SPLINES = 4
 _X_SPANS = 24
+# Up to so many covariates, x multiplies their splines, and each quadratic term has its own size.
+FEW_COVARIATES = 3
 # To keep the sieve small: past so many continuous covariates, their splines are coarse.
 _MOST_FINE, _COARSE_SPANS = 6, 4
 

@@ -11,9 +11,9 @@ from fastcapce._data.frame import ModelFrame
 from fastcapce._features.basis import Basis, Breaks, Departures, Model, Prior
 from fastcapce._features.columns import QUERIED_COVARIATES, TREATMENT
 from fastcapce._features.families import LINEAR, QUADRATIC
-from fastcapce._selection.covariates import FEW_COVARIATES, CovariateFunctions
+from fastcapce._selection.covariates import CovariateFunctions
 from fastcapce._selection.hyperprior import Hyperprior, hyperprior
-from fastcapce._selection.sieve import BlockBuilder, SieveBlock, joined_blocks
+from fastcapce._selection.sieve import FEW_COVARIATES, BlockBuilder, SieveBlock, joined_blocks
 from fastcapce._types import Flags, Floats
 
 # Costs in log odds. Chance correlations are dear in an ill-posed problem, so flexible models start

@@ -67,9 +67,7 @@ def with_breaks(smooth: Tuned, d: Floats, c: Floats) -> Tuned | None:
         design = d @ prior.root
         factors = _scan(design * fit.spread, c, seen, breaks.costs).log_factors
         size, place = np.unravel_index(factors.argmax(), factors.shape)
-        if (
-            factors[size, place] < RULED_OUT
-        ):  # A break must rule out its absence, to be worth tuning.
+        if factors[size, place] < RULED_OUT:  # Then it is not worth tuning.
             break
         tuned = _retuned(_widened(prior, _SIZES[size] * breaks.shapes[:, [place]]), fit, d, c)
         # Now that the smooth part has let go of the break, look again for where it is.
