@@ -64,30 +64,28 @@ class Influence:
         none = np.zeros((0, len(covariance)))
         return cls(covariance, n_units, np.zeros((0, 0)), none[:, None], none)
 
+    @cached_property
+    def root(self) -> Floats:
+        """R with RᵀR equal to the covariance."""
+        return covariance_root(self.covariance)
+
     @property
     def even(self) -> bool:
         """Whether no unit stands out."""
         return not len(self.loadings)
 
-    def variances(self, gradients: Floats) -> Floats:
-        """Return each answer's variance."""
-        if self.ways is None:
-            return _quadratic_forms(self.covariance, gradients)
-        # Two-way clusters can leave negative directions, which a root drops.
-        return squared_norms(self._root @ gradients)
-
     def shortfall(self, gradients: Floats) -> Floats | float:
         """Return how far each answer's variance is below what one way of clustering gives it."""
         if self.ways is None:
             return 0.0
-        largest = _quadratic_forms(self.ways, gradients).max(axis=0)
-        return np.asarray(np.maximum(largest - self.variances(gradients), 0.0))
+        largest = ((self.ways @ gradients) * gradients).sum(axis=1).max(axis=0)
+        return np.asarray(np.maximum(largest - squared_norms(self.root @ gradients), 0.0))
 
     def degrees_of_freedom(self, gradients: Floats) -> Floats:
         """Return one less than the effective number of units, and zero where one stands alone."""
         if self.even:
             return np.full(gradients.shape[1], float(self.df or self.n_others - 1))
-        others = _quadratic_forms(self.others, gradients)
+        others = squared_norms(self._others_root @ gradients)
         total, squares = others.copy(), others * others / max(self.n_others, 1)
         count, height, size = self.loadings.shape
         step = max(_CELLS_AT_ONCE // max(height * len(total), 1), 1)
@@ -122,17 +120,8 @@ class Influence:
         return self.df or max(count * (count + 1) / max(float(spread), TINY) - 1, 1.0)
 
     @cached_property
-    def _root(self) -> Floats:
-        return covariance_root(self.covariance)
-
-    @cached_property
     def _others_root(self) -> Floats:
         return covariance_root(self.others)
-
-
-def _quadratic_forms(covariance: Floats, gradients: Floats) -> Floats:
-    """Return gᵀCg for each gradient g. Finding a root of C would cost more than a few answers."""
-    return np.asarray(np.maximum(((covariance @ gradients) * gradients).sum(axis=-2), 0.0))
 
 
 class Spread(NamedTuple):
@@ -188,7 +177,8 @@ class Uncertainty:
             weights = 1 / np.maximum(df, 1)
             if not (alone or influence.even):
                 total = squared_norms(self._analytic_root @ gradients) if total is None else total
-                weights *= (influence.variances(gradients) / np.maximum(total, TINY)) ** 2
+                own = squared_norms(influence.root @ gradients)
+                weights *= (own / np.maximum(total, TINY)) ** 2
             inverse += weights
             if self.draws is None:
                 variances = variances + influence.shortfall(gradients)
