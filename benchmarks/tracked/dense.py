@@ -1,12 +1,9 @@
 """The dense solver, whose time is cubic in the rows."""
 
 import math
-from functools import partial
 
-import fastcapce
-from fastcapce import PolynomialKernel
-
-from .common import FULL, Timed, draw, least_seconds, peak_megabytes, seconds
+from .common import FULL, Timed, least_seconds, peak_megabytes, seconds
+from .estimators import solver_fit
 
 ESTIMATORS = ["RKHSCAPCE", "KernelIV"] if FULL else ["RKHSCAPCE"]
 SIZES = [500, 1000, 2000]
@@ -14,9 +11,7 @@ PAPER_ROWS = 10_000
 
 
 def dense_fit(name, rows):
-    kernel = PolynomialKernel()
-    model = getattr(fastcapce, name)(kernel, kernel, "dense", equation="marginal", penalty=1.0)
-    return partial(model.fit, **draw(rows).roles())
+    return solver_fit(name, "dense", rows)
 
 
 class Dense(Timed):

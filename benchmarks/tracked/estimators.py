@@ -43,6 +43,12 @@ class Predict(Timed):
         return partial(model.marginal_effect_interval, fresh.treatment, fresh.covariates)
 
 
+def solver_fit(name, solver, rows):
+    kernel = GaussianKernel() if solver == "low-rank" else PolynomialKernel()
+    model = getattr(fastcapce, name)(kernel, kernel, solver, equation="marginal", penalty=1.0)
+    return partial(model.fit, **draw(rows).roles())
+
+
 class KernelSolvers(Timed):
     param_names = ["estimator", "solver", "rows"]
     params = [
@@ -52,9 +58,7 @@ class KernelSolvers(Timed):
     ]
 
     def prepare(self, name, solver, rows):
-        kernel = GaussianKernel() if solver == "low-rank" else PolynomialKernel()
-        model = getattr(fastcapce, name)(kernel, kernel, solver, equation="marginal", penalty=1.0)
-        return partial(model.fit, **draw(rows).roles())
+        return solver_fit(name, solver, rows)
 
 
 class Error:

@@ -193,11 +193,7 @@ class Results:
         `weights` are an array, or a column's name in `covariates`.
         """
         with threads(self.n_threads):
-            return (
-                self._estimands.mean(self._estimands.slope(treatment, covariates, weights))
-                .values()
-                .item()
-            )
+            return self._estimands.mean_slope(treatment, covariates, weights).values().item()
 
     @suggests_keywords
     def marginal_ate_interval(
@@ -205,8 +201,7 @@ class Results:
     ) -> tuple[float, float]:
         """Bound `marginal_ate`, taking the given rows as fixed."""
         with threads(self.n_threads):
-            functional = self._estimands.mean(self._estimands.slope(treatment, covariates, weights))
-            lower, upper = functional.bounds(alpha)
+            lower, upper = self._estimands.mean_slope(treatment, covariates, weights).bounds(alpha)
         return lower.item(), upper.item()
 
     @suggests_keywords

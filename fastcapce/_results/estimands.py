@@ -93,6 +93,10 @@ class Estimands:
             extra_variance = extra_variance * step * step if step else 0.0
         return self._of(constants(gradient), _always(extra_variance), _ONE_ROW)
 
+    def mean_slope(self, treatment: Any, covariates: Any, weights: Any) -> LinearFunctional:
+        """Return the CAPCE's weighted mean over some rows."""
+        return self.mean(self.slope(treatment, covariates, weights))
+
     def average_effect(self, alpha: float) -> AverageEffect:
         """Return the population's mean effect."""
         if (average := self.fitted.average) is None:
