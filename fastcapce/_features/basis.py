@@ -11,8 +11,6 @@ from fastcapce.kernels._linalg import padded
 
 CONSTANT = 0  # The place of the constant, in the nuisance and so in every Gram matrix.
 
-SIZE = 0  # The parameter that scales every coefficient alike.
-
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -90,7 +88,7 @@ class ConstantEffect(NamedTuple):
 class Prior(NamedTuple):
     """Coefficients `root @ u`, with independent u_j ~ N(0, exp(traits[j] · θ)).
 
-    The parameters θ are themselves normal, with the given `mean` and `spread`. The trait `SIZE` is
+    The parameters θ are themselves normal, with the given `mean` and `spread`. The first trait is
     a column of ones.
     """
 

@@ -14,7 +14,7 @@ import numpy as np
 from fastcapce import _checks
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features import monomials as mono
-from fastcapce._features.basis import SIZE, Basis, FirstStage, Model, Prior
+from fastcapce._features.basis import Basis, FirstStage, Model, Prior
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.families import QUADRATIC
 from fastcapce._features.features import Features, members
@@ -39,6 +39,7 @@ from fastcapce._selection.sieve_priors import (
     effect_unit,
 )
 from fastcapce._types import Flags, Floats, Integers
+from fastcapce.kernels._evidence import SIZE
 
 # How far tuning may move the log of a prior's variance: all of it, and for each degree.
 _SIZE_SPREAD, _OFFSET_SPREAD = 6.0, 1.0

@@ -12,6 +12,7 @@ from fastcapce._features.basis import Departures
 from fastcapce._solvers.marginal_likelihood import RULED_OUT, against
 from fastcapce._solvers.ridge import Ridge
 from fastcapce._types import Floats
+from fastcapce.kernels._evidence import losses_by_share
 from fastcapce.kernels._linalg import ROUNDING, TINY
 
 # An unseen shape's spread, as a share of the effect's size: at twice its spread it is as large.
@@ -72,23 +73,10 @@ def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> lis
     """Scale each addition to a prior's `root` down, to the most that is not ruled out."""
     if not additions:
         return []
-    seen, target = against(d @ root, d @ np.concatenate(additions, axis=1), c)
-    ends, found = np.cumsum([addition.shape[1] for addition in additions]), []
-    for addition, own in zip(additions, np.hsplit(seen, ends[:-1]), strict=True):
-        losses = _losses(own, target)
-        found.append(addition * _SHARES[np.argmax(losses <= losses.min() + RULED_OUT)] ** 0.5)
+    seen = against(d @ root, d @ np.concatenate(additions, axis=1), c)
+    found, losses, start = [], np.empty(len(_SHARES)), 0
+    for addition in additions:
+        own = seen[start : (start := start + addition.shape[1])]
+        losses_by_share(own, seen[-1], _SHARES, losses)
+        found.append(addition * _SHARES[(losses <= losses.min() + RULED_OUT).argmax()] ** 0.5)
     return found
-
-
-def _losses(design: Floats, target: Floats) -> Floats:
-    """Return −log evidence of target ~ N(0, share · design designᵀ + I), less that of no share.
-
-    Only the best of `_SHARES` is wanted, so the smaller Gram matrix is exact enough, and it takes
-    half the time of an SVD.
-    """
-    tall = len(design) > design.shape[1]
-    values, vectors = np.linalg.eigh(design.T @ design if tall else design @ design.T)
-    values = np.maximum(values, 0.0)
-    squares = (target @ design @ vectors) ** 2 if tall else values * (target @ vectors) ** 2
-    ratios = 1 + np.outer(_SHARES, values)
-    return np.asarray((np.log(ratios) - np.outer(_SHARES, squares) / ratios).sum(axis=1) / 2)

@@ -9,7 +9,8 @@ from fastcapce._moments.keys import KeyIndex
 from fastcapce._threads import threads
 from fastcapce.kernels import _fused
 from fastcapce.kernels._grouping import count_below
-from fastcapce.kernels._linalg import add_derivatives, square_root, svd, whitener
+from fastcapce.kernels._evidence import add_derivatives
+from fastcapce.kernels._linalg import square_root, svd, whitener
 from fastcapce.kernels._program import Program, ScoreContrasts
 from tests import twins
 from tests.helpers import assert_close, base_data, seeds, sizes
@@ -196,7 +197,7 @@ def test_the_gradient_of_the_evidence_is_that_of_scipys_density():
     both = np.column_stack([design * np.exp(traits @ theta / 2), target])
     gradient, information = np.zeros(3), np.zeros((3, 3))
     inverse = np.linalg.inv(covariance(theta))
-    add_derivatives(both.T @ inverse @ both, traits, gradient, information)
+    add_derivatives(both.T @ inverse @ both, traits, gradient, information, np.empty((4, 7)))
     steps = 1e-5 * np.eye(3)
     assert_close(gradient, [(loss(theta + h) - loss(theta - h)) / 2e-5 for h in steps], 1e-7)
     slopes = [inverse @ (covariance(theta + h) - covariance(theta - h)) / 2e-5 for h in steps]

@@ -34,7 +34,7 @@ def test_a_prior_is_widened_just_as_far_as_the_evidence_allows(copies):
 def test_a_break_is_weighed_by_its_bayes_factor():
     rng = np.random.default_rng(0)
     design, shapes, c = rng.normal(size=(12, 3)), rng.normal(size=(12, 4)), rng.normal(size=12)
-    expected = [[log_evidence(np.c_[design, size * s], c) for s in shapes.T] for [size] in _SIZES]
+    expected = [[log_evidence(np.c_[design, size * s], c) for s in shapes.T] for size in _SIZES]
     found = _scan(design, c, shapes, np.zeros(4)).log_factors
     assert_close(found, np.array(expected) - log_evidence(design, c))
 
