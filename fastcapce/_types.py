@@ -15,6 +15,8 @@ Range: TypeAlias = tuple[float, float]  # The least value and the greatest.
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
+Later: TypeAlias = Callable[[], _Item]  # Makes an item when it is first wanted.
+
 # Where the treatment's sample and the outcome's stand. With one sample they are the same.
 TREATMENT_SAMPLE, OUTCOME_SAMPLE = 0, -1
 

@@ -159,11 +159,11 @@ class Estimator(Parameters, Results, Pickled):
         }
         if seed != self.random_state:
             settings["random_state"] = seed
-        if assessed.uncertainty is not None:
+        if self.inference == "bootstrap" or (self.inference and solution.errors):
             settings["covariance"] = self._covariance_name(frame)
         self._state = Fitted(
-            solution.basis,
-            solution.coef,
+            basis=solution.basis,
+            coef=solution.coef,
             sketch=sketch,
             n_obs=frame.design.n_rows,
             settings=settings,

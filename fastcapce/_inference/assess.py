@@ -1,8 +1,10 @@
 """From a solution to its uncertainty and its diagnostics."""
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,13 @@ from fastcapce._inference import problems
 from fastcapce._inference.anderson_rubin import NullMoments
 from fastcapce._inference.average import Average, Comparison, RowEffects, compare, row_effects
 from fastcapce._inference.bootstrap import Draws, bootstrap
-from fastcapce._inference.diagnostics import Diagnostics, Undefined, overidentification, singular
+from fastcapce._inference.diagnostics import (
+    ChiSquaredTest,
+    Diagnostics,
+    Undefined,
+    overidentification,
+    singular,
+)
 from fastcapce._inference.groups import (
     Borrowed,
     Caveats,
@@ -28,21 +36,21 @@ from fastcapce._inference.strength import WEAK_F, InstrumentStrength, effective_
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.layout import total_weight
 from fastcapce._solvers.solution import Solution
-from fastcapce._types import Floats
+from fastcapce._types import Floats, Later
 from fastcapce._warnings import warn
 from fastcapce.kernels._linalg import TINY
 
 
 class Assessment(NamedTuple):
-    """What a fitted model keeps of its inference."""
+    """What a fitted model keeps of its inference. No warning rests on the parts that can wait."""
 
-    uncertainty: Uncertainty | None
-    report: Diagnostics
-    null_moments: NullMoments | None  # The Anderson–Rubin set is made from them on demand.
+    uncertainty: Later[Uncertainty | None]
+    report: Later[Diagnostics]
+    null_moments: Later[NullMoments | None]  # The Anderson–Rubin set is made from them on demand.
     caveats: Caveats | None
-    levels: Levels | str
-    average: Average | str
-    comparison: Comparison
+    levels: Later[Levels | str]
+    average: Later[Average | str]
+    comparison: Later[Comparison]
 
 
 def assess(
@@ -54,58 +62,109 @@ def assess(
     seed: int,
 ) -> Assessment:
     """Measure uncertainty as `inference` asks, and warn of weak or missing identification."""
-    design, moments, basis = frame.design, solution.moments, solution.basis
-    strength = InstrumentStrength(moments, basis)
-    told = level_of(frame, solution)
-    of_rows = row_effects(frame, solution)
-    asked = inference is not None
+    design, moments, asked = frame.design, solution.moments, inference is not None
+    strength = InstrumentStrength(moments, solution.basis)
+    told, of_rows = level_of(frame, solution), row_effects(frame, solution)
     level = told if isinstance(told, OutcomeLevel) else None
     effects = of_rows if isinstance(of_rows, RowEffects) else None
     measured = Measurement(design, solution, strength, level, effects, convention, asked=asked)
-    rank = _rank(design, strength, measured)
-    effective = _effective_f(strength, measured)
+    later = _Sums(solution.without_rows(), strength, measured, seed)
+    rank, effective = _rank(design, strength, measured), _effective_f(design, strength, measured)
     found, caveats = _problems(frame, strength, measured, rank, effective)
-    misfit = (
-        None if measured.of_moments is None else overidentification(solution, measured.of_moments)
-    )
-    found += problems.of_misfit(solution, misfit)
-    found += problems.of_covariance(design, measured.coef.shares, convention)
+    found += problems.of_misfit(solution, lambda: later.misfit)
+    found += problems.of_covariance(design, measured, convention)
     for problem in found:
         warn(*problem)
-    named = basis.parametric
-    report = Diagnostics(
-        effective_f=effective,
-        first_stage_f=strength.first_stage_f,
-        cragg_donald_f=strength.cragg_donald_f,
-        n_instruments=strength.n_instruments,
-        effective_df=solution.effective_df,
-        n_dropped=frame.n_dropped,
-        n_singletons=frame.n_singletons,
-        n_terms=strength.n_terms if named else None,
-        rank=rank if named else None,
-        warnings=tuple(problem.message for problem in found),
-    )
-    robust: dict[str, object] = {"overidentification": misfit}
-    if asked and measured.weakest is not None:
-        f = strength.kleibergen_paap_f(measured.weakest)
-        robust["kleibergen_paap_f"] = (
-            singular(strength.counts, len(measured.weakest)) if f is None else f
-        )
-    null = _null_moments(solution, measured)
-    if isinstance(null, Undefined):
-        robust["anderson_rubin"], null = null, None
-    report = report._with(**robust)
-
-    draws = None
     if inference == "bootstrap":
-        draws = bootstrap(design, solution, level, measured, n_bootstrap, seed)
-        report = replace(report, bootstrap_failures=draws.failures)
-    resampled = draws and draws.coef
-    uncertainty = _uncertainty(solution.coef, measured.coef, solution.bias_root, resampled, seed)
-    levels = told if isinstance(told, str) else _levels(told, solution, measured, draws, seed)
-    average = of_rows if isinstance(of_rows, str) else _average(of_rows, design, measured, caveats)
-    kept = caveats if caveats.cells else None
-    return Assessment(uncertainty, report, null, kept, levels, average, compare(frame, moments))
+        later.draws = bootstrap(design, solution, level, measured, n_bootstrap, seed)
+    known = {
+        "effective_f": effective,
+        "n_dropped": frame.n_dropped,
+        "n_singletons": frame.n_singletons,
+        "rank": rank if solution.basis.parametric else None,
+        "warnings": tuple(problem.message for problem in found),
+    }
+    return Assessment(
+        later.uncertainty,
+        partial(later.report, known, asked),
+        later.null_moments,
+        caveats if caveats.cells else None,
+        partial(later.levels, told),
+        partial(later.average, of_rows, _variance_of_unmoved(design, caveats)),
+        compare(frame, moments),
+    )
+
+
+@dataclass
+class _Sums:
+    """All that the rest of a fit's inference is made from, once its rows are gone."""
+
+    solution: Solution
+    strength: InstrumentStrength
+    measured: Measurement
+    seed: int
+    draws: Draws | None = None
+
+    @cached_property
+    def misfit(self) -> ChiSquaredTest | Undefined | None:
+        covariance = self.measured.of_moments
+        return None if covariance is None else overidentification(self.solution, covariance)
+
+    def uncertainty(self) -> Uncertainty | None:
+        coef, root, draws = self.solution.coef, self.solution.bias_root, self.draws
+        return _uncertainty(coef, self.measured.coef, root, draws and draws.coef, self.seed)
+
+    def levels(self, level: OutcomeLevel | str) -> Levels | str:
+        if isinstance(level, str):
+            return level
+        solution, measured, draws = self.solution, self.measured, self.draws and self.draws.levels
+        coef = np.concatenate([solution.coef, level.coef])
+        root = None if solution.bias_root is None else level.follow(solution.bias_root)
+        uncertainty = _uncertainty(coef, measured.levels, root, draws, self.seed)
+        return Levels(level.features, coef, uncertainty, level.unseen, measured.of_means)
+
+    def average(self, effects: RowEffects | str, extra_variance: float) -> Average | str:
+        if isinstance(effects, str):
+            return effects
+        return Average(effects.gradient, self.measured.of_rows, extra_variance)
+
+    def null_moments(self) -> NullMoments | None:
+        if self.measured.null is None or self._without_null is not None:
+            return None
+        solution, [leverage] = self.solution, self.measured.leverages
+        moments, counts = solution.moments, leverage.counts
+        # Under the null only the nuisance is fitted. Each of its features costs a degree of
+        # freedom, unless it is nested in the clusters.
+        factor = counts.n_rows / counts.residual_df(moments.regressions.outcome.n_nuisance)
+        if counts.dependent:
+            factor = min(factor, leverage.factor) * leverage.of_effects
+        return NullMoments.of(moments, solution.basis, solution.coef, factor * self.measured.null)
+
+    def report(self, known: Mapping[str, Any], asked: bool) -> Diagnostics:
+        strength, weakest = self.strength, self.measured.weakest
+        robust: dict[str, object] = {"overidentification": self.misfit}
+        if asked and weakest is not None:
+            f = strength.kleibergen_paap_f(weakest)
+            robust["kleibergen_paap_f"] = (
+                singular(strength.counts, len(weakest)) if f is None else f
+            )
+        if self.measured.null is not None and self._without_null is not None:
+            robust["anderson_rubin"] = self._without_null
+        return Diagnostics(
+            first_stage_f=strength.first_stage_f,
+            cragg_donald_f=strength.cragg_donald_f,
+            n_instruments=strength.n_instruments,
+            effective_df=self.solution.effective_df,
+            n_terms=strength.n_terms if self.solution.basis.parametric else None,
+            bootstrap_failures=self.draws and self.draws.failures,
+            **known,
+        )._with(**robust)
+
+    @property
+    def _without_null(self) -> Undefined | None:
+        """Why the units are too few for the Anderson–Rubin test, if they are."""
+        counts, size = self.strength.counts, len(self.solution.moments.c)
+        return singular(counts, size) if counts.n_units <= size else None
 
 
 def _uncertainty(
@@ -121,27 +180,13 @@ def _uncertainty(
     return Uncertainty(coef, total, None, seed, influences, bias)
 
 
-def _levels(
-    level: OutcomeLevel, solution: Solution, measured: Measurement, draws: Draws | None, seed: int
-) -> Levels:
-    coef = np.concatenate([solution.coef, level.coef])
-    root = None if solution.bias_root is None else level.follow(solution.bias_root)
-    uncertainty = _uncertainty(coef, measured.levels, root, draws and draws.levels, seed)
-    return Levels(level.features, coef, uncertainty, level.unseen, measured.of_means)
-
-
-def _average(
-    effects: RowEffects, design: SamplingDesign, measured: Measurement, caveats: Caveats
-) -> Average:
-    extra_variance, sample = 0.0, design.samples.treatment
-    # Shrinking levels toward each other leaves their overall mean unbiased, so only the unmoved
-    # rows add variance here.
-    if caveats.unmoved:
-        weights = sample.pilot_weights()
-        extra_variance = caveats.of_mean(
-            caveats.count(sample.pilot.read(), weights / weights.sum())
-        )
-    return Average(effects.gradient, measured.of_rows, extra_variance)
+def _variance_of_unmoved(design: SamplingDesign, caveats: Caveats) -> float:
+    """Return what the caveats add to the average's. Shrinking levels leaves their mean unbiased."""
+    if not caveats.unmoved:
+        return 0.0
+    sample = design.samples.treatment
+    weights = sample.pilot_weights()
+    return caveats.of_mean(caveats.count(sample.pilot.read(), weights / weights.sum()))
 
 
 def _rank(design: SamplingDesign, strength: InstrumentStrength, measured: Measurement) -> int:
@@ -151,11 +196,13 @@ def _rank(design: SamplingDesign, strength: InstrumentStrength, measured: Measur
     return strength.rank(measured.weakest * of_treatment.of_effects)
 
 
-def _effective_f(strength: InstrumentStrength, measured: Measurement) -> float:
+def _effective_f(
+    design: SamplingDesign, strength: InstrumentStrength, measured: Measurement
+) -> float:
     if measured.treatment is None or not strength.nested:
         return strength.first_stage_f
     of_treatment, *_ = measured.leverages
-    return effective_f(strength, measured.treatment, of_treatment)
+    return effective_f(design, strength, measured.treatment, of_treatment)
 
 
 def _problems(
@@ -165,7 +212,7 @@ def _problems(
     inflation = 1.0
     if measured.treatment is not None and strength.nested:
         (*_, whole), (of_treatment, *_) = strength.nested, measured.leverages
-        robust = float(np.mean(measured.treatment.diagonal())) * of_treatment.of_effects
+        robust = float(measured.treatment.trace()) / len(whole.fit) * of_treatment.of_effects
         inflation = max(robust / whole.variance, 1.0)
     unmoved = unmoved_groups(frame, strength, inflation) if f >= WEAK_F else []
     # Named terms share nothing between levels, so there the leverages tell what rests on one unit.
@@ -173,7 +220,8 @@ def _problems(
     rare, lone = rare_levels(frame, basis), lone_levels(frame, basis) if borrows else []
     found = problems.of_identification(frame, strength, f, rank)
     found += problems.of_groups(frame, rare, lone, unmoved)
-    for leverage, influence in zip(measured.leverages, measured.coef.influences, strict=False):
+    for number, leverage in enumerate(measured.leverages if measured.has_errors else ()):
+        influence = measured.coef.influences[number] if leverage.any_alone else None
         found += problems.of_leverage(basis, leverage, influence)
     borrowed = [Borrowed(cell, share, math.inf) for _, cell, share in lone]
     if (
@@ -193,18 +241,3 @@ def _by_own_rows(level: Group, strength: InstrumentStrength, of_moments: Floats)
     signal = float(whole.fit @ whole.fit) * masses.outcome / masses.treatment
     variance = float(of_moments.diagonal().mean()) / max(signal * level.share, TINY)
     return Borrowed(level.cell, level.share, variance)
-
-
-def _null_moments(solution: Solution, measured: Measurement) -> NullMoments | Undefined | None:
-    if measured.null is None:
-        return None
-    moments, [leverage] = solution.moments, measured.leverages
-    sample, size = leverage.sample, len(moments.c)
-    if sample.n_units <= size:
-        return singular(sample.counts, size)
-    # Under the null only the nuisance is fitted. Each of its features costs a degree of freedom,
-    # unless it is nested in the clusters.
-    factor = sample.count / sample.counts.residual_df(moments.regressions.outcome.n_nuisance)
-    if sample.dependent:
-        factor = min(factor, leverage.factor) * leverage.of_effects
-    return NullMoments.of(moments, solution.basis, solution.coef, factor * measured.null)

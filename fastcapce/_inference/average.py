@@ -3,7 +3,7 @@
 Its error includes which rows were drawn.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from fastcapce._types import TREATMENT_SAMPLE, Floats
 from fastcapce.kernels._linalg import NEGLIGIBLE, whitener
 
 _OF_COEF, _OF_ROWS = 0, 1  # The two parts of its error.
+_PARTS = np.eye(2)[..., None]
 
 
 class Average(NamedTuple):
@@ -46,25 +47,21 @@ class RowEffects:
     """Each row's effect in the treatment's sample, as some `slopes` with these `means`."""
 
     def __init__(self, sample: Sample, solution: Solution, slopes: Features, means: Floats) -> None:
-        self._sample, self.gradient = sample, means[:, None]
+        self._n_units, self.gradient = sample.n_units, means[:, None]
         self.vary = any(feature.atoms for feature in slopes)
         deviation = partial(_deviations, slopes, solution.coef, float(solution.coef @ means))
         self.deviations = GivenResidual(np.zeros(len(solution.moments.layout.features)), deviation)
+        effect = _PARTS[_OF_ROWS] / sample.total_weight
+        self.of_rows = Score(TREATMENT_SAMPLE, self.deviations.contrast, effect)
 
     def scores(self, of_coef: Sequence[Score]) -> list[Score]:
         """Return the average's error in two parts, given that of the coefficients."""
-        pieces = np.eye(2)[..., None]
-        through = pieces[_OF_COEF] @ self.gradient.T
-        of_rows = Score(
-            TREATMENT_SAMPLE,
-            self.deviations.contrast,
-            pieces[_OF_ROWS] / self._sample.total_weight,
-        )
-        return [of_rows, *(score._replace(effect=through @ score.effect) for score in of_coef)]
+        through = _PARTS[_OF_COEF] * self.gradient.T
+        return [self.of_rows, *(own._replace(effect=through @ own.effect) for own in of_coef)]
 
     def added_variance(self, covariance: Floats) -> float:
         """Return what the rows add, given the covariance of the two parts."""
-        units = self._sample.n_units
+        units = self._n_units
         of_rows = covariance[_OF_ROWS, _OF_ROWS] * units / (units - 1)
         return float(of_rows + 2 * covariance[_OF_COEF, _OF_ROWS])
 
@@ -112,10 +109,30 @@ class Comparison(NamedTuple):
     two_stage: float | None
 
 
-def compare(frame: ModelFrame, moments: Moments) -> Comparison:
-    """Estimate both, under the user's weights and within any effects."""
-    of_x, *others = (_partialled(frame, moments, number) for number in range(len(moments.grams)))
-    of_y, x = others[0] if others else of_x, len(frame.roles.instruments)
+def compare(frame: ModelFrame, moments: Moments) -> Callable[[], Comparison]:
+    """Sum what both need, under the user's weights and within any effects, to estimate later."""
+    sums = [_covariance(frame, moments, number) for number in range(len(moments.grams))]
+    return partial(_compared, sums, len(frame.roles.instruments))
+
+
+class _Columns(NamedTuple):
+    """A `covariance`, and the places in it of the columns that are `held`, and of z, x and y."""
+
+    covariance: Floats
+    held: Sequence[int]
+    compared: Sequence[int]
+
+    def partialled(self) -> Floats:
+        """Return the covariance of z, x and y, given the others."""
+        covariance, held, compared = self
+        whiten = whitener(covariance[np.ix_(held, held)])
+        projected = whiten @ covariance[np.ix_(held, compared)]
+        return np.asarray(covariance[np.ix_(compared, compared)] - projected.T @ projected)
+
+
+def _compared(sums: Sequence[_Columns], n_instruments: int) -> Comparison:
+    of_x, *others = map(_Columns.partialled, sums)
+    of_y, x = others[0] if others else of_x, n_instruments
     z, y = slice(x), x + 1
     whiten = whitener(of_x[z, z])
     slopes = whiten.T @ (whiten @ of_x[z, x])
@@ -127,21 +144,19 @@ def compare(frame: ModelFrame, moments: Moments) -> Comparison:
     )
 
 
-def _partialled(frame: ModelFrame, moments: Moments, number: int) -> Floats:
-    """Return one sample's covariance of the instruments, x and y, given the other columns."""
-    sample = frame.design.samples[number]
+def _covariance(frame: ModelFrame, moments: Moments, number: int) -> _Columns:
+    sample, roles = frame.design.samples[number], frame.roles
     shared = frame.conditional or not moments.two_samples
-    held = [*frame.roles.covariates, *frame.roles.controls] if shared else frame.roles.controls
-    used, count = [*held, *frame.roles.instruments, TREATMENT, frame.roles.outcome], len(held)
+    held = [*roles.covariates, *roles.controls] if shared else roles.controls
+    compared = [*roles.instruments, TREATMENT, roles.outcome]
     if sample.within_pilot:
-        covariance = frame.variation[number].covariance[np.ix_(used, used)]
-    elif moments.precision is None and not frame.roles.covariates:
+        return _Columns(frame.variation[number].covariance, held, compared)
+    if moments.precision is None and not roles.covariates:
         # The fit has already partialled out the same columns, under the same weights.
-        index = moments.layout.with_targets(len(frame.roles.instruments), outcome=True)
-        return np.asarray(moments.regressions[number].partialled[np.ix_(index, index)])
-    else:
-        scales = np.array([frame.linear.columns[j].scale for j in used])
-        features = sample.within(Features(tuple(frame.linear.features(used))))
-        covariance = mean_and_covariance(sample, features.items)[1] * scales * scales[:, None]
-    projected = whitener(covariance[:count, :count]) @ covariance[:count, count:]
-    return np.asarray(covariance[count:, count:] - projected.T @ projected)
+        index = moments.layout.with_targets(len(roles.instruments), outcome=True)
+        return _Columns(moments.regressions[number].partialled, [], index)
+    used = [*held, *compared]
+    scales = np.array([frame.linear.columns[j].scale for j in used])
+    features = sample.within(Features(tuple(frame.linear.features(used))))
+    covariance = mean_and_covariance(sample, features.items)[1] * scales * scales[:, None]
+    return _Columns(covariance, range(len(held)), range(len(held), len(used)))

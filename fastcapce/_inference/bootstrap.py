@@ -106,7 +106,7 @@ def _resizing(sampling: Sampling, measured: Measurement) -> Callable[[Floats], F
         return lambda moved: moved
     (share, *_), (first, *_) = sampling.shares, measured.leverages
     stretch = max(leverage.of_effects for leverage in measured.leverages) ** 0.5
-    if not first.sample.two_way:
+    if not first.two_way:
         return lambda moved: stretch * moved
     whiten = whitener(share.resampled)
     values, vectors = np.linalg.eigh(whiten @ share.matrix @ whiten.T)

@@ -12,11 +12,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import TINY, covariance_root, squared_norms
+from fastcapce.kernels._linalg import TINY, covariance_root, squared_norms, triangular_root
 
 # An answer has no interval if more of its variance than this is where no residual can show it.
 _MOST_UNSEEN = 0.1
 _CELLS_AT_ONCE = 2**17  # Keeps the units' shares in the processor's cache.
+
+_FEW_ANSWERS = 64  # For so few, a root would take longer to find than it saves.
+# Where its terms cancel to less than this share, a variance may depend on how it is summed.
+_LEAST_LEFT = 1e-6
 
 _SIMULATIONS = 10_000  # They put a 95% critical value within about a percent.
 _POINTS_AT_ONCE = 128  # Their simulated t statistics then take 10 MB.
@@ -26,6 +30,37 @@ _ENOUGH_TO_RESAMPLE = 20
 _LEAST_TAIL = 1e-100  # Past this, the quantiles of one degree of freedom overflow.
 _SIDES = np.array([[-1.0], [1.0]])
 OVERFLOW = "the query is so far outside the data that the answer overflows."
+
+
+class Variances:
+    """The variances of linear functions under a `covariance`, by the quickest way that is sound.
+
+    Only the `root` drops a negative direction, which a covariance that is `definite` cannot have.
+    """
+
+    def __init__(self, covariance: Floats, *, definite: bool) -> None:
+        self._covariance, self._definite = covariance, definite
+
+    def __call__(self, gradients: Floats) -> Floats:
+        """Return the variance of each column of `gradients`."""
+        if self._definite and gradients.shape[1] <= _FEW_ANSWERS:
+            found = np.vecdot(self._covariance @ gradients, gradients, axis=0)
+        elif self._definite and (root := self._triangular) is not None:
+            found = squared_norms(root @ gradients)
+        else:
+            return squared_norms(self.root @ gradients)
+        apart = np.einsum("i,ij,ij->j", self._covariance.diagonal(), gradients, gradients)
+        sound = (found >= _LEAST_LEFT * abs(apart)).all()
+        return found if sound else squared_norms(self.root @ gradients)
+
+    @cached_property
+    def root(self) -> Floats:
+        """R with RᵀR equal to the covariance."""
+        return covariance_root(self._covariance)
+
+    @cached_property
+    def _triangular(self) -> Floats | None:
+        return triangular_root(self._covariance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +100,9 @@ class Influence:
         return cls(covariance, n_units, np.zeros((0, 0)), none[:, None], none)
 
     @cached_property
-    def root(self) -> Floats:
-        """R with RᵀR equal to the covariance."""
-        return covariance_root(self.covariance)
+    def variances(self) -> Variances:
+        """Those that the covariance gives."""
+        return Variances(self.covariance, definite=self.ways is None)
 
     @property
     def even(self) -> bool:
@@ -79,13 +114,13 @@ class Influence:
         if self.ways is None:
             return 0.0
         largest = ((self.ways @ gradients) * gradients).sum(axis=1).max(axis=0)
-        return np.asarray(np.maximum(largest - squared_norms(self.root @ gradients), 0.0))
+        return np.asarray(np.maximum(largest - self.variances(gradients), 0.0))
 
     def degrees_of_freedom(self, gradients: Floats) -> Floats:
         """Return one less than the effective number of units, and zero where one stands alone."""
         if self.even:
             return np.full(gradients.shape[1], float(self.df or self.n_others - 1))
-        others = squared_norms(self._others_root @ gradients)
+        others = self._of_others(gradients)
         total, squares = others.copy(), others * others / max(self.n_others, 1)
         count, height, size = self.loadings.shape
         step = max(_CELLS_AT_ONCE // max(height * len(total), 1), 1)
@@ -105,7 +140,7 @@ class Influence:
         """Return those of Hotelling's T² for several answers, after Tipton and Pustejovsky."""
         if self.even:
             return float(self.df or self.n_others - 1)
-        others, loadings = self._others_root @ gradients, self.loadings @ gradients
+        others, loadings = self._of_others.root @ gradients, self.loadings @ gradients
         stacked = np.concatenate([others, loadings.reshape(-1, gradients.shape[1])])
         whiten = np.linalg.pinv(np.linalg.qr(stacked, mode="r"))
         others, loadings, count = others @ whiten, loadings @ whiten, gradients.shape[1]
@@ -120,8 +155,8 @@ class Influence:
         return self.df or max(count * (count + 1) / max(float(spread), TINY) - 1, 1.0)
 
     @cached_property
-    def _others_root(self) -> Floats:
-        return covariance_root(self.others)
+    def _of_others(self) -> Variances:
+        return Variances(self.others, definite=True)
 
 
 class Spread(NamedTuple):
@@ -152,33 +187,33 @@ class Uncertainty:
         """R with RᵀR equal to the covariance."""
         if self.draws is not None:
             return np.asarray((self.draws - self.draws.mean(axis=0)) / (len(self.draws) - 1) ** 0.5)
-        return covariance_root(np.asarray(self.covariance))
+        return self._stated.root
 
     @cached_property
     def corrected_root(self) -> Floats:
         """The same, corrected for leverage. Resamples are left as they are."""
         if self.draws is not None or not self.influences:
             return self.root
-        return self._analytic_root
+        return self._analytic.root
 
     def errors(self, gradients: Floats) -> Floats:
         """Return standard errors, as the covariance gives them."""
-        return np.sqrt(squared_norms(self.root @ gradients))
+        return np.sqrt(self._uncorrected(gradients))
 
     def spread(self, gradients: Floats, extra_variances: Floats | None = None) -> Spread:
         """Return what t intervals need. Satterthwaite's rule joins the samples and the bias."""
-        variances = squared_norms(self.corrected_root @ gradients)
+        analytic = self.draws is None and self.influences
+        variances = (self._analytic if analytic else self._uncorrected)(gradients)
         inverse, seen = np.zeros(len(variances)), np.ones(len(variances), bool)
         alone = len(self.influences) == 1 and self.bias is None
-        total = variances if self.draws is None or not self.influences else None
+        total = variances if analytic else None
         for influence in self.influences:
             df = influence.degrees_of_freedom(gradients)
             seen &= df > 0
             weights = 1 / np.maximum(df, 1)
             if not (alone or influence.even):
-                total = squared_norms(self._analytic_root @ gradients) if total is None else total
-                own = squared_norms(influence.root @ gradients)
-                weights *= (own / np.maximum(total, TINY)) ** 2
+                total = self._analytic(gradients) if total is None else total
+                weights *= (influence.variances(gradients) / np.maximum(total, TINY)) ** 2
             inverse += weights
             if self.draws is None:
                 variances = variances + influence.shortfall(gradients)
@@ -244,10 +279,24 @@ class Uncertainty:
                 np.maximum(largest, abs(t).max(axis=1), out=largest)
         return max(float(np.quantile(largest, 1 - alpha)), float(-ndtri(alpha / 2)))
 
+    def _uncorrected(self, gradients: Floats) -> Floats:
+        if self.draws is None:
+            return self._stated(gradients)
+        return squared_norms(self.root @ gradients)
+
     @cached_property
-    def _analytic_root(self) -> Floats:
+    def _stated(self) -> Variances:
+        return Variances(np.asarray(self.covariance), definite=self._definite)
+
+    @cached_property
+    def _analytic(self) -> Variances:
         sampling = sum(influence.covariance for influence in self.influences)
-        return covariance_root(np.asarray(sampling if self.bias is None else sampling + self.bias))
+        total = np.asarray(sampling if self.bias is None else sampling + self.bias)
+        return Variances(total, definite=self._definite)
+
+    @property
+    def _definite(self) -> bool:
+        return all(influence.ways is None for influence in self.influences)
 
 
 def t_ratios(gaps: Floats, errors: Floats) -> Floats:

@@ -14,9 +14,16 @@ import numpy as np
 
 from fastcapce._features.basis import CONSTANT
 from fastcapce._inference.intervals import Influence
-from fastcapce._moments.covariances import InfluentialUnits, joined, measure
+from fastcapce._moments.covariances import (
+    InfluentialUnits,
+    Measured,
+    joined,
+    measure,
+    of_sample,
+    stacked,
+)
 from fastcapce._moments.dependence import Covariance
-from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.design import Sample, SamplingDesign
 from fastcapce._moments.gram_passes import Cell, GramsByCell
 from fastcapce._moments.moments import HatMatrix, Moments, Score
 from fastcapce._moments.score_passes import Units
@@ -34,55 +41,61 @@ COVARIANCES = ("robust", "corrected", "classical")
 
 
 class Leverage:
-    """How the sample at one `index` leans on its units, of which the influential are `examined`."""
+    """How the sample at one `index` leans on its units. It holds no rows but the influential.
+
+    Attributes
+    ----------
+    shares : ndarray
+        Each examined unit's share in the variation that the instruments give the treatment.
+    factor : float
+        What the variance of the units that are not examined must be multiplied by.
+    of_effects : float
+        What a variance must be multiplied by, for the noise that the fixed effects take.
+    any_alone : bool
+        Whether the fit follows some unit exactly.
+    """
 
     def __init__(
-        self,
-        design: SamplingDesign,
-        moments: Moments,
-        index: int,
-        hat: HatMatrix,
-        examined: InfluentialUnits | None,
+        self, design: SamplingDesign, moments: Moments, index: int, hat: HatMatrix, found: Measured
     ) -> None:
-        self.moments, self.index, self.hat, self.examined = moments, index, hat, examined
-        self.design = design
-        self.sample, q = design.samples[index], moments.layout.at.regressors
-        self.gram = moments.grams[index][q, q]
-        self.n_examined = 0 if examined is None else len(examined.units.rows)
-        if examined is None:
-            return
-        freedom = hat.freedom
-        fitted = examined.values(hat.contrasts * freedom[:, None] ** 0.5)
-        # Within a unit, each of these directions keeps 1 − leverage of its error's variance.
-        self._directions = _left_vectors(fitted)
-        squares = (self._directions.mT @ fitted) ** 2
-        self._leverages = squares @ (hat.shares / freedom)
-        absorbed = self._absorbed_leverages(examined.units)
-        self._leverages += absorbed
-        self._alone = squares.sum(axis=-1) + absorbed > _FULL
+        sample, q = design.samples[index], moments.layout.at.regressors
+        self.moments, self.index, self.hat = moments, index, hat
+        self.counts, self.two_way, self.gram = (
+            sample.counts,
+            sample.two_way,
+            moments.grams[index][q, q],
+        )
+        self.examined, self._n_others = found.examined(index), sample.n_units
+        self.shares, self.largest_share, self.any_alone, taken = np.zeros(0), 0.0, False, 0.0
+        if self.examined is not None:
+            self._examine(sample, self.examined)
+            taken = float(self._leverages.sum())
+        self.factor = self._factor(design, taken) if self._n_others else 1.0
+        self._of_crossed = self._factor_of_crossed_effects(sample)
+        self.of_effects = self._of_crossed / (1 - self.counts.absorbed_share(0))
 
-    def own(self, scores: Sequence[Score]) -> list[Score]:
+    def own(self, scores: Sequence[Score]) -> Sequence[Score]:
         """Return those of some scores that are this sample's."""
-        return [score for score in scores if self.design.samples[score.sample_index] is self.sample]
+        return of_sample(scores, self.index, len(self.moments.grams))
 
     def corrected(self, scores: Sequence[Score], covariance: Floats, power: float) -> Floats:
         """Correct the `covariance` of this sample's `scores`."""
         if (examined := self.examined) is None:
             return self._of_crossed * self.factor * covariance
         left = 1 - self._leverages
-        stretch = np.where(left > 1 - _FULL, np.maximum(left, 1 - _FULL) ** -power, 0.0) - 1
-        plain, change = np.zeros((2, self.n_examined, 1, len(covariance)))
-        for score in scores:
-            residuals = examined.residuals(score)[:, None]
-            effects = examined.values(score.on_features().effect)
-            plain += residuals @ effects
-            change += (residuals @ self._directions * stretch[:, None]) @ (
-                self._directions.mT @ effects
+        stretch = (left > 1 - _FULL) * np.maximum(left, 1 - _FULL) ** -power - 1
+        totals: Floats | float = 0.0
+        for score in joined(scores):
+            residuals = examined.residuals(score)
+            change = _times(self._directions, _times(self._directions.mT, residuals) * stretch)
+            totals = totals + examined.totals(
+                np.array([residuals, residuals + change]), score.effect
             )
-        before, after = plain.squeeze(1), (plain + change).squeeze(1)
-        rest = self.n_examined < self.sample.n_units or self.sample.two_way
-        others = self.factor * rest * (covariance - before.T @ before)
-        return np.asarray(self._of_crossed * (others + after.T @ after))
+        before, after = np.asarray(totals)
+        found = after.T @ after
+        if self._n_others or self.two_way:
+            found += self.factor * (covariance - before.T @ before)
+        return np.asarray(self._of_crossed * found)
 
     def influence(
         self,
@@ -97,95 +110,91 @@ class Leverage:
         """
         if (examined := self.examined) is None:
             corrected = self.corrected(scores, covariance.matrix, UNBIASED)
-            found = Influence.spread_evenly(corrected, self.sample.n_units)
+            found = Influence.spread_evenly(corrected, self.counts.n_units)
         else:
-            scores, of_level = (list(map(Score.on_features, own)) for own in (scores, of_level))
-            first, *_ = joined(scores, len(self.gram))
-            effect = sum((own.effect for own in joined(of_level, len(self.gram))), first.effect)
-            scores = joined([*scores, *of_level])
+            scores, of_level = (joined(own, len(self.gram)) for own in (scores, of_level))
+            effect = sum([own.effect for own in of_level], scores[0].effect)
+            scores = [*scores, *of_level]
             corrected = self.corrected(scores, covariance.matrix, UNBIASED)
             found = self._influence(examined, effect, corrected, directions)
-        if not self.sample.two_way:
+        if not self.two_way:
             return found
         of_units, other = covariance.ways
         ways = [self.corrected(scores, of_units, UNBIASED), self._of_crossed * other]
         return replace(found, ways=np.array(ways))
 
-    @property
-    def of_effects(self) -> float:
-        """What a variance must be multiplied by, for the noise that the fixed effects take."""
-        return (
-            self._of_crossed
-            if self.sample.dependent
-            else 1 / (1 - self.sample.counts.absorbed_share(0))
-        )
+    def _examine(self, sample: Sample, examined: InfluentialUnits) -> None:
+        units, freedom = examined.units, self.hat.freedom
+        self._n_others -= len(units.rows)
+        fitted = examined.values(self.hat.contrasts) * freedom**0.5
+        # Within a unit, each of these directions keeps 1 − leverage of its error's variance.
+        self._directions, fitted = _principal(fitted)
+        squares, absorbed = fitted * fitted, np.zeros(1)
+        if sample.absorber is not None and units.data is not None:
+            absorbed = sample.absorber.leverages(units.data, units.weights, self.moments.precision)
+        self._leverages = squares @ (self.hat.shares / freedom) + absorbed[:, None]
+        self._alone = squares.sum(axis=-1) + absorbed[:, None] > _FULL
+        self.any_alone = bool(self._alone.any())
+        self._predicted = examined.values(self._prediction[None, : len(self.gram)])[..., 0]
+        self.shares = (self._predicted**2).sum(axis=1)
+        self.largest_share = float(self.shares.max())
+        # The variance of a weighted score has its weight once more.
+        self._heaviness = _heaviness(sample, units)[:, None, None] if sample.weighted else None
 
     def _influence(
         self, examined: InfluentialUnits, effect: Floats, corrected: Floats, more: Floats | None
     ) -> Influence:
-        n_others, size = self.sample.n_units - self.n_examined, len(corrected)
-        units, effects = examined.units, examined.values(effect)
-        flat = effects.reshape(-1, size)
-        others = (effect @ self.gram @ effect.T - flat.T @ flat) * bool(n_others)
-        if self.sample.weighted:  # The variance of a weighted score has its weight once more.
-            typical = self._weight_of_the_others()
-            ratios = units.squared_weights / np.maximum(units.weights * typical, TINY)
-            effects = effects * ratios[:, None, None] ** 0.5
-        watched = examined.values(self.hat.watched)
-        if more is not None:
-            watched = np.concatenate([watched, examined.values(more)], axis=-1)
-        alone = flat[:0]
-        if self._alone.any():
-            alone = (self._directions.mT @ effects)[self._unsupported(watched)]
-        # A cluster with its own indicator has full leverage on its mean, so watch the constant too.
-        if more is not None:
-            watched = np.concatenate([watched, units.rows[..., CONSTANT, None]], axis=-1)
-        if effects.shape[1] > watched.shape[-1] > 0:
-            effects = _left_vectors(watched).mT @ effects
-        return Influence(corrected, n_others, (others + others.T) / 2, effects, alone)
+        rows, others = examined.units.rows[..., : len(self.gram)], np.zeros(corrected.shape)
+        if self._n_others:
+            flat = rows.reshape(-1, len(self.gram))
+            others = effect @ (self.gram - flat.T @ flat) @ effect.T
+        if self._heaviness is not None:
+            rows = rows * self._heaviness
+        alone = others[:0]
+        if self.any_alone or rows.shape[1] > 1:
+            both = [self.hat.watched] if more is None else [self.hat.watched, more]
+            watched = examined.values(stacked(both, len(self.gram)))
+            if self.any_alone:
+                units, places = self._unsupported(watched).nonzero()
+                alone = _times(rows[units].mT, self._directions[units, :, places]) @ effect.T
+            # A cluster with its own indicator has full leverage on its mean, so watch that too.
+            if more is not None:
+                watched = np.concatenate([watched, examined.units.rows[..., CONSTANT, None]], -1)
+            if rows.shape[1] > watched.shape[-1] > 0:
+                rows = svd(watched)[0].mT @ rows
+        loadings = (rows.reshape(-1, len(self.gram)) @ effect.T).reshape(*rows.shape[:2], -1)
+        return Influence(corrected, self._n_others, (others + others.T) / 2, loadings, alone)
 
     def _unsupported(self, watched: Floats) -> Flags:
         """Flag the directions that lie in one unit alone, and that some `watched` values share."""
         shared = self._directions.mT @ watched
         return np.asarray(self._alone & ((shared * shared).sum(axis=-1) > 1 - _FULL))
 
-    @cached_property
-    def shares(self) -> Floats:
-        """Each examined unit's share in the variation that the instruments give the treatment."""
-        if self.examined is None:
-            return np.zeros(0)
-        return np.asarray((self._predicted**2).sum(axis=(1, 2)))
+    def _factor(self, design: SamplingDesign, taken: float) -> float:
+        """Return the others' factor, if the examined units have `taken` so much leverage."""
+        counts, n_fitted = self.counts, float(self.hat.shares.sum())
+        if not counts.dependent:
+            return _restoring((n_fitted + counts.n_absorbed - taken) / self._n_others)
+        if n_fitted <= _FEW_FITTED * self._n_others:
+            return _restoring((n_fitted - taken) / self._n_others)
+        # A count of coefficients would be far too much where they are nested in the clusters. So
+        # measure the share of the prediction's score that the fit takes from the other clusters.
+        contrasts = self.hat.contrasts * self.hat.shares[:, None] ** 0.5
+        scores = [Score(self.index, self._prediction, contrasts)]
+        of_units, *_ = measure(design, self.moments, [scores]).share(self.index, scores).ways
+        lost = float(of_units.trace())
+        if self.examined is not None:
+            lost -= float((self.examined.totals(self._predicted, contrasts) ** 2).sum())
+        return _restoring(lost / max(1 - float(self.shares.sum()), 1 - _FULL))
 
-    @cached_property
-    def factor(self) -> float:
-        """What the variance of the units that are not examined must be multiplied by."""
-        n_fitted, n_others = float(self.hat.shares.sum()), self.sample.n_units - self.n_examined
-        if not n_others:
+    def _factor_of_crossed_effects(self, sample: Sample) -> float:
+        """Return that of effects that cross the clusters. Rows have theirs in their leverages."""
+        if not (self.counts.dependent and self.counts.n_charged):
             return 1.0
-        n_fitted += 0 if self.sample.dependent else self.sample.n_absorbed
-        if self.sample.dependent and n_fitted > _FEW_FITTED * n_others:
-            shortfall = self._measured_shortfall()
-        else:
-            taken = 0.0 if self.examined is None else float(self._leverages.sum())
-            shortfall = (n_fitted - taken) / n_others
-        return 1 / (1 - min(max(shortfall, 0.0), _MOST_SHORTFALL))
-
-    @cached_property
-    def _of_crossed(self) -> float:
-        """The factor for effects that cross the clusters. Rows have theirs in their leverages."""
-        moments, sample = self.moments, self.sample
-        if not (sample.dependent and sample.counts.n_charged):
-            return 1.0
-        if (share := sample.counts.n_charged / sample.n_units) > _FEW_FITTED:
-            read = moments.reader
-            share = sample.absorbed_by_cluster(0, moments.features(sample), self._prediction, read)
-        return 1 / (1 - min(max(share, 0.0), _MOST_SHORTFALL))
-
-    def _absorbed_leverages(self, units: Units) -> Floats | float:
-        absorber, precision = self.sample.absorber, self.moments.precision
-        if absorber is None or units.data is None:
-            return 0.0
-        return absorber.leverages(units.data, units.weights, precision)[:, None]
+        if (share := self.counts.n_charged / self.counts.n_units) > _FEW_FITTED:
+            features, read = self.moments.features(sample), self.moments.reader
+            share = sample.absorbed_by_cluster(0, features, self._prediction, read)
+        return _restoring(share)
 
     @cached_property
     def _prediction(self) -> Floats:
@@ -194,68 +203,60 @@ class Leverage:
         own = contrast[: len(self.gram)]
         return np.asarray(contrast / max(float(own @ self.gram @ own), TINY) ** 0.5)
 
-    @cached_property
-    def _predicted(self) -> Floats:
-        """Its values in the examined units, shape (units, height, 1)."""
-        assert self.examined is not None
-        return self.examined.values(self._prediction[None, : len(self.gram)])
 
-    def _measured_shortfall(self) -> float:
-        """Return the share of the prediction's score that the fit takes from the other clusters.
-
-        A count of coefficients would be far too much where they are nested in the clusters.
-        """
-        contrasts = self.hat.contrasts * self.hat.shares[:, None] ** 0.5
-        measured = measure(
-            self.design, self.moments, [[Score(self.index, self._prediction, contrasts)]]
-        )
-        [(taken, *_)] = (share.ways for share in measured.shares[self.index])
-        lost = float(taken.trace())
-        if self.examined is not None:
-            sums = self._predicted.mT @ self.examined.values(contrasts)
-            lost -= float((sums * sums).sum())
-        return lost / max(1 - float(self.shares.sum()), 1 - _FULL)
-
-    def _weight_of_the_others(self) -> float:
-        assert self.examined is not None
-        units, total_weight = self.examined.units, self.sample.total_weight
-        squares = self.sample.typical_weight * total_weight - units.squared_weights.sum()
-        left = total_weight - units.weights.sum()
-        enough = (
-            min(left / total_weight, squares / total_weight / self.sample.typical_weight)
-            > 1 - _FULL
-        )
-        return float(squares / left) if enough else self.sample.typical_weight
+def _restoring(shortfall: float) -> float:
+    """Return the factor that makes up for a share of a variance."""
+    return 1 / (1 - min(max(shortfall, 0.0), _MOST_SHORTFALL))
 
 
-def _left_vectors(stack: Floats) -> Floats:
-    """Return the left singular vectors of each matrix in a stack."""
+def _heaviness(sample: Sample, units: Units) -> Floats:
+    """Return the root of each unit's typical weight, over that of the rows in no such unit."""
+    total_weight, typical = sample.total_weight, sample.typical_weight
+    squares = typical * total_weight - units.squared_weights.sum()
+    left = total_weight - units.weights.sum()
+    if min(left / total_weight, squares / total_weight / typical) > 1 - _FULL:
+        typical = float(squares / left)
+    return np.sqrt(units.squared_weights / np.maximum(units.weights * typical, TINY))
+
+
+def _principal(stack: Floats) -> tuple[Floats, Floats]:
+    """Return the left singular vectors of each matrix in a stack, and the matrix in their terms."""
     count, height, _ = stack.shape
-    return np.ones((count, 1, 1)) if height == 1 else svd(stack)[0]
+    if height == 1:
+        return np.ones((count, 1, 1)), stack
+    left, values, right = svd(stack)
+    return left, values[..., None] * right
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return np.asarray(np.einsum("uij,uj->ui", matrices, vectors))
 
 
 def corrected(leverage: Leverage, influence: Influence, covariance: Floats) -> Influence:
     """Turn one sample's HC0 or CR0 into HC1 or CR1, with the t quantiles that go with it."""
-    sample = leverage.sample
-    left = sample.counts.robust_df(_n_fitted(leverage))
-    df = sample.n_units - 1 if sample.dependent else left
-    return replace(
-        influence, covariance=covariance / (sample.counts.wald_scale * left), ways=None, df=df
-    )
+    counts = leverage.counts
+    left = counts.robust_df(_n_fitted(leverage))
+    df = counts.n_units - 1 if counts.dependent else left
+    return replace(influence, covariance=covariance / (counts.wald_scale * left), ways=None, df=df)
 
 
-def classical(leverage: Leverage, scores: Sequence[Score]) -> Influence:
-    """Return one sample's share if its errors are independent, of one variance over the weight."""
-    moments, sample = leverage.moments, leverage.sample
-    features, read = moments.features(sample), moments.reader
-    scores = joined(scores, len(leverage.gram))
-    contrasts = np.array([score.residual for score in scores])
-    every_row = [Cell((), -math.inf, math.inf)]
-    [products] = sample.source.run(GramsByCell(every_row, features, contrasts, read))
-    df = sample.counts.residual_df(_n_fitted(leverage))
-    effects = np.array([score.effect for score in scores])
-    mixed = np.tensordot(products / df, effects @ leverage.gram, 1)
-    return Influence.spread_evenly((effects @ mixed.mT).sum(axis=0), df + 1)
+class ResidualProducts:
+    """The weighted sums of products of the residuals in some `scores` of one sample."""
+
+    def __init__(self, sample: Sample, moments: Moments, scores: Sequence[Score]) -> None:
+        self._residuals = {id(score.residual): score.residual for score in scores}
+        contrasts, every_row = np.array([*self._residuals.values()]), Cell((), -math.inf, math.inf)
+        task = GramsByCell([every_row], moments.features(sample), contrasts, moments.reader)
+        [self._products] = sample.source.run(task)
+
+    def classical(self, leverage: Leverage, scores: Sequence[Score]) -> Influence:
+        """Return the sample's share if its errors are independent, of one variance over weight."""
+        scores = joined(scores, len(leverage.gram))
+        places = [list(self._residuals).index(id(score.residual)) for score in scores]
+        df = leverage.counts.residual_df(_n_fitted(leverage))
+        effects = np.array([score.effect for score in scores])
+        mixed = np.tensordot(self._products[places][:, places] / df, effects @ leverage.gram, 1)
+        return Influence.spread_evenly((effects @ mixed.mT).sum(axis=0), df + 1)
 
 
 def _n_fitted(leverage: Leverage) -> int:

@@ -1,16 +1,16 @@
 """The one pass from which a fit's covariances and robust tests all come."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcapce._inference import anderson_rubin
-from fastcapce._inference import leverage as conventions
 from fastcapce._inference.average import RowEffects
 from fastcapce._inference.intervals import Influence
 from fastcapce._inference.levels import OutcomeLevel
-from fastcapce._inference.leverage import Leverage
+from fastcapce._inference.leverage import Leverage, ResidualProducts, corrected
 from fastcapce._inference.strength import InstrumentStrength
 from fastcapce._moments.covariances import measure, stacked
 from fastcapce._moments.dependence import Covariance
@@ -35,21 +35,14 @@ class Sampling(NamedTuple):
 
 
 class Measurement:
-    """Some covariances, each of which is None if it was not `asked` for or does not exist.
+    """The sums of that pass, and each covariance when it is first wanted. It holds no `design`.
+
+    A covariance is None if it was not `asked` for, or does not exist.
 
     Attributes
     ----------
-    treatment, weakest : ndarray
-        Of the first stages of x, and of the worst-identified combination of terms.
-    of_moments, null : ndarray
-        Of c − Dβ, and of the Anderson–Rubin test's moments.
-    coef, levels : Sampling
-        Of β, and of β with the `level`'s δ.
     of_level : list of Score
         δ's error for a fixed β.
-    of_rows, of_means : float
-        The variance that the drawing of rows adds to the average effect, and that clusters with
-        fitted means hide from every level.
     leverages : list
         Of each sample. Where β has no covariance, there is the first stage's leverage alone.
     """
@@ -67,77 +60,121 @@ class Measurement:
     ) -> None:
         moments = solution.moments
         errors = solution.errors() if asked and solution.errors is not None else None
-        wanted = _of_tests(design, solution, strength, errors, asked)
+        self._moments, self._errors, self._convention = moments, errors, convention
+        self._level, self._effects = level, effects if asked and effects and effects.vary else None
+        self._tests = _of_tests(design, solution, strength, errors, asked)
+        self._of_coef = [] if errors is None else [*errors.coef, *errors.of_rows]
+        self.of_level, self.leverages = list[Score](), list[Leverage]()
+        self._of_means = list[Score]()
+        if not (self._tests or self._effects):
+            return
         hats = [_first_stage_hat(strength)] if errors is None else errors.hats
-        watched, self.of_level = [hat.watched for hat in hats], []
-        if errors is not None:
-            wanted["coef"] = [*errors.coef, *errors.of_rows]
+        watched = [hat.watched for hat in hats]
         if errors is not None and level is not None:
             self.of_level = level.own_scores(errors.of_moments)
-            wanted["levels"] = [*map(level.carry, wanted["coef"]), *self.of_level]
             for number, fit in enumerate(level.fits):
-                watched[number] = stacked([own := watched[number], fit.watched], own.shape[1])
+                if len(thin := fit.watched):
+                    watched[number] = stacked([own := watched[number], thin], own.shape[1])
             if convention != "classical" and any(sample.dependent for sample in design.samples):
-                wanted["means"] = _mean_scores(moments, errors.of_moments)
-        if asked and effects and effects.vary:
-            wanted["average"] = effects.scores(wanted.get("coef", []))
-
-        self.leverages: list[Leverage] = []
-        found: dict[str, Floats] = {}
-        shares: dict[str, Sequence[Covariance]] = {}
-        if wanted:
-            given = effects.deviations if effects else None
-            measured = measure(design, moments, list(wanted.values()), watched, given)
-            found = dict(zip(wanted, measured.covariances(), strict=True))
-            shares = dict(zip(wanted, zip(*measured.shares, strict=True), strict=True))
-            self.leverages = [
-                Leverage(design, moments, s, hat, measured.examined[s])
-                for s, hat in enumerate(hats)
+                self._of_means = _mean_scores(moments, errors.of_moments)
+        wanted = [*self._tests.values(), self._of_coef + self.of_level, self._of_means]
+        if self._effects:
+            wanted.append([self._effects.of_rows, *self._of_coef])
+        given = self._effects.deviations if self._effects else None
+        self._measured = measured = measure(design, moments, wanted, watched, given)
+        self.leverages = [Leverage(design, moments, *own, measured) for own in enumerate(hats)]
+        if errors is not None and convention == "classical":
+            self._residuals = [
+                ResidualProducts(sample, moments, leverage.own(errors.coef + self.of_level))
+                for sample, leverage in zip(design.samples, self.leverages, strict=True)
             ]
-        self.treatment, self.weakest, self.null = map(found.get, ("treatment", "weakest", "null"))
-        self.of_rows = self.of_means = 0.0
-        if effects and "average" in found:
-            self.of_rows = effects.added_variance(found["average"])
-        self.of_moments: Floats | None = None
-        self.coef = self.levels = Sampling()
-        if errors is None:
-            return
 
+    @property
+    def has_errors(self) -> bool:
+        """Whether β has a covariance."""
+        return self._errors is not None
+
+    @cached_property
+    def treatment(self) -> Floats | None:
+        """That of the first stage of x."""
+        return self._of_test("treatment")
+
+    @cached_property
+    def weakest(self) -> Floats | None:
+        """That of the first stage of the worst-identified combination of terms."""
+        return self._of_test("weakest")
+
+    @cached_property
+    def null(self) -> Floats | None:
+        """That of the Anderson–Rubin test's moments."""
+        return self._of_test("null")
+
+    @cached_property
+    def of_moments(self) -> Floats | None:
+        """That of c − Dβ."""
+        return None if self._errors is None else _added(self._moments_shares)
+
+    @cached_property
+    def coef(self) -> Sampling:
+        """That of β."""
+        return Sampling() if self._errors is None else self._sampling(self._errors, None)
+
+    @cached_property
+    def levels(self) -> Sampling:
+        """That of β with the level's δ."""
+        if self._errors is None or self._level is None:
+            return Sampling()
+        return self._sampling(self._errors, self._level)
+
+    @property
+    def of_rows(self) -> float:
+        """The variance that the drawing of rows adds to the average effect."""
+        if (effects := self._effects) is None:
+            return 0.0
+        return effects.added_variance(self._measured.covariance(effects.scores(self._of_coef)))
+
+    @property
+    def of_means(self) -> float:
+        """The variance that clusters with fitted means hide from every level."""
+        if not self._of_means:
+            return 0.0
+        shares = self._measured.shares(self._of_means)
+        return _hidden_variance(self._moments, shares, self._moments_shares)
+
+    @cached_property
+    def _moments_shares(self) -> list[Floats]:
         # Tests of the moments have no leverages, and effects can take half of the noise.
-        pairs = zip(self.leverages, shares["moments"], strict=True)
-        of_moments = [leverage.of_effects * share.matrix for leverage, share in pairs]
-        self.of_moments = np.sum(of_moments, axis=0)
-        self.coef = self._sampling(errors, shares["coef"], convention)
-        if level is not None:
-            self.levels = self._sampling(errors, shares["levels"], convention, level)
-        if "means" in shares:
-            self.of_means = _hidden_variance(moments, shares["means"], of_moments)
+        pairs = zip(self.leverages, self._measured.shares(self._tests["moments"]), strict=True)
+        return [leverage.of_effects * share.matrix for leverage, share in pairs]
 
-    def _sampling(
-        self,
-        errors: Errors,
-        shares: Sequence[Covariance],
-        convention: str,
-        level: OutcomeLevel | None = None,
-    ) -> Sampling:
+    def _of_test(self, name: str) -> Floats | None:
+        return self._measured.covariance(self._tests[name]) if name in self._tests else None
+
+    def _sampling(self, errors: Errors, level: OutcomeLevel | None) -> Sampling:
         noise, of_rows, of_level, influences = errors.coef, list(errors.of_rows), [], []
         if level is not None:
             noise, of_rows = (list(map(level.carry, own)) for own in (noise, of_rows))
             of_level = self.of_level
+        shares = self._measured.shares(noise + of_rows + of_level)
         for number, (leverage, share) in enumerate(zip(self.leverages, shares, strict=True)):
-            if convention == "classical":
-                influences.append(conventions.classical(leverage, leverage.own(noise + of_level)))
+            if self._convention == "classical":
+                scores = leverage.own(noise + of_level)
+                influences.append(self._residuals[number].classical(leverage, scores))
                 continue
             directions = level.fits[number].directions if level and level.fits else None
             scores = leverage.own(noise + of_rows)
             found = leverage.influence(scores, share, leverage.own(of_level), directions)
-            if convention == "corrected":
-                found = conventions.corrected(leverage, found, share.matrix)
+            if self._convention == "corrected":
+                found = corrected(leverage, found, share.matrix)
             influences.append(found)
         matrices = [share.matrix for share in shares]
-        if convention != "robust":
+        if self._convention != "robust":
             matrices = [influence.covariance for influence in influences]
-        return Sampling(np.sum(matrices, axis=0), shares, tuple(influences))
+        return Sampling(_added(matrices), shares, tuple(influences))
+
+
+def _added(matrices: Sequence[Floats]) -> Floats:
+    return sum(matrices[1:], matrices[0])
 
 
 def _of_tests(

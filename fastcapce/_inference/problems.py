@@ -1,6 +1,6 @@
 """What the user must be warned of, in words."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from fastcapce._inference.diagnostics import ChiSquaredTest, Undefined
 from fastcapce._inference.groups import Group
 from fastcapce._inference.intervals import Influence
 from fastcapce._inference.leverage import Leverage
+from fastcapce._inference.measurement import Measurement
 from fastcapce._inference.strength import WEAK_F, InstrumentStrength
-from fastcapce._moments.dependence import FEW_CLUSTERS, Covariance
+from fastcapce._moments.dependence import FEW_CLUSTERS
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._solvers.solution import REJECTED, Solution
 from fastcapce._warnings import (
@@ -106,10 +107,10 @@ def of_groups(
         )
 
 
-def of_leverage(basis: Basis, leverage: Leverage, influence: Influence) -> Iterator[Problem]:
+def of_leverage(basis: Basis, leverage: Leverage, influence: Influence | None) -> Iterator[Problem]:
     """Warn of answers that rest on one unit, or of a fit that rests on a couple."""
-    unit, shares = leverage.sample.dependence.unit, leverage.shares
-    if len(influence.alone):
+    unit, shares = leverage.counts.unit, leverage.shares
+    if influence is not None and len(influence.alone):
         terms = np.eye(len(basis.names)) if basis.report is None else basis.report.T
         unseen = np.flatnonzero(influence.degrees_of_freedom(terms) == 0)
         if len(unseen):
@@ -122,14 +123,16 @@ def of_leverage(basis: Basis, leverage: Leverage, influence: Influence) -> Itera
             )
             return
     # Few clusters in all have been warned of already.
-    if _A_COUPLE * (shares @ shares) > 1 and leverage.sample.n_units >= FEW_CLUSTERS:
+    if _A_COUPLE * (shares @ shares) > 1 and leverage.counts.n_units >= FEW_CLUSTERS:
         yield Problem(
             f"a couple of {unit}s hold most of the instruments' variation, and the largest holds "
             f"{shares.max():.0%}. The estimate rests on their noise, so its intervals are wide."
         )
 
 
-def of_misfit(solution: Solution, test: ChiSquaredTest | Undefined | None) -> Iterator[Problem]:
+def of_misfit(
+    solution: Solution, overidentification: Callable[[], ChiSquaredTest | Undefined | None]
+) -> Iterator[Problem]:
     """Warn of what is still wrong with a fit that has grown as fine as it can."""
     names = solution.moments.layout.roles.instrument_names
     if solution.unadjusted:
@@ -140,7 +143,8 @@ def of_misfit(solution: Solution, test: ChiSquaredTest | Undefined | None) -> It
         )
     # With two samples the test rejects too often to warn by.
     judged = solution.own_form and not solution.moments.two_samples
-    if judged and isinstance(test, ChiSquaredTest) and test.p_value < REJECTED:
+    test = overidentification() if judged else None
+    if isinstance(test, ChiSquaredTest) and test.p_value < REJECTED:
         yield Problem(
             f"the over-identification test rejects this fit (χ² = {test.statistic:.0f} on "
             f"{test.df:.0f} degrees of freedom), though it was free to grow finer. Instrument "
@@ -151,17 +155,17 @@ def of_misfit(solution: Solution, test: ChiSquaredTest | Undefined | None) -> It
 
 
 def of_covariance(
-    design: SamplingDesign, shares: Sequence[Covariance], convention: str
+    design: SamplingDesign, measured: Measurement, convention: str
 ) -> Iterator[Problem]:
     """Warn of a covariance that ignores the clusters, or that had to be repaired."""
     if convention == "classical":
-        if shares and any(sample.dependent for sample in design.samples):
+        if measured.has_errors and any(sample.dependent for sample in design.samples):
             yield Problem(
                 'covariance="classical" takes the rows as independent, so its standard errors '
                 'ignore the clusters. For clustered ones, use "corrected" or "robust".',
                 DataWarning,
             )
-    elif any(share.repaired for share in shares):
+    elif design.samples.outcome.two_way and any(own.repaired for own in measured.coef.shares):
         yield Problem(
             "the two-way clustered covariance had a negative eigenvalue, and was repaired. That is "
             f"common with few clusters (one way has {design.fewest_units}) or with many terms.",

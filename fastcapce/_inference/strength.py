@@ -40,11 +40,7 @@ class InstrumentSet(NamedTuple):
     basis: Floats  # Orthonormal, in the orthonormal instruments.
     fit: Floats  # The treatment's coefficients on that.
     variance: float  # That of each coefficient, if the errors are independent and of one size.
-
-    @property
-    def plain_f(self) -> float:
-        """The homoskedastic F statistic."""
-        return float(self.fit @ self.fit) / (len(self.fit) * self.variance)
+    plain_f: float  # The homoskedastic F statistic.
 
 
 def nested_sets(moments: Moments) -> list[InstrumentSet]:
@@ -61,8 +57,8 @@ def nested_sets(moments: Moments) -> list[InstrumentSet]:
         if len(basis := regression.leading(count)):
             fit = basis @ regression.first_stage
             dof = moments.counts.treatment.residual_df(regression.n_nuisance + len(fit))
-            left = max(total - float(fit @ fit), EXACT * total)
-            found.append(InstrumentSet(basis, fit, left / dof))
+            variance = max(total - (squares := float(fit @ fit)), EXACT * total) / dof
+            found.append(InstrumentSet(basis, fit, variance, squares / (len(fit) * variance)))
     return found
 
 
@@ -146,53 +142,53 @@ class InstrumentStrength:
         return len(self.odds)
 
 
-def effective_f(strength: InstrumentStrength, covariance: Floats, leverage: Leverage) -> float:
+def effective_f(
+    design: SamplingDesign, strength: InstrumentStrength, covariance: Floats, leverage: Leverage
+) -> float:
     """Return the F of the instruments as given, as other tools print it, unless it would mislead.
 
     `covariance` is that of the treatment's scores.
     """
     (given, *_), counts = strength.nested, strength.counts
     df = counts.robust_df(strength.regression.n_nuisance + len(given.fit))
-    noise = np.trace(given.basis @ covariance @ given.basis.T) / (df * counts.wald_scale)
-    usual = float(given.fit @ given.fit / max(noise, EXACT * given.variance))
-    judged = _judged(strength, covariance, leverage)
+    variance = float(np.vdot(given.basis @ covariance, given.basis)) / len(given.fit)
+    usual = given.plain_f / max(variance / (df * counts.wald_scale * given.variance), EXACT)
+    # Where the covariance settles the matter, a lower bound will do.
+    judged = _f(given, variance) * (1 - leverage.largest_share) ** 2
+    judged /= _MARGIN * leverage.of_effects
+    if judged < WEAK_F:
+        judged = _judged(design, strength)
     return usual if min(usual, judged) >= WEAK_F else judged
 
 
-def _judged(strength: InstrumentStrength, covariance: Floats, leverage: Leverage) -> float:
+def _judged(design: SamplingDesign, strength: InstrumentStrength) -> float:
     """Return the F of the first nested set that is strong, or else the largest.
 
-    Where the `covariance` settles the matter, the result is a lower bound. A second look takes no
-    efficient weights, so that all estimators agree on it.
+    This second look takes no efficient weights, so that all estimators agree on it.
     """
-    given, *_ = strength.nested
-    rough = _f(given, given.basis @ covariance @ given.basis.T)
-    rough *= (1 - leverage.shares.max(initial=0.0)) ** 2 / (_MARGIN * leverage.of_effects)
-    if rough >= WEAK_F:
-        return float(rough)
     moments, nested, best = strength.moments, strength.nested, 0.0
     if moments.precision is not None:
-        moments = accumulate(leverage.design, replace(moments.layout, terms=Features(())))
+        moments = accumulate(design, replace(moments.layout, terms=Features(())))
         nested = nested_sets(moments)
     for instruments in nested:
         if best < min(instruments.plain_f, WEAK_F):
-            best = max(best, _f(instruments, _jackknifed(leverage.design, moments, instruments)))
+            best = max(best, _f(instruments, _jackknifed(design, moments, instruments)))
     return best
 
 
-def _f(instruments: InstrumentSet, covariance: Floats) -> float:
+def _f(instruments: InstrumentSet, variance: float) -> float:
     """Never believe that the noise is less than plain: a robust estimate is itself noisy."""
-    return instruments.plain_f / max(covariance.diagonal().mean() / instruments.variance, 1.0)
+    return instruments.plain_f / max(variance / instruments.variance, 1.0)
 
 
-def _jackknifed(design: SamplingDesign, moments: Moments, instruments: InstrumentSet) -> Floats:
-    """Return the covariance of a first stage, by the errors made where a unit is left out."""
+def _jackknifed(design: SamplingDesign, moments: Moments, instruments: InstrumentSet) -> float:
+    """Return a first stage's mean variance, by the errors made where a unit is left out."""
     regression, q = moments.regressions.treatment, moments.layout.at.regressors
     residual = regression.treatment_given_nuisance
     residual[q] -= instruments.fit @ instruments.basis @ regression.instruments
     scores = [Score(TREATMENT_SAMPLE, residual, instruments.basis, regression.instruments)]
     hat = HatMatrix.of(regression, instruments.basis)
     measured = measure(design, moments, [scores], [hat.watched])
-    [covariance] = measured.covariances()
-    leverage = Leverage(design, moments, TREATMENT_SAMPLE, hat, measured.examined.treatment)
-    return leverage.corrected(scores, covariance, LEFT_OUT)
+    leverage = Leverage(design, moments, TREATMENT_SAMPLE, hat, measured)
+    covariance = leverage.corrected(scores, measured.covariance(scores), LEFT_OUT)
+    return float(covariance.diagonal().mean())

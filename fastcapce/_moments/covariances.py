@@ -61,17 +61,115 @@ class InfluentialUnits(NamedTuple):
         rows = self.units.rows.reshape(count * height, -1)[:, : contrasts.shape[1]]
         return np.asarray(rows @ contrasts.T).reshape(count, height, len(contrasts))
 
+    def totals(self, weights: Floats, contrasts: Floats) -> Floats:
+        """Add those up under some `weights` (…, units, height), shape (…, units, contrasts)."""
+        rows = self.units.rows[..., : contrasts.shape[1]]
+        return np.asarray(np.einsum("...uh,uhk->...uk", weights, rows) @ contrasts.T)
+
+
+class ScoreProducts:
+    """The products of one sample's scores, from one pass. It holds no rows but the `examined`.
+
+    It can give the covariance of each of the `errors`, or of a sum with the same residuals and
+    sides and any other effects. Leverages are measured in the `watched` contrasts.
+    """
+
+    def __init__(
+        self,
+        moments: Moments,
+        sample: Sample,
+        errors: Sequence[Sequence[Score]],
+        watched: Floats | None,
+        given: GivenResidual | None,
+    ) -> None:
+        every, n_regressors = list(itertools.chain(*errors)), moments.layout.n_regressors
+        if given is not None and not any(score.residual is given.contrast for score in every):
+            given = None
+        sides = _shared_sides(every, n_regressors, given is not None)
+        self._starts = dict(zip(sides, _starts(sides.values()), strict=False))
+        # Scores often share a residual, and the pass computes each only once. It takes the narrow
+        # ones after the others, and a given one last.
+        residuals, widths = {id(own.residual): own.residual for own in every}, dict[int, int]()
+        for score in every:
+            key = id(score.residual)
+            widths[key] = max(widths.get(key, 0), self._reach(score))
+        last = given and id(given.contrast)
+        order = sorted(widths, key=lambda key: (key == last, widths[key] == 1))
+        self._numbers = {key: number for number, key in enumerate(order)}
+        self._scores, self._dependence = every, sample.dependence  # The scores keep their ids.
+
+        inputs = features = moments.features(sample)
+        if sides or max(widths.values()) <= n_regressors:
+            features = inputs.leading(n_regressors)
+        contrasts = ScoreContrasts(
+            stacked(list(sides.values()), len(inputs)),
+            np.array([residuals[key] for key in order]),
+            stacked([] if watched is None else [watched], len(inputs)),
+            len(features),
+            list(widths.values()).count(1),
+        )
+        values = given and given.values
+        scores = Scores(inputs, contrasts, features, moments.reader, sample.typical_weight, values)
+        used = [sorted({self._numbers[id(own.residual)] for own in error}) for error in errors]
+        pairs = sorted({(i, j) for own in used for i in own for j in own if j <= i})
+        self._products, units = sample.meat(scores, pairs)
+        places = {key: len(features) + number for key, number in self._numbers.items()}
+        self.examined = units and InfluentialUnits(units, places)
+
+    def covariance(self, scores: Sequence[Score]) -> Covariance:
+        """Return that of a sum of some scores."""
+        effects: dict[int, Floats] = {}
+        for score in scores:
+            number = self._numbers[id(score.residual)]
+            if number not in effects:
+                width = self._products[number, number].shape[-1]
+                effects[number] = np.zeros((len(score.effect), width))
+            own, stop = (score if self._starts else score.on_features()).effect, self._reach(score)
+            effects[number][:, stop - own.shape[1] : stop] += own
+        half: Floats | float = 0.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            for i, effect in effects.items():
+                spread = self._products[i, i] @ effect.T / 2
+                for j in effects:
+                    if j < i:
+                        spread += self._products[i, j] @ effects[j].T
+                half = half + effect @ spread
+            terms = half + np.asarray(half).mT
+        return self._dependence.covariance(require_finite(terms))
+
+    def _reach(self, score: Score) -> int:
+        """Return how many of the pass's sides, or else of its features, a score needs."""
+        if self._starts:
+            return self._starts[id(score.sides)] + int(score.effect.shape[1])
+        return int((score.effect if score.sides is None else score.sides).shape[1])
+
 
 class Measured(NamedTuple):
-    """Each sample's share in the covariance of each sum of scores, and its influential units."""
+    """Each sample's products of scores, or None if it has none."""
 
-    shares: BySample[list[Covariance]]
-    examined: BySample[InfluentialUnits | None]
+    products: BySample[ScoreProducts | None]
 
-    def covariances(self) -> list[Floats]:
-        """Return the covariances themselves."""
-        matrices = ([share.matrix for share in shares] for shares in self.shares)
-        return [sum(others, first) for first, *others in zip(*matrices, strict=True)]
+    def examined(self, index: int) -> InfluentialUnits | None:
+        """Return one sample's influential units."""
+        own = self.products[index]
+        return None if own is None else own.examined
+
+    def share(self, index: int, scores: Sequence[Score]) -> Covariance:
+        """Return the covariance of those of some scores that are one sample's."""
+        products, own = self.products[index], of_sample(scores, index, len(self.products))
+        if products is None or not own:
+            zeros = np.zeros((len(scores[0].effect),) * 2)
+            return Covariance(zeros, zeros[None][:0], zeros)
+        return products.covariance(own)
+
+    def shares(self, scores: Sequence[Score]) -> list[Covariance]:
+        """Return each sample's share in the covariance of a sum of scores."""
+        return [self.share(index, scores) for index in range(len(self.products))]
+
+    def covariance(self, scores: Sequence[Score]) -> Floats:
+        """Return the covariance itself."""
+        first, *others = self.shares(scores)
+        return sum([other.matrix for other in others], first.matrix)
 
 
 def measure(
@@ -82,92 +180,37 @@ def measure(
     given: GivenResidual | None = None,
 ) -> Measured:
     """Measure sums of scores, and each sample's leverages in `watched` contrasts."""
-    shares, examined = [], []
-    for number, sample in enumerate(design.samples):
-        owned = [[s for s in error if design.samples[s.sample_index] is sample] for error in errors]
-        results = [np.zeros((1, *(len(first.effect),) * 2)) for first, *_ in errors]
-        contrasts = watched[number] if number < len(watched) else None
-        used = given and any(s.residual is given.contrast for s in itertools.chain(*owned))
-        own = given if used else None
-        examined.append(
-            _add(moments, sample, owned, contrasts, own, results) if any(owned) else None
+    found, count = [], len(design.samples)
+    for index, sample in enumerate(design.samples):
+        owned = [of_sample(error, index, count) for error in errors]
+        contrasts = watched[index] if index < len(watched) else None
+        found.append(
+            ScoreProducts(moments, sample, owned, contrasts, given) if any(owned) else None
         )
-        terms = (require_finite((result + result.mT) / 2) for result in results)
-        shares.append(list(map(sample.dependence.covariance, terms)))
-    return Measured(BySample(shares), BySample(examined))
+    return Measured(BySample(found))
 
 
-def _add(
-    moments: Moments,
-    sample: Sample,
-    errors: Sequence[Sequence[Score]],
-    watched: Floats | None,
-    given: GivenResidual | None,
-    results: list[Floats],
-) -> InfluentialUnits | None:
-    """Add the terms of one sample's covariances to the `results`, in one pass."""
-    layout, read = moments.layout, moments.reader
-    sides, errors = _on_shared_sides(errors, layout.n_regressors, given is not None)
-    # Scores often share a residual, and the pass computes each only once.
-    every = sorted(itertools.chain(*errors), key=lambda score: score.effect.shape[1] == 1)
-    residuals = {id(score.residual): score.residual for score in every}
-    if given is not None:
-        # The pass takes the given residual last.
-        residuals[id(given.contrast)] = residuals.pop(id(given.contrast))
-    wide = {id(score.residual) for score in every if score.effect.shape[1] > 1}
-    numbers = {key: number for number, key in enumerate(residuals)}
-    cells = [
-        (place, a.effect, b.effect, (numbers[id(a.residual)], numbers[id(b.residual)]))
-        for place, error in enumerate(errors)
-        for a, b in itertools.product(error, repeat=2)
-    ]
-    inputs = features = moments.features(sample)
-    if sides or all(score.effect.shape[1] <= layout.n_regressors for score in every):
-        features = inputs.leading(layout.n_regressors)
-    size = len(inputs)
-    contrasts = ScoreContrasts(
-        stacked(sides, size),
-        np.array(list(residuals.values())),
-        stacked([] if watched is None else [watched], size),
-        len(features),
-        len(residuals) - len(wide),
-    )
-    scores = Scores(
-        inputs, contrasts, features, read, sample.typical_weight, given and given.values
-    )
-    meat = sample.meat(scores, [pair for *_, pair in cells])
-    with np.errstate(over="ignore", invalid="ignore"):
-        for place, a, b, pair in cells:
-            products = meat.products(*pair)[:, : a.shape[1], : b.shape[1]]
-            results[place] = results[place] + a @ products @ b.T
-    if meat.influential is None:
-        return None
-    return InfluentialUnits(
-        meat.influential, {key: len(features) + n for key, n in numbers.items()}
-    )
+def of_sample(scores: Sequence[Score], index: int, n_samples: int) -> Sequence[Score]:
+    """Return those of some scores that are one sample's."""
+    if n_samples == 1:
+        return scores
+    return [score for score in scores if (score.sample_index - index) % n_samples == 0]
 
 
-def _on_shared_sides(
-    errors: Sequence[Sequence[Score]], n_features: int, any_given: bool
-) -> tuple[list[Floats], list[list[Score]]]:
-    """Return all the sides, and the scores as effects on those; or none, and on the features."""
-    every = list(itertools.chain(*errors))
-    bare = [score.effect.shape[1] for score in every if score.sides is None]
+def _shared_sides(scores: Sequence[Score], n_features: int, any_given: bool) -> dict[int, Floats]:
+    """Return the scores' sides by their ids; or none, if the pass had better use the features."""
     # A given residual may multiply only the first side, so the constant goes there.
     sides = {id(None): _CONSTANT} if any_given else {}
-    sides |= {id(s.sides): _CONSTANT if s.sides is None else s.sides for s in every}
-    *starts, count = itertools.accumulate(map(len, sides.values()), initial=0)
-    if max(bare, default=1) > 1 or count > max(_FEW_SIDES, n_features / _FEATURES_PER_SIDE):
-        return [], list(map(joined, errors))
-    places = dict(zip(sides, starts, strict=True))
+    for _, _, effect, own in scores:
+        if own is None and effect.shape[1] > 1:
+            return {}
+        sides[id(own)] = _CONSTANT if own is None else own
+    few = sum(map(len, sides.values())) <= max(_FEW_SIDES, n_features / _FEATURES_PER_SIDE)
+    return sides if few else {}
 
-    def placed(score: Score) -> Score:
-        before = np.zeros((len(score.effect), places[id(score.sides)]))
-        return Score(
-            score.sample_index, score.residual, np.concatenate([before, score.effect], axis=1)
-        )
 
-    return list(sides.values()), [joined(map(placed, error)) for error in errors]
+def _starts(blocks: Iterable[Floats]) -> Iterable[int]:
+    return itertools.accumulate(map(len, blocks), initial=0)
 
 
 def stacked(blocks: Sequence[Floats], size: int) -> Floats:

@@ -1,9 +1,9 @@
 """Dependence between the rows of one sample: none, or within clusters of one kind or two."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,11 +37,14 @@ _FEWER, _MORE = 0, 1
 _LEAST_SHARE = 1e-8
 
 
+# The numbers of two residuals, the larger first. Lists of them are in rising order.
+Pair: TypeAlias = tuple[int, int]
+
+
 class Meat(NamedTuple):
     """What a pass over the scores finds."""
 
-    # From two residuals' numbers to the terms of their covariance, shape (terms, width, width).
-    products: Callable[[int, int], Floats]
+    products: dict[Pair, Floats]  # The terms of each covariance, shape (terms, width, width).
     influential: Units | None
 
 
@@ -82,7 +85,7 @@ class Dependence(Protocol):
     def ways(self, source: Source) -> list[Way]:
         """Return each way in which the rows are clustered, starting with the units."""
 
-    def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
+    def meat(self, source: Source, scores: Scores, pairs: list[Pair]) -> Meat:
         """Estimate the covariances of some `pairs` of scores, and find the influential units."""
 
     def covariance(self, terms: Floats) -> Covariance:
@@ -121,17 +124,12 @@ class Independent:
         """Return none."""
         return []
 
-    def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
+    def meat(self, source: Source, scores: Scores, pairs: list[Pair]) -> Meat:
         """Return HC0's sums."""
-        unordered = sorted({(max(pair), min(pair)) for pair in pairs})
-        sums = source.run(ProductsByRow(scores, unordered))
+        sums, width = source.run(ProductsByRow(scores, pairs)), scores.contrasts.width_of
         units = Units.of_rows(scores, sums.influential) if sums.influential else None
-
-        def products(i: int, j: int) -> Floats:
-            height, width = map(scores.contrasts.width_of, (i, j))
-            return sums.products[unordered.index((max(i, j), min(i, j))), None, :height, :width]
-
-        return Meat(products, units)
+        found = zip(pairs, sums.products, strict=True)
+        return Meat({(i, j): own[None, : width(i), : width(j)] for (i, j), own in found}, units)
 
     def covariance(self, terms: Floats) -> Covariance:
         """Return the one term."""
@@ -186,14 +184,14 @@ class Clusters:
         """Return the one."""
         return [Way(self, source)]
 
-    def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
+    def meat(self, source: Source, scores: Scores, pairs: list[Pair]) -> Meat:
         """Return CR0's sums."""
         cells = scores.contrasts.n_wide * self.count * scores.contrasts.width
         _checks.memory("the clustered covariance", 8 * cells, "Use a smaller model.")
         totals, influences = source.run(TotalsByCluster(scores, self.count)).tables()
         codes = np.flatnonzero(influences > INFLUENTIAL)
         units = source.run(RowsOfClusters(scores, codes)).units() if len(codes) else None
-        return Meat(cache(lambda i, j: (totals[i].T @ totals[j])[None]), units)
+        return Meat({(i, j): (totals[i].T @ totals[j])[None] for i, j in pairs}, units)
 
     def covariance(self, terms: Floats) -> Covariance:
         """Return the one term."""
@@ -256,19 +254,17 @@ class TwoWay:
         table = unit_folds(rows.run(KeysByCluster(keys, units.count)))
         return Changed(source, partial(_with_products, table, np.ones((1, self.more.count))))
 
-    def meat(self, source: Source, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
+    def meat(self, source: Source, scores: Scores, pairs: list[Pair]) -> Meat:
         """Return the sums of each kind, and those of the cells."""
-        pairs, (fewer, more) = list(pairs), self.ways(source)
+        fewer, more = self.ways(source)
         unwatched = scores._replace(
             contrasts=scores.contrasts._replace(watched=scores.contrasts.watched[:0])
         )
         first = fewer.clusters.meat(fewer.source, scores, pairs)
         second = more.clusters.meat(more.source, unwatched, pairs)
         cells = self._of_cells(source, unwatched, pairs)
-
-        def products(i: int, j: int) -> Floats:
-            return np.concatenate([first.products(i, j), second.products(i, j), cells[i, j]])
-
+        terms = first.products, second.products, cells
+        products = {pair: np.concatenate([own[pair] for own in terms]) for pair in pairs}
         return Meat(products, first.influential)
 
     def covariance(self, terms: Floats) -> Covariance:
@@ -310,21 +306,17 @@ class TwoWay:
         fewer, more = (clusters.confines(rows, cells) for clusters, rows in self.ways(source))
         return fewer | more
 
-    def _of_cells(
-        self, source: Source, scores: Scores, pairs: list[tuple[int, int]]
-    ) -> dict[tuple[int, int], Floats]:
+    def _of_cells(self, source: Source, scores: Scores, pairs: list[Pair]) -> dict[Pair, Floats]:
         """Add up the rows that are alone in a cell, and then as many cells at a time as fit."""
         alone = Changed(source, partial(_alone, self.shared)) if len(self.shared) else source
-        meat, contrasts = Independent().meat(alone, scores, pairs), scores.contrasts
-        found = {pair: meat.products(*pair) for pair in pairs}
+        found, contrasts = Independent().meat(alone, scores, pairs).products, scores.contrasts
         bytes_each = 8 * (contrasts.n_wide * contrasts.width + contrasts.n_narrow + 1)
         most = most_pairs((self.fewer.count, self.more.count), bytes_each)
         for start in range(0, len(self.shared), most):
             cells = self.shared[start : start + most]
             together = Changed(source, partial(_together, cells))
             meat = Clusters(len(cells)).meat(together, scores, pairs)
-            found = {pair: own + meat.products(*pair) for pair, own in found.items()}
-            del meat  # Free its totals before the next are made.
+            found = {pair: own + meat.products[pair] for pair, own in found.items()}
         return found
 
 

@@ -1,7 +1,7 @@
 """The sampling design: one sample or two, each with its weights, clusters and fixed effects."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import methodcaller
@@ -11,7 +11,7 @@ import numpy as np
 
 from fastcapce._features.features import Features, Grouping
 from fastcapce._moments.column_passes import SquaredWeights, TotalWeight
-from fastcapce._moments.dependence import Dependence, Independent, Meat, TwoWay
+from fastcapce._moments.dependence import Dependence, Independent, Meat, Pair, TwoWay
 from fastcapce._moments.fixed_effects import Absorber
 from fastcapce._moments.gram_passes import Cell, Means
 from fastcapce._moments.keys import RowKeys
@@ -241,7 +241,7 @@ class Sample:
                 found += _explained(some.run(task), masses)
         return found
 
-    def meat(self, scores: Scores, pairs: Iterable[tuple[int, int]]) -> Meat:
+    def meat(self, scores: Scores, pairs: list[Pair]) -> Meat:
         """Estimate the covariances of some pairs of scores, and find the influential units."""
         return self.dependence.meat(self.source, scores, pairs)
 

@@ -1,8 +1,9 @@
 """What a fit leaves behind: a basis, its coefficients, and a sketch of the data, but no rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any, Generic, TypeVar, cast
 
 from fastcapce._data.groups import Groups
 from fastcapce._features.basis import Basis
@@ -20,26 +21,50 @@ from fastcapce._inference.groups import Caveats
 from fastcapce._inference.intervals import Uncertainty
 from fastcapce._inference.levels import Levels
 from fastcapce._results.sketch import Sketch
-from fastcapce._types import Floats
+from fastcapce._threads import threads
+from fastcapce._types import Floats, Later
+
+_Value = TypeVar("_Value")
 
 
-@dataclass(frozen=True, eq=False)
+class _OnFirstUse(Generic[_Value]):
+    """A field that may be given as a function, which is called when its value is first wanted."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, fitted: object, value: _Value | Later[_Value]) -> None:
+        vars(fitted)[self._name] = value
+
+    def __get__(self, fitted: object, owner: type) -> _Value:
+        value = None if fitted is None else vars(fitted).get(self._name)
+        if callable(value):
+            with threads(None):  # As in the fit, so that the bits never depend on who asks first.
+                value = vars(fitted)[self._name] = value()
+        return cast(_Value, value)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Fitted:
     """A fitted effect. Text in place of the `levels` or the `average` says why it has none."""
 
     basis: Basis
     coef: Floats
-    uncertainty: Uncertainty | None
-    report: Diagnostics
     sketch: Sketch
     n_obs: tuple[int, ...]
     settings: dict[str, object]
-    null_moments: NullMoments | None = None
     caveats: Caveats | None = None
     groups: tuple[Groups, ...] = ()
-    levels: Levels | str | None = None
-    average: Average | str | None = None
-    comparison: Comparison | None = None
+    uncertainty: _OnFirstUse[Uncertainty | None] = _OnFirstUse()
+    report: _OnFirstUse[Diagnostics] = _OnFirstUse()
+    null_moments: _OnFirstUse[NullMoments | None] = _OnFirstUse()
+    levels: _OnFirstUse[Levels | str | None] = _OnFirstUse()
+    average: _OnFirstUse[Average | str | None] = _OnFirstUse()
+    comparison: _OnFirstUse[Comparison | None] = _OnFirstUse()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Give a copy the values, and never the sums that wait."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def why_unmeasured(self) -> str:

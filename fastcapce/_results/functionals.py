@@ -86,7 +86,8 @@ class LinearFunctional:
         return self.uncertainty
 
     def _chunks(self) -> list[slice]:
-        stored = len(self.features) + len(self._measured().corrected_root)
+        draws = self._measured().draws
+        stored = len(self.features) + len(self.features if draws is None else draws)
         return self.features.chunks(self.rows.count, stored=stored)
 
     def _gradients(self, span: slice) -> Floats:

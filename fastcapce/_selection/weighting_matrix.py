@@ -119,7 +119,8 @@ class Tuner:
         It is shrunk toward the plain one: the inverse of a noisy estimate would trust its errors.
         """
         design = self.pilot.all_rows
-        [robust] = measure(design, moments, [moments.scores(plain.choice.coef)]).covariances()
+        scores = moments.scores(plain.choice.coef)
+        robust = measure(design, moments, [scores]).covariance(scores)
         robust, size = plain.whiten @ robust @ plain.whiten.T, len(plain.whiten)
         units = min(self.pilot.frame.size, design.fewest_units)
         share = size / (size + units / _UNITS_PER_MOMENT)
@@ -193,8 +194,8 @@ class RobustWeighting:
         return np.asarray(vectors / np.sqrt(raised) @ vectors.T @ whiten)
 
     def _covariances(self, errors: list[list[Score]]) -> list[Covariance]:
-        [found] = measure(self.rows, self.moments, errors).shares
-        return found
+        measured = measure(self.rows, self.moments, errors)
+        return [measured.share(OUTCOME_SAMPLE, scores) for scores in errors]
 
 
 def _beyond_chance(values: Floats, n_units: int) -> Floats:

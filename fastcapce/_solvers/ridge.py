@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import svd
 
+_WELL_CONDITIONED = 1e6  # Up to this condition number, the normal equations keep ten digits.
 _SMALL = 16  # Up to this size an SVD is as quick as a QR.
 _GRADED = 1e5  # Past this, rounding error can outweigh the penalty, and only an SVD cuts it off.
 # Singular values below these shares of the largest count as zero: with a penalty, only those that
@@ -43,6 +44,14 @@ class Ridge(NamedTuple):
 def _inverse(matrix: Floats, strength: float) -> Floats:
     """Return (MᵀM + strength·I)⁻¹Mᵀ; with no penalty, a generalised inverse."""
     root = math.sqrt(strength)
+    if matrix.ndim == 2 and 0 < np.vdot(matrix, matrix) < _WELL_CONDITIONED * strength:
+        tall = len(matrix) > matrix.shape[1]
+        wide = matrix.T if tall else matrix
+        (gram := wide @ wide.T).flat[:: len(wide) + 1] += strength
+        # A product with the inverse of a small factor is quicker than two triangular solves.
+        inverse, _ = lapack.dtrtri(lapack.dpotrf(gram.T, overwrite_a=True)[0], overwrite_c=True)
+        found = inverse @ (inverse.T @ wide)
+        return np.asarray(found if tall else found.T)
     if matrix.ndim == 2 and min(matrix.shape) > _SMALL and abs(matrix).max() < _GRADED * root:
         # With [Mᵀ; √strength·I] = [Q₁; Q₂]R the answer is Q₁Q₂ᵀ/√strength: as stable, and quicker.
         stacked = np.concatenate([matrix.T, root * np.eye(len(matrix))])

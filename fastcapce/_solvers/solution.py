@@ -1,7 +1,7 @@
 """What a solver hands to inference."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from fastcapce._features.basis import Basis
@@ -70,3 +70,11 @@ class Solution:
     unadjusted: tuple[str, ...] = ()
     reweights: bool = False
     intercept: float | None = None
+
+    def without_rows(self) -> "Solution":
+        """Return it without the means to refit, which is all that may hold rows."""
+        return replace(self, refit=_cannot_refit)
+
+
+def _cannot_refit(_: SamplingDesign) -> Floats:
+    raise TypeError("a fitted model has no rows to resample.")

@@ -17,7 +17,7 @@ from fastcapce.kernels._linalg import ROUNDING, TINY
 
 # An unseen shape's spread, as a share of the effect's size: at twice its spread it is as large.
 _LARGEST = 0.5
-_SHARES = 2.0 ** -np.arange(48)  # Of the largest variance: those that are tried.
+_SHARES = np.exp2(-np.arange(48.0))  # Of the largest variance: those that are tried.
 _FREE = 30.0  # Standard errors. A prior so wide shrinks a constant effect by a thousandth.
 
 

@@ -97,8 +97,8 @@ def search(
     """Move `theta` to its mode by damped Newton steps, and return the loss with θ integrated out.
 
     `columns` holds the design and then the target, and is overwritten. The log variances are
-    `traits @ θ`, and θ is normal with some `mean` and standard `deviation`. The search has `settled`
-    once twice the gain of a step is less than that. It writes the terms' prior `spread` and their
+    `traits @ θ`, and θ is normal with some `mean` and standard `deviation`. The search ends once
+    twice the gain of a step is under `settled`. It writes the terms' prior `spread` and their
     `posterior` mean. The result is infinite if no θ could bring the loss under the `ceiling`, and
     NaN if none leaves the noise above rounding error.
     """
@@ -111,7 +111,7 @@ def search(
         for j in range(size):
             for i in range(j + 1, size):
                 columns[j, i] = 0.0
-        rank, least = size, 0.5 * columns[size, size] ** 2
+        rank, least = size, 0.5 * float(columns[size, size]) ** 2
         if least > ceiling:
             return math.inf
     whitened, factor = np.empty((size + 1, rank)), np.empty((rank, rank))

@@ -13,7 +13,10 @@ from typing import Any, cast
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba.core import cgutils, types
+from numba.core import cgutils
+from numba.core.types import Array, Integer, int32, int64
+from numba.core.types.containers import StarArgTuple
+from numba.core.types.misc import StringLiteral
 from numba.extending import get_cython_function_address, intrinsic
 
 # Whole numbers and letters are passed in 64 bits. Every machine that Numba runs on is
@@ -30,7 +33,7 @@ def _routine(library: str, name: str) -> Callable[..., int]:
     binding.add_symbol(symbol := f"fastcapce_{name}", address)
 
     def typed(_: Any, *arguments: Any) -> Any:
-        signature = types.int32(types.StarArgTuple.from_types(arguments))
+        signature = int32(StarArgTuple.from_types(arguments))
         return signature, partial(_call_from_kernel, symbol, n_outputs)
 
     return cast(Callable[..., int], intrinsic(prefer_literal=True)(typed))
@@ -40,12 +43,12 @@ def _call_from_kernel(
     symbol: str, n_outputs: int, context: Any, builder: Any, signature: Any, given: Any
 ) -> Any:
     def pointer(kind: Any, value: Any) -> Any:
-        if isinstance(kind, types.Array):
+        if isinstance(kind, Array):
             return context.make_array(kind)(context, builder, value).data
-        if isinstance(kind, types.StringLiteral):
+        if isinstance(kind, StringLiteral):
             value = _WORD(ord(kind.literal_value))
-        elif isinstance(kind, types.Integer):
-            value = context.cast(builder, value, kind, types.int64)
+        elif isinstance(kind, Integer):
+            value = context.cast(builder, value, kind, int64)
         return cgutils.alloca_once_value(builder, value)
 
     [kinds], [values], info = signature.args, given, cgutils.alloca_once_value(builder, _WORD(0))

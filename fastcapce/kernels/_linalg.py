@@ -116,6 +116,21 @@ def covariance_root(covariance: Floats) -> Floats:
     return root[root.any(axis=1)]
 
 
+def triangular_root(covariance: Floats) -> Floats | None:
+    """Return such a root by pivoted Cholesky, which is far quicker; None if that would be wrong."""
+    variances = covariance.diagonal()
+    if not (len(variances) and variances.min() >= 0):
+        return None
+    scale = np.sqrt(variances)
+    inverse = 1 / np.where(scale > 0, scale, np.inf)
+    factor, pivots, rank, _ = lapack.dpstrf(
+        covariance * inverse * inverse[:, None], 10 * _LAST_DIGIT
+    )
+    root = np.empty((rank, len(variances)))
+    root[:, pivots - 1] = np.triu(factor[:rank])
+    return root * scale if squared_norms(root).max() < 1 + ROUNDING else None
+
+
 def squared_norms(columns: Floats) -> Floats:
     """Return each column's sum of squares."""
     return np.asarray(np.einsum("ij,ij->j", columns, columns))
