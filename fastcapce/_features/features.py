@@ -1,5 +1,6 @@
 """Features as products of atoms, and their evaluation by the fused kernels on well-ordered rows."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -186,10 +187,7 @@ class Features:
 
     def sums(self, data: Floats, weights: Floats) -> Floats:
         """Return Σ `weights[m]` × features, shape (m, k)."""
-        if self.computed:
-            return weights @ self.evaluate(data).T
-        # Most splines are zero in a block, which the first row of a Gram matrix can make use of.
-        return self._after_constant.gram(data, weights, (1, len(self) + 1))[:, 0, 1:]
+        return self._compiled.program.sums(self._extended(data), weights)
 
     def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
         """Return one Gram matrix for each row of `weights`, shape (m, k, k); see `Program.gram`."""
@@ -222,14 +220,6 @@ class Features:
     def _leading(self) -> dict[int, "Features"]:
         return {}
 
-    @cached_property
-    def _after_constant(self) -> Program:
-        program = self._compiled.program
-        products = np.concatenate(
-            [np.zeros((1, program.products.shape[1]), np.int64), program.products]
-        )
-        return program._replace(products=products, scales=np.append(1.0, program.scales))
-
     def _extended(self, data: Floats) -> Floats:
         _, computed, n_columns = self._compiled
         if not computed:
@@ -241,39 +231,36 @@ class Features:
 
     @cached_property
     def _compiled(self) -> _Compiled:
+        atoms = list(itertools.chain.from_iterable([own for own, _ in self.items]))
         highest: dict[Family, int] = {}
-        width = max([2, *(len(atoms) for atoms, _ in self.items)])
-        for atoms, _ in self.items:
-            for family, index in atoms:
-                if index > highest.get(family, -1):
-                    highest[family] = index
+        for family, index in atoms:
+            if family not in highest or index > highest[family]:
+                highest[family] = index
         # Computed values go before the data's own columns, whose number is not known here.
         computed = [family for family in highest if isinstance(family, Computed)]
-        shift = sum(family.size for family in computed)
-        table, parameters, first, next_atom, next_column = [], list[float](), {}, 1, 0
+        shift, n_columns = sum([family.size for family in computed]), 0
+        table, parameters, first = list[int](), list[float](), dict[Family, int]()
+        next_atom, next_column = _fused.FIRST_ATOM, 0
         for family, top in highest.items():
             if isinstance(family, Computed):
-                size = family.size
-                table.append((_fused.COPY, next_column, next_atom, size, 0, 0))
+                table += _fused.COPY, next_column, next_atom, (size := family.size), 0, 0
                 next_column += size
             else:
                 kind, size, order, values = family.describe(top)
-                table.append((kind, shift + family.column, next_atom, size, order, len(parameters)))
+                table += kind, shift + family.column, next_atom, size, order, len(parameters)
                 parameters += values
+                n_columns = max(n_columns, family.column + 1)
             first[family] = next_atom
             next_atom += size + 1  # The spline recursion needs one spare row.
-        products = [0] * (len(self.items) * width)
-        for row, (atoms, _) in enumerate(self.items):
-            for position, (family, index) in enumerate(atoms, row * width):
-                products[position] = first[family] + index
-        program = Program(
-            np.array(table, np.int64).reshape(-1, 6),
-            np.array(parameters, np.float64),
-            np.array(products, np.int64).reshape(-1, width),
-            np.array([item.scale for item in self.items], np.float64),
+        counts = [len(own) for own, _ in self.items]
+        filled = np.greater.outer(counts, np.arange(max(counts, default=0) or 1))
+        products = np.zeros(filled.shape, np.int64)
+        products[filled] = [first[family] + index for family, index in atoms]
+        scales = np.array([scale for _, scale in self.items], np.float64)
+        families = np.array(table, np.int64).reshape(-1, 6)
+        return _Compiled(
+            Program(families, np.array(parameters), products, scales), computed, n_columns
         )
-        read = (family.column + 1 for family in highest if not isinstance(family, Computed))
-        return _Compiled(program, computed, max(read, default=0))
 
 
 class Derived(Computed):

@@ -63,10 +63,10 @@ def allocator(function: _Function) -> _Function:
 
 def frozen(array: NDArray[Any]) -> NDArray[np.float64]:
     """Return a read-only, contiguous float64 view or copy, so that a kernel compiles once."""
-    view = np.ascontiguousarray(array, dtype=np.float64).view()
+    view = np.ascontiguousarray(array, np.float64).view()
     if not view.flags.aligned:
         view = view.copy()
-    view.flags.writeable = False
+    view.setflags(False)
     return view
 
 

@@ -9,6 +9,9 @@ from fastcapce._types import Floats, Integers
 from fastcapce.kernels import _fused
 from fastcapce.kernels._jit import frozen
 
+_NO_VALUES, _NO_LEVERAGES = frozen(np.zeros((0, 0))), np.zeros((0, 0))
+_NO_PAIRS = np.zeros((0, 2), np.int64)
+
 
 class ScoreContrasts(NamedTuple):
     """Contrasts in the features, each of shape (m, k). A score is a residual times a side.
@@ -53,10 +56,9 @@ class Program(NamedTuple):
     def hermite_products(cls, degrees: Integers, scales: Floats) -> "Program":
         """Describe `scales[k]` × Π_j He_{degrees[k, j]}(column j)."""
         size = max(int(degrees.max()) + 1, 2)
-        first = 1 + (size + 1) * np.arange(degrees.shape[1])
+        first = _fused.FIRST_ATOM + (size + 1) * np.arange(degrees.shape[1])
         families = [(_fused.HERMITE, j, at, size, 0, 0) for j, at in enumerate(first)]
-        products = np.zeros((len(degrees), max(degrees.shape[1], 2)), np.int64)
-        products[:, : degrees.shape[1]] = np.where(degrees > 0, degrees + first, 0)
+        products = np.sort(np.where(degrees > 0, degrees + first, 0))[:, ::-1].astype(np.int64, "C")
         unbounded = np.array([0.0, 1.0, -np.inf, np.inf])
         return cls(np.array(families, np.int64), unbounded, products, np.array(scales, np.float64))
 
@@ -67,7 +69,8 @@ class Program(NamedTuple):
         """
         size = len(self.scales)
         out = np.zeros((len(weights), size, size))
-        _fused.accumulate(frozen(data), frozen(weights), *self, *skip, out)
+        plain = (*skip, len(out)), _NO_VALUES, _NO_VALUES, _NO_PAIRS, 0, 0
+        _fused.accumulate(frozen(data), frozen(weights), *self, *plain, out, _NO_LEVERAGES)
         return out
 
     def score_grams(
@@ -84,23 +87,28 @@ class Program(NamedTuple):
         Any `given` values stand for the last residual's.
         """
         width, n_sides = contrasts.width, len(contrasts.sides)
-        out, leverages = np.zeros((len(pairs), width, width)), np.zeros(data.shape[1])
+        out, n_rows = np.zeros((len(pairs), width, width)), data.shape[1]
         places = np.array(pairs, np.int64).reshape(-1, 2) + n_sides
         n_wide = max(
             (m for m, pair in enumerate(pairs, 1) if max(pair) < contrasts.n_wide), default=0
         )
-        own = frozen(np.zeros(0) if given is None else given)
-        layout = frozen(contrasts.stacked()), own, places, n_wide, n_sides, len(contrasts.watched)
-        arguments = frozen(data), frozen(weights), *self, *layout
-        _fused.accumulate_scores(*arguments, out, leverages)
-        return out, leverages
+        own = _NO_VALUES if given is None else frozen(given[None])
+        scores = frozen(contrasts.stacked()), own, places, n_sides, len(contrasts.watched)
+        leverages = np.empty((1, n_rows + _fused.BLOCK))
+        arguments = frozen(data), frozen(weights[None]), *self, (0, 0, n_wide), *scores
+        _fused.accumulate(*arguments, out, leverages)
+        return out, leverages[0, :n_rows]
 
     def combine(self, data: Floats, contrasts: Floats) -> Floats:
         """Return `contrasts @ features`, shape (m, rows)."""
-        out = np.zeros((len(contrasts), data.shape[1]))
-        if out.size and len(self.scales):
-            used = self._replace(scales=self.scales * contrasts.any(axis=0))
-            _fused.combine(frozen(data), frozen(contrasts), *used, out)
+        out = np.empty((len(contrasts), data.shape[1]))
+        _fused.combine(frozen(data), frozen(contrasts), *self, out)
+        return out
+
+    def sums(self, data: Floats, weights: Floats) -> Floats:
+        """Return Σ `weights[m]` × features, shape (m, k)."""
+        out = np.zeros((len(weights), len(self.scales)))
+        _fused.add_up(frozen(data), frozen(weights), *self, out)
         return out
 
     def write(self, data: Floats, out: Floats, offset: int = 0) -> None:

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from fastcapce._features.families import Polynomials, Splines
 from fastcapce._features.features import Feature, Features
-from fastcapce.kernels import _fused
 from tests import twins
 from tests.helpers import assert_close, seeds, sizes
 
@@ -68,9 +67,13 @@ def test_derivatives_match_finite_differences(seed):
     np.testing.assert_allclose(features.derivative.evaluate(data), expected, rtol=1e-5, atol=1e-4)
 
 
-def test_tails_never_read_unset_memory():
-    atoms = np.full((8, _fused.BLOCK), np.nan)
-    atoms[1] = 1.0  # The workspace holds degree zero.
-    family, parameters = np.array([_fused.HERMITE, 0, 1, 3, 2, 0]), np.array([0.0, 1.0, -1.0, 1.0])
-    _fused._polynomials(np.array([3.0]), 1, family, parameters, atoms, atoms[6:])
-    np.testing.assert_array_equal(atoms[1:4, 0], [1, 3, 8])
+@pytest.mark.quick
+@pytest.mark.parametrize("n", [1, 63, 64, 65, 129, 257])
+def test_tails_and_short_blocks_never_read_unset_memory(n):
+    family = Polynomials(0, hermite=True, low=-1.0, high=1.0, tail=2)
+    features, data = Features(tuple(members(family, range(3)))), np.full((1, n), 3.0)
+    for size in 2 ** np.arange(8, 16):  # Leave NaN wherever the kernels may allocate.
+        np.full(size, np.nan)
+    np.testing.assert_array_equal(features.evaluate(data), np.tile([[1], [3], [8]], n))
+    np.testing.assert_array_equal(features.sums(data, np.ones((1, n))), [[n, 3 * n, 8 * n]])
+    np.testing.assert_array_equal(features.gram(data, np.ones((1, n)))[0, 0], [n, 3 * n, 8 * n])
