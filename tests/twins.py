@@ -14,13 +14,13 @@ from scipy.spatial.distance import cdist
 from fastcapce import kernels
 from fastcapce._features.families import Polynomials, Splines
 from fastcapce._features.features import Features, Grouping, members, tensor
+from fastcapce._selection.residual_tests import Grid, lay_out
+from fastcapce.kernels._cells import CELL_SUMS, add_scores_by_cell, describe_bins
 from fastcapce.kernels._grouping import (
-    CELL_SUMS,
     add_by_group,
     count_below,
     group_rows,
     subtract_rows,
-    sum_by_cell,
 )
 from fastcapce.kernels._jit import frozen
 from fastcapce.kernels._levels import compress
@@ -162,18 +162,40 @@ def _grouped(n, rng):
 
 
 def _celled(n, rng):
-    codes = rng.integers(0, [[2], [5], [128]], (3, n)).astype(np.uint8)
-    grids = [[(2, 128)], [(1, 5), (0, 2)], [(0, 2), (1, 5), (2, 128)]]
-    return (rng.normal(size=(CELL_SUMS, n)), codes, grids), {}
+    values, codes = rng.normal(size=(2, n)), rng.integers(0, [[2], [5], [128]], (3, n))
+    return (values, rng.uniform(size=n), codes, [(2, 5, 128), (5, 2), (128,)]), {}
 
 
-def cell_sums(values, codes, grids):
-    tables = []
-    for grid in grids:
-        rows, shape = zip(*grid, strict=True)
-        tables.append(np.zeros((*shape, len(values))))
-        np.add.at(tables[-1], tuple(codes[list(rows)]), values.T)
-    return np.concatenate([table.reshape(-1, len(values)) for table in tables])
+def scores_by_cell(values, weights, codes, shapes):
+    grids = tuple(Grid(shape, shape, 0.5) for shape in shapes)  # Each axis's key is its size.
+    tables = lay_out(grids, ((2, 2), (5, 5), (128, 128)))
+    out = np.zeros((tables.first_cells[-1], CELL_SUMS))
+    add_scores_by_cell(values, frozen(weights), 0.0, codes, tables.axes, tables.offsets, out)
+    return out[:, :-1]
+
+
+def cell_sums(values, weights, codes, shapes):
+    scores, tables = weights * [*values, values.prod(axis=0)], []
+    for shape in shapes:
+        tables.append(np.zeros((*shape, 7)))
+        places = tuple(codes[[(2, 5, 128).index(size) for size in shape]])
+        np.add.at(tables[-1], places, np.vstack([scores, scores**2, weights]).T)
+    return np.concatenate([table.reshape(-1, 7) for table in tables])
+
+
+def described_bins(codes, values, residuals, weights):
+    describe_bins(codes, frozen(values), residuals, frozen(weights), out := np.zeros((5, 6)))
+    return out
+
+
+def bin_summaries(codes, values, residuals, weights):
+    out = np.zeros((5, 6))
+    for code in np.unique(codes):
+        v, r, w = (own[codes == code] for own in (values, residuals, weights))
+        center, mean = np.average(v, weights=w), np.average(r, weights=w)
+        spread, error = np.average((v - center) ** 2, weights=w), np.sum((w * (r - mean)) ** 2)
+        out[code] = center, spread**0.5, mean, error**0.5 / w.sum(), len(w), w.sum()
+    return out
 
 
 def _entries(n, rng):
@@ -224,7 +246,12 @@ CASES = {
         np.searchsorted,
         lambda n, rng: ((np.arange(rng.integers(1, 40)) - 9.0, rng.integers(-9, 40, n) / 2), {}),
     ),
-    "sum_by_cell": Case(sum_by_cell, cell_sums, _celled),
+    "scores_by_cell": Case(scores_by_cell, cell_sums, _celled),
+    "describe_bins": Case(
+        described_bins,
+        bin_summaries,
+        lambda n, rng: ((rng.integers(5, size=n), *rng.uniform(size=(3, n))), {}),
+    ),
     "compress": Case(
         lambda *args: sparse.csr_array(compress(*args), args[3:]).toarray(),
         lambda values, *args: sparse.csr_array((values, args[:2]), args[2:]).toarray(),

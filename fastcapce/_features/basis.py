@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._features.features import Feature, Features
-from fastcapce._types import Flags, Floats, Integers
+from fastcapce._features.features import ZERO, Feature, Features
+from fastcapce._types import Floats, Integers
 from fastcapce.kernels._linalg import padded
 
 CONSTANT = 0  # The place of the constant, in the nuisance and so in every Gram matrix.
@@ -54,7 +54,7 @@ def with_free_terms(basis: Basis, extra: list[Feature]) -> tuple[Basis, Features
         return basis, basis.features, np.zeros((size, 0))
     report = padded(np.eye(size) if basis.report is None else basis.report, columns=count)
     directions = None if basis.directions is None else padded(basis.directions, rows=count)
-    reported = Features((*basis.features, *[Feature((), 0.0)] * count))
+    reported = Features((*basis.features, *[ZERO] * count))
     wider = Basis(reported, basis.names, basis.curved, report, directions)
     return wider, Features((*basis.features, *extra)), np.eye(size + count)[:, size:]
 
@@ -103,19 +103,6 @@ class Prior(NamedTuple):
         """The root of the covariance, at the parameters' means."""
         return np.asarray(self.root * np.exp(0.5 * self.traits @ self.mean))
 
-    def restricted(self, kept: Flags) -> "Prior":
-        """Return the prior of only some directions, without a level."""
-        traits = self.traits[kept]
-        used = traits.any(axis=0)
-        return Prior(self.root[:, kept], traits[:, used], self.mean[used], self.spread[used])
-
-    def with_level(self, constant: Flags, slope: float) -> "Prior":
-        """Mark the direction of a `constant` effect, whose feature may well have such a `slope`."""
-        if not constant.any():
-            return self
-        j = int(constant.argmax())
-        return self._replace(level=ConstantEffect(j, slope / float(abs(self.root[:, j]).max())))
-
 
 class Breaks(NamedTuple):
     """The coefficients of some sharp `shapes`, and minus the log prior odds of each."""
@@ -150,7 +137,9 @@ class Model(NamedTuple):
         """Return the same model, in a basis with so many more features on either side."""
 
         def pad(values: Floats) -> Floats:
-            return np.pad(values, [(before, after), (0, 0)][: values.ndim])
+            wider = np.zeros((before + len(values) + after, *values.shape[1:]))
+            wider[before : before + len(values)] = values
+            return wider
 
         prior = self.prior._replace(root=pad(self.prior.root))
         breaks = self.breaks

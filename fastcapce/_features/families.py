@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,15 +13,9 @@ from fastcapce._types import Floats
 from fastcapce.kernels import _fused
 
 Atom: TypeAlias = tuple["Family", int]
+Slope: TypeAlias = tuple[tuple[Atom, ...], float]  # An atom's derivative: some atoms, and a factor.
 
 STEP, LINEAR, QUADRATIC, CUBIC = range(4)  # The degrees of splines, and of polynomials' tails.
-
-
-class Slope(NamedTuple):
-    """The derivative of an atom: a product of atoms, times a number."""
-
-    atoms: tuple[Atom, ...]
-    scale: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +48,7 @@ class Polynomials:
         """Differentiate one member in the treatment; None if the family does not depend on it."""
         if self.column != TREATMENT:
             return None
-        return Slope(((self._lowered, index - 1),) if index > 1 else (), index / self.scale)
+        return ((self._lowered, index - 1),) if index > 1 else (), index / self.scale
 
     @cached_property
     def _lowered(self) -> "Polynomials":
@@ -88,8 +82,13 @@ class Splines:
         """Differentiate one summed member; None for plain splines, which are of covariates."""
         if not self.summed:
             return None
-        width = self._padded[index + self.degree] - self._padded[index]
-        return Slope(((self._lowered, index - 1),), self.degree / width)
+        return ((self._lowered, index - 1),), 1 / self.areas[index - 1]
+
+    @cached_property
+    def areas(self) -> list[float]:
+        """The area under each spline of one degree lower."""
+        ends = zip(self._padded[1 : self.size], self._padded[1 + self.degree :], strict=False)
+        return [(stop - start) / self.degree for start, stop in ends]
 
     @cached_property
     def _padded(self) -> list[float]:
@@ -118,7 +117,7 @@ class Computed(ABC):
 
     def slope(self, index: int) -> Slope | None:
         """Differentiate one member in the treatment."""
-        return Slope(((self._lowered, index),), 1.0)
+        return ((self._lowered, index),), 1.0
 
     @cached_property
     def _lowered(self) -> "Computed":

@@ -25,6 +25,7 @@ _CHUNK_ROWS, _CHUNK_CELLS = 32_768, 2**19
 _FEW_FEATURES = 8  # So few are quick to fill, and get chunks twice as long.
 # About half a millisecond of multiply-adds: less is not worth waking a second thread for.
 _WORTH_SPLITTING = 2**25
+_FILLING = 8  # A feature takes about as long to fill as to enter so many sums.
 _FEWEST_BLOCKS = 8  # To split a chunk. With fewer, adding the halves costs what a thread saves.
 # Sorting rows by spline span leaves most features zero in each block, which pays with more
 # features than this, on more spans than this.
@@ -94,16 +95,8 @@ class Feature(NamedTuple):
         """Whether it may vary with the treatment."""
         return any(isinstance(own, Computed) or own.column == TREATMENT for own, _ in self.atoms)
 
-    def derivative(self) -> "Feature":
-        """Differentiate in the treatment, on which at most one atom depends."""
-        for position, (family, index) in enumerate(self.atoms):
-            if (slope := family.slope(index)) is not None:
-                rest = self.atoms[:position] + self.atoms[position + 1 :]
-                return Feature(slope.atoms + rest, self.scale * slope.scale)
-        return Feature((), 0.0)
 
-
-ONE = Feature()
+ONE, ZERO = Feature(), Feature((), 0.0)
 
 
 def members(family: Family, indices: Iterable[int]) -> list[Feature]:
@@ -115,13 +108,12 @@ def spline_features(family: Splines) -> list[Feature]:
     """Return every B-spline; of a summed family, the integral of each of one degree lower."""
     if not family.summed:
         return members(family, range(family.size))
-    sums = members(family, range(1, family.size))
-    return [member._replace(scale=1 / member.derivative().scale) for member in sums]
+    return [Feature(((family, j),), width) for j, width in enumerate(family.areas, 1)]
 
 
 def tensor(first: Iterable[Feature], second: list[Feature]) -> list[Feature]:
     """Return every product of one feature from each, with `first` varying slowest."""
-    return [a.times(b) for a in first for b in second]
+    return [Feature(a + b, of_a * of_b) for a, of_a in first for b, of_b in second]
 
 
 class _Compiled(NamedTuple):
@@ -145,12 +137,25 @@ class Features:
     @cached_property
     def derivative(self) -> "Features":
         """The derivatives in the treatment."""
-        return Features(tuple(item.derivative() for item in self.items))
+        atoms = dict.fromkeys([atom for own, _ in self.items for atom in own])
+        slopes, found = {atom: atom[0].slope(atom[1]) for atom in atoms}, []
+        for own, scale in self.items:  # At most one atom of each depends on the treatment.
+            for place, atom in enumerate(own):
+                if (slope := slopes[atom]) is not None:
+                    found.append(
+                        Feature(slope[0] + own[:place] + own[place + 1 :], scale * slope[1])
+                    )
+                    break
+            else:
+                found.append(ZERO)
+        return Features(tuple(found))
 
     @cached_property
     def grouping(self) -> Grouping | None:
         """The order of the rows that leaves the most features zero in a block, if sorting pays."""
-        uses = Counter(family for atoms, _ in self.items for family, _ in atoms)
+        if len(self.items) <= _GROUPED_FEATURES:
+            return None
+        uses = Counter([family for atoms, _ in self.items for family, _ in atoms])
         knots, counts = dict[int, tuple[float, ...]](), Counter[int]()
         for family, count in uses.items():
             if isinstance(family, Splines) and not family.summed:
@@ -158,7 +163,7 @@ class Features:
                 counts[family.column] += count * len(inner) // family.size
                 knots[family.column] = max(knots.get(family.column, ()), inner, key=len)
         knots = {j: inner for j, inner in knots.items() if len(inner) + 1 > _GROUPED_SPANS}
-        return Grouping.along(knots, counts) if knots and len(self) > _GROUPED_FEATURES else None
+        return Grouping.along(knots, counts) if knots else None
 
     @property
     def computed(self) -> bool:
@@ -168,7 +173,13 @@ class Features:
     def leading(self, count: int) -> "Features":
         """Return the first so many, which are compiled only once."""
         if count not in self._leading:
-            self._leading[count] = Features(self.items[:count])
+            self._leading[count] = found = Features(self.items[:count])
+            program, computed, n_columns = self._compiled
+            if not computed:  # The kernels skip the families that no feature needs.
+                some = program._replace(
+                    products=program.products[:count], scales=program.scales[:count]
+                )
+                vars(found)["_compiled"] = _Compiled(some, computed, n_columns)
         return self._leading[count]
 
     def evaluate(self, data: Floats) -> Floats:
@@ -206,13 +217,19 @@ class Features:
             self._extended(data), weights, contrasts, pairs, given
         )
 
-    def chunks(self, n_rows: int, *, stored: int = 0) -> list[slice]:
-        """Cut rows into chunks, for a caller that keeps `stored` more numbers for each row."""
-        _, computed, n_columns = self._compiled
-        width = stored + n_columns + sum(family.size for family in computed)
-        most = _CHUNK_ROWS * (2 if len(self) <= _FEW_FEATURES else 1)
+    def chunks(self, n_rows: int, *, stored: int = 0, sums: int | None = None) -> list[slice]:
+        """Cut rows into chunks, for a caller that keeps `stored` more numbers for each row.
+
+        Each feature enters so many `sums`: by default, as many as in a Gram matrix.
+        """
+        if n_rows <= _fused.BLOCK:
+            return [slice(0, n_rows)]
+        (_, computed, n_columns), size = self._compiled, len(self.items)
+        width = stored + n_columns + sum([family.size for family in computed])
+        most = _CHUNK_ROWS * (2 if size <= _FEW_FEATURES else 1)
         most = min(most, max(_CHUNK_CELLS // max(width, 1), _fused.BLOCK))
-        if n_rows >= _FEWEST_BLOCKS * _fused.BLOCK and n_rows * len(self) ** 2 > _WORTH_SPLITTING:
+        work = n_rows * size * (size if sums is None or computed else _FILLING + sums)
+        if n_rows >= _FEWEST_BLOCKS * _fused.BLOCK and work > _WORTH_SPLITTING:
             most = min(most, n_rows - 1)
         return spans(n_rows, most)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from fastcapce._caching import remembered
 from fastcapce._checks import MAX_DEGREE
 from fastcapce._features.columns import TREATMENT, Column
 from fastcapce._features.families import Polynomials
@@ -27,12 +28,12 @@ class Degrees(NamedTuple):
 
 def degree_of(monomial: Monomial) -> int:
     """Return the total degree."""
-    return sum(power for _, power in monomial)
+    return sum([power for _, power in monomial])
 
 
 def treatment_power(monomial: Monomial) -> int:
     """Return the treatment's power."""
-    return dict(monomial).get(TREATMENT, 0)
+    return monomial[0][1] if monomial and monomial[0][0] == TREATMENT else 0
 
 
 def split(monomial: Monomial) -> tuple[int, Monomial]:
@@ -64,15 +65,23 @@ def of_degree(
 
 def up_to(caps: Mapping[int, int], degree: int, most_columns: int = MAX_DEGREE) -> list[Monomial]:
     """List the monomials up to a total degree, lowest first."""
-    return [m for total in range(degree + 1) for m in of_degree(caps, total, most_columns)]
+    return list(_up_to(tuple(caps.items()), degree, most_columns))
+
+
+@remembered
+def _up_to(caps: tuple[tuple[int, int], ...], degree: int, most_columns: int) -> list[Monomial]:
+    return [m for total in range(degree + 1) for m in of_degree(dict(caps), total, most_columns)]
 
 
 def grid(degrees: Mapping[int, int]) -> list[Monomial]:
     """List every product of the columns' powers, with the first column varying slowest."""
-    return [
-        tuple(sorted((j, power) for j, power in zip(degrees, powers, strict=True) if power))
-        for powers in itertools.product(*(range(top + 1) for top in degrees.values()))
-    ]
+    return list(_grid(tuple(degrees.items())))
+
+
+@remembered
+def _grid(degrees: tuple[tuple[int, int], ...]) -> list[Monomial]:
+    factors = ([(j, power) for power in range(top + 1)] for j, top in degrees)
+    return [tuple(sorted(own for own in each if own[1])) for each in itertools.product(*factors)]
 
 
 def divisors(monomials: Sequence[Monomial]) -> list[Monomial]:
@@ -85,8 +94,13 @@ def divisors(monomials: Sequence[Monomial]) -> list[Monomial]:
 
 def name_of(monomial: Monomial, columns: Sequence[Column], *, hermite: bool = False) -> str:
     """Spell a monomial as a term, such as educ*IQ^2 or He1(educ)*He2(IQ)."""
+    return spelled(monomial, {j: columns[j].name for j, _ in monomial}, hermite=hermite)
+
+
+def spelled(monomial: Monomial, names: Mapping[int, str], *, hermite: bool) -> str:
+    """Do likewise, given the names alone."""
     factors = [
-        f"He{power}({columns[j].name})" if hermite else columns[j].name + f"^{power}" * (power > 1)
+        f"He{power}({names[j]})" if hermite else names[j] + f"^{power}" * (power > 1)
         for j, power in monomial
     ]
     return "*".join(factors) or "1"
@@ -107,11 +121,19 @@ def level(monomial: Monomial, families: PolynomialsByColumn) -> Feature:
     return Feature(tuple([(families[column], power) for column, power in monomial]))
 
 
-def antiderivative(monomial: Monomial, families: PolynomialsByColumn) -> Feature:
-    """Return the feature whose derivative in the treatment is `level(monomial)`."""
-    power, rest = split(monomial)
-    atoms = level(with_treatment(power + 1, rest), families).atoms
-    return Feature(atoms, families[TREATMENT].scale / (power + 1))
+def levels(monomials: Iterable[Monomial], families: PolynomialsByColumn) -> list[Feature]:
+    """Return the `level` of each."""
+    return [level(monomial, families) for monomial in monomials]
+
+
+def antiderivatives(monomials: Iterable[Monomial], families: PolynomialsByColumn) -> list[Feature]:
+    """Return the features whose derivatives in the treatment are those."""
+    of_x, found = families[TREATMENT], []
+    for monomial in monomials:
+        atoms = [(families[column], power) for column, power in monomial]
+        power = 1 + (atoms.pop(0)[1] if atoms and atoms[0][0] is of_x else 0)
+        found.append(Feature(((of_x, power), *atoms), of_x.scale / power))
+    return found
 
 
 def expansion(

@@ -44,7 +44,7 @@ class Variances:
     def __call__(self, gradients: Floats) -> Floats:
         """Return the variance of each column of `gradients`."""
         if self._definite and gradients.shape[1] <= _FEW_ANSWERS:
-            found = np.vecdot(self._covariance @ gradients, gradients, axis=0)
+            found = np.vecdot(gradients.T @ self._covariance, gradients.T)
         elif self._definite and (root := self._triangular) is not None:
             found = squared_norms(root @ gradients)
         else:

@@ -48,14 +48,13 @@ class Means(Pass[Floats]):
 
     def __call__(self, rows: Rows) -> Floats:
         """Return one chunk's share in them."""
-        data, weights, _ = Reader(self.features.grouping if rows.count > _WORTH_SORTING else None)(
-            rows
-        )
+        grouping = self.features.grouping if rows.count > _WORTH_SORTING else None
+        data, weights, _ = Reader(grouping)(rows)
         return self.features.sums(data, weights / self.total_weight).ravel()
 
     def cut(self, n_rows: int) -> list[slice]:
         """Cut as the features ask."""
-        return self.features.chunks(n_rows)
+        return self.features.chunks(n_rows, sums=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -112,16 +112,18 @@ class Regression:
         """The contrast of x's fit on A, given B."""
         return np.concatenate([self.first_stage @ self.instruments, np.zeros(len(self.targets))])
 
-    def in_order(self, tiers: Sequence[Floats]) -> list[Floats]:
+    def in_order(self, combinations: Floats, tiers: Sequence[slice]) -> list[Floats]:
         """Return an orthonormal basis, perhaps empty, of what each tier of combinations adds."""
-        coordinates = self.among_instruments @ self.whiten.T
-        bases, done = [], np.zeros((0, len(self.whiten)))
-        for combinations in tiers:
-            new, room = combinations @ coordinates, len(self.whiten) - len(done)
-            new -= new @ done.T @ done
-            reference = combinations**2 @ self.squares[: len(coordinates)]
-            bases.append((whitener(new @ new.T, reference) @ new)[:room] if room else new[:0])
-            done = np.concatenate([done, bases[-1]])
+        rows, count = combinations @ (self.among_instruments @ self.whiten.T), 0
+        references = combinations**2 @ self.squares[: combinations.shape[1]]
+        bases, done = [], np.empty((len(self.whiten),) * 2)
+        for tier in tiers:
+            new = rows[tier]
+            if count < len(done):
+                new = new - new @ done[:count].T @ done[:count]
+                new = whitener(new @ new.T, references[tier]) @ new
+            bases.append(new := new[: len(done) - count])
+            done[count : (count := count + len(new))] = new
         return bases
 
     def reduced_targets(self, sums: Floats) -> Floats:

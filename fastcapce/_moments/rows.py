@@ -1,7 +1,7 @@
 """Some rows in memory, and how a pass reads them: as float64, sorted for the kernels, weighted."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -32,6 +32,9 @@ class Rows:
     clusters: Integers | None = None  # Numbered from 0, with none skipped in a whole sample.
     multipliers: Floats | None = None  # Shape (m, count): a row's place in m folds or resamples.
     grouped: bool = False  # Already in an order that suits the kernels.
+    _ordered: dict[int, Floats] = field(default_factory=dict, init=False, repr=False)
+    _parts: dict[tuple[int, int], "Rows"] = field(default_factory=dict, init=False, repr=False)
+    _last_read: list[tuple["Reader", "Chunk"]] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -76,6 +79,14 @@ class Rows:
             self.grouped and is_view,
         )
 
+    def part(self, span: slice) -> "Rows":
+        """Return a view of some rows: the same object each time, so it keeps what was read."""
+        if span.stop - span.start == self.count:
+            return self
+        if (key := (span.start, span.stop)) not in self._parts:
+            self._parts[key] = self.take(span)
+        return self._parts[key]
+
     def filled(self, values: Sequence[float]) -> "Rows":
         """Stand each column that the sample lacks at its entry in `values`."""
         pairs = zip(self.columns, values, strict=True)
@@ -93,7 +104,10 @@ class Rows:
     def sorted_by(self, grouping: Grouping) -> "Rows":
         """Sort the rows once, for the several passes that would each have to."""
         data, order = group_rows(self.read(), *grouping)
-        return replace(replace(self, columns=()).take(order), columns=tuple(data), grouped=True)
+        others = Rows((), self.count, self.weights, self.clusters, self.multipliers).take(order)
+        return Rows(
+            tuple(data), self.count, others.weights, others.clusters, others.multipliers, True
+        )
 
     def merged(self) -> "Rows":
         """Return the rows with any copies joined into one, of their total weight.
@@ -116,10 +130,6 @@ class Rows:
         return self._ordered[column]
 
     @cached_property
-    def _ordered(self) -> dict[int, Floats]:
-        return {}
-
-    @cached_property
     def distinct(self) -> int:
         """The number of different rows, counted by a 64-bit hash of each."""
         if not self.lacks(TREATMENT):  # Its values are sorted anyway, and seldom have ties.
@@ -135,7 +145,7 @@ class Rows:
 
 
 class Chunk(NamedTuple):
-    """A private copy of some rows."""
+    """A copy of some rows, which a pass must leave as it is."""
 
     data: Floats  # Shape (columns, rows).
     weights: Floats  # Shape (m, rows): one row, or one for each fold or resample.
@@ -149,10 +159,19 @@ class Reader(NamedTuple):
     precision: Precision | None = None
 
     def __call__(self, rows: Rows) -> Chunk:
-        """Read one chunk."""
+        """Read one chunk. A pilot's rows are read many times over, and keep the last result."""
+        grouping = None if rows.grouped else self.grouping
+        for last, chunk in rows._last_read:
+            if last.grouping is grouping and last.precision is self.precision:
+                return chunk
+        reader = Reader(grouping, self.precision)
+        rows._last_read[:] = [(reader, chunk := reader._read(rows))]
+        return chunk
+
+    def _read(self, rows: Rows) -> Chunk:
         data = rows.read()
         order: Integers | slice = slice(None)
-        if self.grouping and not rows.grouped:
+        if self.grouping:
             data, order = group_rows(data, *self.grouping)
         weights = read_weights(rows, order)
         if self.precision is not None:

@@ -145,7 +145,8 @@ class InMemory:
 
     def run(self, task: Pass[Sums]) -> Sums:
         """Add up a pass, in the order of the rows."""
-        return added(self.feed, task)
+        first, *others = task.cut(self.count)
+        return added(self.feed, task) if others else task(self._chunk(first))
 
     def feed(self, task: Pass[Sums], add: Callable[[Sums], None]) -> None:
         """Hand on the sums of each chunk, in that order."""
@@ -160,7 +161,7 @@ class InMemory:
         return self._chunk(slice(0, self.count))
 
     def _chunk(self, span: slice) -> Rows:
-        rows = self.rows if span.stop - span.start == self.count else self.rows.take(span)
+        rows = self.rows.part(span) if self.count <= PILOT_ROWS else self.rows.take(span)
         return (
             rows
             if self.multipliers_of is None

@@ -17,7 +17,9 @@ from fastcapce._moments.layout import total_weight
 from fastcapce._moments.moments import Moments
 from fastcapce._moments.rows import Reader
 from fastcapce._types import Floats
+from fastcapce.kernels._cells import describe_bins
 from fastcapce.kernels._grouping import count_below
+from fastcapce.kernels._jit import frozen
 from fastcapce.kernels._linalg import TINY, whitener
 
 _MAIN, _X = slice(-1), -1  # The places in a sketch's sums.
@@ -202,22 +204,19 @@ def binned_residuals(frame: ModelFrame, moments: Moments) -> tuple[Floats, ...]:
     sample = frame.design.samples.treatment
     contrast = _residual(moments)
     data, [weights], _ = Reader(None, moments.precision)(sample.pilot)
-    features, weights = moments.features(sample), weights / weights.mean()
+    features, weights = moments.features(sample), frozen(weights / sample.mean_weight)
     if features.computed:  # A kernel's landmarks would cost more than all the rest.
         used = np.flatnonzero(contrast)
         features, contrast = Features(tuple(features.items[j] for j in used)), contrast[used]
-    chunks = features.chunks(len(weights))
+    chunks = features.chunks(len(weights), sums=1)
     residuals = np.concatenate([features.values(data[:, span], contrast) for span in chunks])
     spans = min(max(len(weights) // _ROWS_PER_BIN, 2), _MOST_BINS)
 
     def binned(column: int) -> Floats:
         edges = np.array(frame.profiles[column].cells(spans)[1:-1])
-        codes = count_below(edges, values := data[column])
-        shares = weights / np.bincount(codes, weights)[codes]
-        centers, means = (np.bincount(codes, shares * own) for own in (values, residuals))
-        spreads = np.bincount(codes, shares * (values - centers[codes]) ** 2) ** 0.5
-        errors = np.bincount(codes, (shares * (residuals - means[codes])) ** 2) ** 0.5
-        return np.array([centers, spreads, means, errors])[:, np.bincount(codes) >= _FEWEST_ROWS]
+        values, bins = frozen(data[column]), np.zeros((len(edges) + 1, 6))
+        describe_bins(count_below(edges, values), values, residuals, weights, bins)
+        return bins[bins[:, 4] >= _FEWEST_ROWS, :4].T.copy()
 
     return tuple(map(binned, frame.roles.instruments))
 

@@ -30,7 +30,7 @@ def fit_conditional(functions: CovariateFunctions, specify: Specify, options: Op
         moments = pilot.accumulate(pilot.all_rows, plan.weights)  # Step 5.
         tuning = tuner.tune(plan, moments)  # Steps 6 and 7.
         solution = estimate(moments, plan.basis, tuning)  # Step 8.
-        solution, patterns = growth.examined(solution)  # Step 9.
+        solution, patterns = growth.examined(solution, pilot)  # Step 9.
         if not growth.grows(patterns, tuning.choice.pinned):
             break
     # Inference reads the same rows again, and a small sample's are now sorted for the kernels.

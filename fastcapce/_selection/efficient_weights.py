@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from fastcapce._caching import remembered
 from fastcapce._data.frame import ModelFrame
 from fastcapce._data.profile import HALF_PERCENTS, Profile
 from fastcapce._features.basis import Prior
@@ -69,13 +70,12 @@ class VarianceFitter:
         self.frame, self.rows, self.weights = frame, rows, rows.weights
         self.size = sum(sample.pilot.distinct for sample in frame.design.samples)
         self.features = Features(tuple(f for s in splines for f in spline_features(s)))
-        self.n_first = splines[0].size
         [gram] = self.features.gram(rows.data, self.weights[None])
-        self.means = gram[: self.n_first].sum(axis=0)
+        self.means = gram[: splines[0].size].sum(axis=0)  # One column's splines add up to one.
         covariance = gram - self.means * self.means[:, None]
         self.whiten = whitener(covariance, gram.diagonal())
         self.root = self.whiten @ covariance
-        self.prior = variance_prior(splines)
+        self.prior = variance_prior(tuple(own.size for own in splines))
         self.theta: Floats | None = None
 
     def fit(self, residuals: Floats, *, check_mean: bool = False) -> Weighting | None:
@@ -140,10 +140,8 @@ class VarianceFitter:
         return VarianceModel(self.features, coef, float(coef @ self.means) - _LOWEST)
 
     def _project(self, centered: Floats) -> Floats:
-        # The first column's splines add up to one, so their rows add up to Σ weight × feature.
-        skip = (self.n_first, len(self.features))
-        [gram] = self.features.gram(self.rows.data, (self.weights * centered)[None], skip)
-        return np.asarray(self.whiten @ gram[: self.n_first].sum(axis=0))
+        [sums] = self.features.sums(self.rows.data, (self.weights * centered)[None])
+        return np.asarray(self.whiten @ sums)
 
 
 def variance_splines(frame: ModelFrame, columns: Sequence[int]) -> list[Splines]:
@@ -157,11 +155,12 @@ def variance_splines(frame: ModelFrame, columns: Sequence[int]) -> list[Splines]
     return [splines for splines in found if len(splines.knots) > 1]
 
 
-def variance_prior(splines: Sequence[Splines]) -> Prior:
-    """Give each column its own size, and all of them one rate of decay with frequency."""
-    root = block_diagonal([frequency_modes(s.size) for s in splines])
-    frequency = np.concatenate([np.arange(1, s.size) for s in splines])
-    owner = np.repeat(np.eye(len(splines)), [s.size - 1 for s in splines], axis=0)
+@remembered
+def variance_prior(counts: tuple[int, ...]) -> Prior:
+    """Give each column of so many splines its own size, and one decay with frequency."""
+    root = block_diagonal(list(map(frequency_modes, counts)))
+    frequency = np.concatenate([np.arange(1, count) for count in counts])
+    owner = np.repeat(np.eye(len(counts)), [count - 1 for count in counts], axis=0)
     traits = {
         "spline": np.ones(len(owner)),
         "log frequency": np.log(frequency),

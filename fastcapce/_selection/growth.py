@@ -5,14 +5,15 @@ A large fit starts from the same tests of a crude one, and leaves out what those
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from fastcapce._caching import remembered
 from fastcapce._checks import MAX_FEATURES
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features.basis import FirstStage
@@ -31,27 +32,21 @@ from fastcapce._selection.covariates import (
     finest_of,
 )
 from fastcapce._selection.instrument_budget import steady_powers
+from fastcapce._selection.pilot_fits import Pilot
 from fastcapce._selection.plan import Plan
-from fastcapce._selection.residual_tests import (
-    PRODUCT,
-    RESIDUAL,
-    BinnedAxis,
-    CosineTests,
-    Grid,
-    SumsByCell,
-)
+from fastcapce._selection.residual_tests import BinnedAxis, CosineTests, Grid, SumsByCell, lay_out
 from fastcapce._solvers.breaks import Pinned
 from fastcapce._solvers.solution import Solution
 from fastcapce._types import Floats
+from fastcapce.kernels._cells import PRODUCT, RESIDUAL
 
 _FALSE_ALARMS = 0.02  # The chance that one score shows a pattern in pure noise.
 # A confounder that the pilot cannot see gives a bias of at most about 12 over its rows. Up to so
 # many rows in all, that is under a quarter of a standard error.
 _PILOT_SUFFICES = (PILOT_ROWS // 50) ** 2
-_SHAPE = attrgetter("shape")
 
 Specify: TypeAlias = Callable[[CovariateFunctions], Plan]
-_Known: TypeAlias = set[tuple[int, ...]]
+_Known: TypeAlias = frozenset[tuple[int, ...]]
 
 _ROWS_PER_CELL = 4  # With fewer, a cell shows little more than a sign.
 # The cells of a product's table: at first, and once it is known to matter. Pairs may be thousands.
@@ -82,10 +77,10 @@ class Growth:
         added = min(frame.size / _ROWS_PER_REGRESSOR, _MOST_ADDED)
         self._room = min(self.plan.n_regressors + added, frame.room_for_regressors)
 
-    def examined(self, solution: Solution) -> tuple[Solution, Patterns]:
+    def examined(self, solution: Solution, pilot: Pilot) -> tuple[Solution, Patterns]:
         """Test a solution's residuals, and note in it what has grown and what is still to see."""
         frame = self.functions.frame
-        found = _patterns(solution, self.functions, self.plan.penalty.adapts)
+        found = _patterns(solution, self.functions, pilot, self.plan.penalty.adapts)
         names = self.functions.resolution.names_beyond(self._start, frame)
         settings = solution.settings | ({"refined": names} if names else {})
         unadjusted = tuple(dict.fromkeys(map(frame.listed, found.confounding)))
@@ -124,86 +119,67 @@ def _requests(
         new = new[: len(new) * 3 // 4]
 
 
-def _patterns(solution: Solution, functions: CovariateFunctions, in_effect: bool) -> Patterns:
+def _patterns(
+    solution: Solution, functions: CovariateFunctions, pilot: Pilot, in_effect: bool
+) -> Patterns:
     """Look in m(w) and the instruments' mean; and if asked, in the effect too."""
-    found, sample = Patterns([], [], []), functions.frame.design.samples.outcome.merged
-    known = {product.columns for product in functions.resolution.products}
-    if (task := _task(solution, functions, known, in_effect)) is None:
+    frame, moments, found = functions.frame, solution.moments, Patterns([], [], [])
+    axes, whole = _axes(frame), frame.design.samples.outcome
+    if in_effect and (index := functions.index).profile.continuous:
+        edges = index.profile.knots(_spans(frame))[1:-1]
+        axes[TREATMENT] = BinnedAxis(index.slopes, np.array(edges))
+    if not axes:
         return found
-    beyond = functions.frame.covariate_pairs and sample.count > _PILOT_SUFFICES
-    every_row = bool(beyond or functions.inactive.effect)
-    absorbed_share = sample.counts.absorbed_share(len(functions.frame.roles.controls))
-    for tables in _tables(task, sample, known, every_row=every_row):
-        found.confounding.extend(key for key in tables.confounding() if TREATMENT not in key)
-        for test, columns, octaves in tables.rejections(absorbed_share):
-            spans = tuple(2 ** (octave + 1) if octave else 1 for octave in octaves)
-            if len(columns) == 1:  # An octave to spare is cheap here, and may save a fit.
-                spans = tuple(min(2 * own, MOST_SPANS) for own in spans)
-            if TREATMENT not in columns and test != PRODUCT:
-                found.nuisance.append(Refinement(columns, spans))
-            elif in_effect and _of_effect(test, columns, octaves):
-                found.effect.append(Refinement(columns, spans))
+    known = frozenset(product.columns for product in functions.resolution.products)
+    most = min(frame.size // _ROWS_PER_CELL, _FINE_CELLS)
+    if not (grids := _grids(_sizes(axes), tuple(frame.covariate_pairs), known, most)):
+        return found
+    sample = whole.merged
+    beyond = frame.covariate_pairs and sample.count > _PILOT_SUFFICES
+    if sample is whole and not (beyond or functions.inactive.effect):
+        sample = pilot.design.samples.outcome
+    tests = _tests(sample, moments, moments.residuals(solution.coef)[-1], axes, grids)
+    found.confounding.extend(key for key in tests.confounding() if TREATMENT not in key)
+    absorbed_share = whole.merged.counts.absorbed_share(len(frame.roles.controls))
+    for test, columns, octaves in tests.rejections(absorbed_share):
+        spans = tuple(2 ** (octave + 1) if octave else 1 for octave in octaves)
+        if len(columns) == 1:  # An octave to spare is cheap here, and may save a fit.
+            spans = tuple(min(2 * own, MOST_SPANS) for own in spans)
+        if TREATMENT not in columns and test != PRODUCT:
+            found.nuisance.append(Refinement(columns, spans))
+        elif in_effect and _of_effect(test, columns, octaves):
+            found.effect.append(Refinement(columns, spans))
     return found
 
 
-def _lone_patterns(
-    frame: ModelFrame, moments: Moments, residual: Floats
-) -> Iterator[tuple[int, int]]:
-    """Yield each test that finds a pattern in one covariate, and that covariate."""
+def _lone_patterns(frame: ModelFrame, moments: Moments, residual: Floats) -> set[tuple[int, int]]:
+    """Return each test that finds a pattern in one covariate, with that covariate."""
     axes, sample = _axes(frame), frame.design.samples.outcome
-    task = _sums(frame, moments, residual, axes, _lone_grids(_sizes(axes)))
-    for tables in _tables(task, sample, set(), every_row=True):
-        for test, [column], _ in tables.rejections(
-            sample.counts.absorbed_share(len(frame.roles.controls))
-        ):
-            yield test, column
+    if not (grids := _at_levels(_lone_shapes(dict(_sizes(axes))), frozenset())):
+        return set()
+    absorbed_share = sample.counts.absorbed_share(len(frame.roles.controls))
+    found = _tests(sample, moments, residual, axes, grids).rejections(absorbed_share)
+    return {(test, column) for test, [column], _ in found}
 
 
-def _of_effect(test: int, columns: tuple[int, ...], octaves: list[int]) -> bool:
+def _of_effect(test: int, columns: tuple[int, ...], octaves: Sequence[int]) -> bool:
     if TREATMENT in columns:  # The index's first cosine is the prediction over again.
         return test == RESIDUAL and octaves[TREATMENT] > 0
     return len(columns) <= 2
 
 
-def _tables(
-    task: SumsByCell, sample: Sample, known: _Known, *, every_row: bool
-) -> Iterator[CosineTests]:
-    """Run the pass, and take together the grids of each shape."""
-    read = sample if every_row else sample.on_pilot()
-    sums, start = read.source.run(task), 0
-    for shape, alike in itertools.groupby(task.grids, _SHAPE):
-        grids = list(alike)
-        tables = sums[start : (start := start + len(grids) * math.prod(shape))]
-        rivals = sum(len(grid.keys) == len(shape) for grid in task.grids)
-        levels = np.array([_FALSE_ALARMS / (1 if grid.keys in known else rivals) for grid in grids])
-        yield CosineTests(task, read, grids, tables.T.reshape(-1, len(grids), *shape), levels)
-
-
-def _task(
-    solution: Solution, functions: CovariateFunctions, known: _Known, in_x: bool
-) -> SumsByCell | None:
-    moments, frame = solution.moments, functions.frame
-    axes = _axes(frame)
-    if in_x and (index := functions.index).profile.continuous:
-        edges = index.profile.knots(_spans(frame))[1:-1]
-        axes[TREATMENT] = BinnedAxis(index.slopes, np.array(edges))
-    if not (grids := list(_grids(frame, _sizes(axes), known))):
-        return None
-    *_, residual = moments.residuals(solution.coef)
-    return _sums(frame, moments, residual, axes, grids)
-
-
-def _sums(
-    frame: ModelFrame,
+def _tests(
+    sample: Sample,
     moments: Moments,
     residual: Floats,
-    axes: dict[int, BinnedAxis],
-    grids: Iterable[Grid],
-) -> SumsByCell:
+    axes: Mapping[int, BinnedAxis],
+    grids: tuple[Grid, ...],
+) -> CosineTests:
     contrasts = np.array([residual, moments.regressions.treatment.prediction])
-    features = moments.features(frame.design.samples.outcome)
-    read, ordered = moments.reader, sorted(grids, key=_SHAPE)
-    return SumsByCell(features, contrasts, read, moments.rounding, axes, ordered)
+    used = {key: axes[key] for grid in grids for key in grid.keys}
+    cells = list(used.values()), lay_out(grids, _sizes(used))
+    task = SumsByCell(moments.features(sample), contrasts, moments.reader, moments.rounding, *cells)
+    return CosineTests(task, sample)
 
 
 def _spans(frame: ModelFrame) -> int:
@@ -216,33 +192,44 @@ def _axes(frame: ModelFrame) -> dict[int, BinnedAxis]:
     return {j: BinnedAxis(j, np.array(own)) for j, own in edges.items()}
 
 
-def _sizes(axes: dict[int, BinnedAxis]) -> dict[int, int]:
-    return {key: len(axis.edges) + 1 for key, axis in axes.items() if len(axis.edges)}
+def _sizes(axes: Mapping[int, BinnedAxis]) -> tuple[tuple[int, int], ...]:
+    return tuple([(key, len(axis.edges) + 1) for key, axis in axes.items()])
 
 
-def _grids(frame: ModelFrame, sizes: Mapping[int, int], known: _Known) -> Iterator[Grid]:
-    """Yield grids on axes of some `sizes`, and finer ones for the columns `known` to matter."""
-    yield from _lone_grids(sizes)
-    with_index = ((TREATMENT, j) for j in frame.roles.covariates)
-    for keys in (*frame.covariate_pairs, *with_index, *_triples(frame, known)):
-        if not all(key in sizes for key in keys):
-            continue
-        most = tuple(sizes[key] for key in keys)
-        cells = min(_FINE_CELLS if keys in known else _COARSE_CELLS, frame.size // _ROWS_PER_CELL)
-        yield Grid(keys, _shape(most, cells))
+@remembered
+def _grids(
+    axes: tuple[tuple[int, int], ...], pairs: tuple[tuple[int, int], ...], known: _Known, most: int
+) -> tuple[Grid, ...]:
+    """Return grids of at `most` so many cells, and finer ones in the columns `known` to matter."""
+    sizes = {key: size for key, size in axes if size > 1}
+    covariates, shapes = [key for key, _ in axes if key != TREATMENT], _lone_shapes(sizes)
+    with_index = ((TREATMENT, j) for j in covariates)
+    for keys in (*pairs, *with_index, *_triples(covariates, set(pairs), known)):
+        if all(key in sizes for key in keys):
+            cells = min(_FINE_CELLS if keys in known else _COARSE_CELLS, most)
+            shapes[keys] = _shape(tuple(sizes[key] for key in keys), cells)
+    return _at_levels(shapes, known)
 
 
-def _lone_grids(sizes: Mapping[int, int]) -> list[Grid]:
-    """Return a grid for each axis that can show more than a line."""
-    return [Grid((key,), (size,)) for key, size in sizes.items() if size > 2]
+def _lone_shapes(sizes: Mapping[int, int]) -> dict[tuple[int, ...], tuple[int, ...]]:
+    """Return a shape for each axis that can show more than a line."""
+    return {(key,): (size,) for key, size in sizes.items() if size > 2}
 
 
-def _triples(frame: ModelFrame, known: _Known) -> list[tuple[int, ...]]:
-    pairs = set(frame.covariate_pairs)
-    held = pairs if math.comb(len(frame.roles.covariates), 3) <= _MOST_TRIPLES else pairs & known
-    found = {
-        tuple(sorted((*pair, j))) for pair in held for j in frame.roles.covariates if j not in pair
-    }
+def _at_levels(
+    shapes: Mapping[tuple[int, ...], tuple[int, ...]], known: _Known
+) -> tuple[Grid, ...]:
+    """Share the level among the grids with as many axes, unless their columns are `known`."""
+    rivals = Counter(map(len, shapes))
+    levels = {keys: _FALSE_ALARMS / (1 if keys in known else rivals[len(keys)]) for keys in shapes}
+    return tuple(sorted(Grid(shape, keys, levels[keys]) for keys, shape in shapes.items()))
+
+
+def _triples(
+    covariates: Sequence[int], pairs: set[tuple[int, ...]], known: _Known
+) -> list[tuple[int, ...]]:
+    held = pairs if math.comb(len(covariates), 3) <= _MOST_TRIPLES else pairs & known
+    found = {tuple(sorted((*pair, j))) for pair in held for j in covariates if j not in pair}
     return sorted(triple for triple in found if pairs.issuperset(itertools.combinations(triple, 2)))
 
 
@@ -268,7 +255,7 @@ def screen_covariates(functions: CovariateFunctions) -> InactiveCovariates:
     [regression], coef = moments.regressions, moments.least_squares(CUBIC)
     of_outcome = regression.residual(regression.at.error(coef), reduced=True)
     in_y, in_x = (
-        set(_lone_patterns(frame, moments, contrast))
+        _lone_patterns(frame, moments, contrast)
         for contrast in (of_outcome, regression.of_treatment)
     )
     effect = frozenset(functions.continuous) - {j for test, j in in_y if test == PRODUCT}

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -88,12 +88,6 @@ def paper_terms(frame: ModelFrame, *, levels: bool = False) -> list[Monomial]:
 
 def graded(degrees: Mapping[int, int]) -> list[Monomial]:
     """List products from the simplest up, in whole groups, within a budget linear in d."""
-    return list(_graded(tuple(degrees.items())))
-
-
-@lru_cache(maxsize=16)
-def _graded(items: tuple[tuple[int, int], ...]) -> list[Monomial]:
-    degrees = dict(items)
     caps = {j: degree for j, degree in degrees.items() if j != TREATMENT}
     top = max(degrees.values())
     budget = _GRADED_TERMS + _TERMS_PER_COVARIATE * max(len(caps) - 1, 0)
@@ -130,9 +124,9 @@ def hermite_basis(frame: ModelFrame, terms: list[Monomial], *, levels: bool = Fa
     """
     raw = not frame.conditional
     families = mono.polynomials(frame.columns, frame.roles.arguments, hermite=True, raw=raw)
-    build = mono.level if levels else mono.antiderivative
+    build = mono.levels if levels else mono.antiderivatives
     return Basis(
-        Features(tuple(build(term, families) for term in terms)),
+        Features(tuple(build(terms, families))),
         tuple(mono.name_of(term, frame.columns, hermite=True) for term in terms),
         curved=any(mono.treatment_power(term) > levels for term in terms),
         directions=np.eye(len(terms))[:, [bool(t) or not levels for t in terms]] if raw else None,

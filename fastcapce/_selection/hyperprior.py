@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastcapce._types import Floats
+from fastcapce._types import Flags, Floats
 
 # The mean and the standard deviation of what one unit of each trait adds to a log variance. Each
 # is wide enough for the data to overrule its mean.
@@ -44,6 +44,11 @@ class Hyperprior(NamedTuple):
     mean: Floats
     spread: Floats
 
+    def restricted(self, kept: Flags | slice = slice(None)) -> "Hyperprior":
+        """Return that of some directions, without the traits that none of them has."""
+        used = (traits := self.traits[kept]).any(axis=0)
+        return Hyperprior(np.ascontiguousarray(traits[:, used]), self.mean[used], self.spread[used])
+
 
 def hyperprior(traits: Mapping[str, NDArray[Any]]) -> Hyperprior:
     """Take each named trait's values: shape (m,), or (m, t) for t traits that share one law.
@@ -54,5 +59,4 @@ def hyperprior(traits: Mapping[str, NDArray[Any]]) -> Hyperprior:
     blocks = [np.reshape(values, (len(values), -1)) for values in traits.values()]
     values = np.concatenate(blocks, axis=1, dtype=np.float64)
     laws = np.repeat([_NORMAL_LAWS[name] for name in traits], [b.shape[1] for b in blocks], axis=0)
-    used = values.any(axis=0)
-    return Hyperprior(values[:, used], *laws[used].T)
+    return Hyperprior(values, *laws.T).restricted()

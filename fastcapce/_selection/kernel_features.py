@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from fastcapce import _checks
+from fastcapce._caching import remembered
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features import monomials as mono
 from fastcapce._features.columns import TREATMENT
@@ -152,20 +153,18 @@ def kernel_space(
     order = (TREATMENT, *frame.ranked) if ranked else sorted(columns)
     monomials = mono.up_to(dict.fromkeys(order, top), top)
     families = mono.polynomials(frame.columns, columns)
-    features = [mono.level(monomial, families) for monomial in monomials]
-    names = [mono.name_of(monomial, frame.columns) for monomial in monomials]
-    raw = np.eye(len(monomials))
+    features, labels = mono.levels(monomials, families), [frame.columns[j].name for j in columns]
+    spelled, sizes = _polynomial_terms(
+        tuple(monomials), tuple(zip(columns, labels, strict=True)), tuple(exact)
+    )
+    raw, names = np.eye(len(monomials)), list(spelled)
     if exact and not frame.conditional:
         raw = mono.expansion(monomials, monomials, frame.columns)
-    total = np.array([mono.degree_of(monomial) for monomial in monomials])
-    repeats = np.array([math.prod(math.factorial(p) for _, p in m) for m in monomials], float)
     blocks: list[tuple[int, Floats]] = []
     for number, member in enumerate(kernels):
         if isinstance(member, PolynomialKernel):
-            count, degree = feature_count(member, len(columns)), member.degree
-            orderings = np.array([float(math.perm(degree, k)) for k in range(degree + 1)])
-            weights = orderings[total[:count]] * float(member.offset) ** (degree - total[:count])
-            blocks.append((0, raw[:, :count] * np.sqrt(weights / repeats[:count])))
+            own = sizes[exact.index(member)]
+            blocks.append((0, raw[:, : len(own)] * own))
         else:
             family = nystrom(member, frame, columns, rank)
             blocks.append((len(features), np.eye(family.size)))
@@ -177,6 +176,24 @@ def kernel_space(
     if not all(np.isfinite(root).all() for root in roots):
         raise ValueError("the kernel overflows in these units. Rescale the columns.")
     return KernelSpace(features, names, monomials, roots)
+
+
+@remembered
+def _polynomial_terms(
+    monomials: tuple[Monomial, ...],
+    columns: tuple[tuple[int, str], ...],
+    kernels: tuple[PolynomialKernel, ...],
+) -> tuple[list[str], list[Floats]]:
+    """Name some monomials in the columns, and give the leading ones their sizes in each kernel."""
+    total = np.array([mono.degree_of(monomial) for monomial in monomials])
+    repeats = np.array([math.prod(math.factorial(p) for _, p in m) for m in monomials], float)
+    sizes = []
+    for kernel in kernels:
+        count, degree = feature_count(kernel, len(columns)), kernel.degree
+        orderings = np.array([float(math.perm(degree, k)) for k in range(degree + 1)])
+        weights = orderings[total[:count]] * float(kernel.offset) ** (degree - total[:count])
+        sizes.append(np.sqrt(weights / repeats[:count]))
+    return [mono.spelled(monomial, dict(columns), hermite=False) for monomial in monomials], sizes
 
 
 def affordable(kernels: Sequence[PolynomialKernel], n_columns: int, most: int) -> list[Kernel]:

@@ -12,15 +12,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastcapce import _checks
+from fastcapce._caching import remembered
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features import monomials as mono
-from fastcapce._features.basis import Basis, FirstStage, Model, Prior
+from fastcapce._features.basis import Basis, ConstantEffect, FirstStage, Model, Prior
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.families import QUADRATIC
 from fastcapce._features.features import Features, members
 from fastcapce._features.kernel_functions import GaussianKernel, Kernel, PolynomialKernel
+from fastcapce._features.monomials import Monomial
 from fastcapce._selection.covariates import CovariateFunctions
-from fastcapce._selection.hyperprior import hyperprior
+from fastcapce._selection.hyperprior import Hyperprior, hyperprior
 from fastcapce._selection.instruments import flexible_stage
 from fastcapce._selection.kernel_features import (
     DENSE_RANK,
@@ -30,19 +32,18 @@ from fastcapce._selection.kernel_features import (
     nystrom,
     with_bandwidths,
 )
-from fastcapce._selection.sieve import BlockBuilder, joined_blocks
+from fastcapce._selection.sieve import SieveBuilder, SieveForm, directions_of
 from fastcapce._selection.sieve_priors import (
     FLEXIBLE,
     FLEXIBLE_IN_W,
+    Competitors,
     Subset,
-    competitors,
-    effect_unit,
 )
 from fastcapce._types import Flags, Floats, Integers
 from fastcapce.kernels._evidence import SIZE
 
 # How far tuning may move the log of a prior's variance: all of it, and for each degree.
-_SIZE_SPREAD, _OFFSET_SPREAD = 6.0, 1.0
+_SPREADS = np.array([6.0, 1.0])
 
 # The bandwidths, as the frequency at which each kernel's spectrum has fallen by e^½. Those past a
 # column's splines are left out.
@@ -77,32 +78,35 @@ def kernel_models(
     and each kernel gains a constant effect that is left free.
     """
     space = kernel_space(frame, frame.roles.arguments, kernels, rank)
-    top = frame.profiles[TREATMENT].cap(_checks.MAX_DEGREE)
-    powers = np.array([mono.treatment_power(monomial) for monomial in space.monomials], np.int64)
-    kept = np.ones(len(space.features), bool)
-    kept[: len(powers)] = (powers > 0) & (powers <= top)
-    linear = np.zeros(len(kept), bool)
-    linear[: len(powers)] = [monomial == ((TREATMENT, 1),) for monomial in space.monomials]
-    linear, models = linear[kept], []
+    top, scale = frame.profiles[TREATMENT].cap(_checks.MAX_DEGREE), frame.outcome_scale
+    kept, degrees, curved = _varying(tuple(space.monomials), len(space.features), top)
+    models = []
     for kernel, full in zip(kernels, space.roots, strict=True):
-        used = full[kept].any(axis=0)
-        root = full[kept][:, used]
-        traits, spread = np.ones((root.shape[1], 1)), [_SIZE_SPREAD]
+        used = np.flatnonzero((root := full.take(kept, axis=0)).any(axis=0))
+        sizes = abs(root := root.take(used, axis=1)).max(axis=0)
+        traits, mean, level = np.ones((len(used), 1 + chosen)), np.zeros(1 + chosen), None
+        mean[SIZE] = 2 * math.log(scale / sizes.max())
         if chosen:
-            total = [mono.degree_of(space.monomials[i]) - 1 for i in np.flatnonzero(used)]
-            traits, spread = np.column_stack([traits, total]), [_SIZE_SPREAD, _OFFSET_SPREAD]
-        mean = np.zeros(len(spread))
-        mean[SIZE] = 2 * math.log(frame.outcome_scale / abs(root).max())
-        prior = Prior(root, traits, mean, np.array(spread))
-        if chosen:
-            constant = np.count_nonzero(root[linear], axis=0) > 0
-            prior = prior.with_level(constant, frame.outcome_scale)
+            traits[:, SIZE + 1] = degrees[used] - 1
+            level = ConstantEffect(0, scale / float(sizes[0]))  # x is the first term that varies.
         flexible = isinstance(kernel, PolynomialKernel) and kernel.degree > QUADRATIC
+        prior = Prior(root, traits, mean, _SPREADS[: 1 + chosen], level)
         models.append(Model(_name(kernel), prior, FLEXIBLE * flexible))
-    features = Features(tuple(f for f, keep in zip(space.features, kept, strict=True) if keep))
-    names = tuple(name for name, keep in zip(space.names, kept, strict=True) if keep)
-    curved = top > 1 and (len(kept) > len(powers) or powers.max() > 1)
-    return Basis(features, names, bool(curved)), models
+    features, names = ([own[j] for j in kept.tolist()] for own in (space.features, space.names))
+    return Basis(Features(tuple(features)), tuple(names), curved), models
+
+
+@remembered
+def _varying(monomials: tuple[Monomial, ...], size: int, top: int) -> tuple[Integers, Floats, bool]:
+    """Find which of `size` features vary with x, up to its `top` power, if these monomials lead.
+
+    Returns their places, the degree of every monomial, and whether the effect may bend in x.
+    """
+    powers = np.array([mono.treatment_power(monomial) for monomial in monomials], np.int64)
+    kept = np.ones(size, bool)
+    kept[: len(powers)] = (powers > 0) & (powers <= top)
+    curved = top > 1 and (size > len(powers) or powers.max() > 1)
+    return kept.nonzero()[0], np.array(list(map(mono.degree_of, monomials)), float), bool(curved)
 
 
 def _side_by_side(pieces: Sequence[tuple[Basis, list[Model]]]) -> tuple[Basis, list[Model]]:
@@ -125,24 +129,31 @@ def _name(kernel: Kernel) -> str:
 
 def additive_models(functions: CovariateFunctions) -> tuple[Basis, list[Model]]:
     """Return the features, and the kernel with and without an effect that bends in x."""
-    builder = BlockBuilder(functions, None)
-    block = joined_blocks([builder.polynomials(builder.trend_terms()), *builder.splines()])
-    frequencies = np.sqrt((block.frequencies**2).sum(axis=1))
+    builder, frame = SieveBuilder(functions, None), functions.frame
+    sieve = builder.build(builder.trend_terms(), builder.splines())
+    modes, sizes, models = _additive_kernel(sieve.form, frame.binary_instrument)
+    return sieve.basis, models.sized(frame, sieve, sieve.root.take(modes, axis=1) * sizes)
+
+
+@remembered
+def _additive_kernel(form: SieveForm, unseen: bool) -> tuple[Integers, Floats, Competitors]:
+    """Return the sieve's direction behind each of the kernel's, its size, and the models."""
+    _, _, degrees, by_column = directions_of(form)
+    frequencies = np.sqrt((by_column**2).sum(axis=1))
     spectra = np.exp(-0.5 * (frequencies / _SCALES[:, None]) ** 2) * (frequencies > 0)
     spectra[frequencies.max() < _SCALES] = 0.0
     spectra[0, frequencies == 0] = 1.0
     steps, modes = np.nonzero(spectra > _FAINT)
-    root = effect_unit(functions.frame) * block.root[:, modes] * np.sqrt(spectra[steps, modes])
-    involved = (block.degrees + block.frequencies)[modes] > 0
-    prior = _prior(root, involved, steps, frequencies[modes] == 0)
+    involved = (degrees + by_column)[modes] > 0
     subsets = [
         Subset("additive gaussian, flat in the treatment", ~involved[:, TREATMENT], FLEXIBLE_IN_W),
         Subset("additive gaussian", np.ones(len(modes), bool), FLEXIBLE),
     ]
-    return block.basis(), competitors(functions.frame, block, prior, involved, subsets)
+    prior = _prior(involved, steps, frequencies[modes] == 0)
+    return modes, np.sqrt(spectra[steps, modes]), Competitors.of(prior, involved, subsets, unseen)
 
 
-def _prior(root: Floats, involved: Flags, steps: Integers, trend: Flags) -> Prior:
+def _prior(involved: Flags, steps: Integers, trend: Flags) -> Hyperprior:
     at_scale = np.eye(len(_SCALES))[steps] * ~trend[:, None]
     by_both = (involved[:, :, None] * at_scale[:, None]).reshape(len(steps), -1)
     traits = {
@@ -153,7 +164,7 @@ def _prior(root: Floats, involved: Flags, steps: Integers, trend: Flags) -> Prio
         "in a product": involved.sum(axis=1) > 1,
         "own size": np.column_stack([by_both, np.eye(len(steps))[:, trend]]),
     }
-    return Prior(root, *hyperprior(traits))
+    return hyperprior(traits)
 
 
 def polynomial_ladder(frame: ModelFrame) -> list[Kernel]:

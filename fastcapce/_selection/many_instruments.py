@@ -1,20 +1,25 @@
 """What the many-instrument correction needs: tiers of instruments, and the covariances of v."""
 
+import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from fastcapce._caching import remembered
 from fastcapce._data.frame import ModelFrame
-from fastcapce._features.basis import FirstStage
 from fastcapce._features.columns import Roles
 from fastcapce._features.families import Atom, Computed, Polynomials, Splines
 from fastcapce._features.features import Feature
+from fastcapce._moments.covariances import stacked
+from fastcapce._moments.design import Sample
 from fastcapce._moments.moments import Moments
+from fastcapce._moments.rows import Reader
 from fastcapce._selection.instrument_budget import OfIndex, design_effects
 from fastcapce._selection.pilot_fits import PilotRows
 from fastcapce._solvers.many_instruments import ManyInstrumentCorrection
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import TINY, squared_norms
+from fastcapce.kernels._linalg import TINY
 
 # The most bias, in standard errors, for which named terms keep two-stage least squares.
 _NOTICEABLE = 0.25
@@ -41,19 +46,50 @@ def bias_matters(frame: ModelFrame, moments: Moments) -> bool:
     return bool(spare**2 * noise > _NOTICEABLE**2 * (fit @ fit))
 
 
-def _strongest_first(moments: Moments, ranked: list[Floats]) -> list[Floats]:
+class Tiers(NamedTuple):
+    """`combinations` (m, n_A) that span each tier given those before it, and where each `ends`."""
+
+    combinations: Floats
+    ends: tuple[int, ...]
+
+
+def _strongest_first(moments: Moments, tiers: Tiers) -> list[Floats]:
     """Return a basis of each tier, with the strong ones moved up behind the first.
 
     By chance correlation, a strong tier would lend those before it a signal as large as noise.
     """
     regression = moments.regressions.treatment
-    of_x, bases = regression.first_stage, regression.in_order(ranked)
-    left = regression.treatment_squares - of_x @ of_x
-    strong = [i > 0 and np.sum((b @ of_x) ** 2) > _STRONG * left for i, b in enumerate(bases[:-1])]
-    if any(strong):
-        order = sorted(range(1, len(strong)), key=lambda i: not strong[i])
-        bases = regression.in_order([ranked[i] for i in (0, *order, -1)])
+    ranked = list(itertools.starmap(slice, itertools.pairwise((0, *tiers.ends))))
+    of_x, bases = regression.first_stage, regression.in_order(tiers.combinations, ranked)
+    least = _STRONG * (regression.treatment_squares - of_x @ of_x)
+    fits = [basis @ of_x for basis in bases[1:-1]]
+    order = sorted(range(len(fits)), key=lambda i: fits[i] @ fits[i] <= least)
+    if order != sorted(order):
+        ranked[1:-1] = [ranked[1 + i] for i in order]
+        bases = regression.in_order(tiers.combinations, ranked)
     return [basis for basis in bases if len(basis)]
+
+
+class Sides:
+    """Some instruments' weighted `values` (m, rows) on the `pilot` of a sample so much larger."""
+
+    def __init__(self, pilot: Sample, values: Floats, expansion: float) -> None:
+        self.values, self._pilot, self._expansion = values, pilot, expansion
+        self._squares = None if pilot.dependent else values * values
+
+    def covariances(self, first: Floats, second: Floats) -> Floats:
+        """Return that of Σ side × `first` with Σ side × `second`, for each side."""
+        if self._squares is None:
+            return self._pulls(first) @ second
+        return self._squares @ (first * second) * self._expansion
+
+    def pulls(self, first: Floats) -> Floats:
+        """Return p such that p @ second is the sum of those."""
+        return np.asarray(self._pulls(first).sum(axis=0))
+
+    def _pulls(self, first: Floats) -> Floats:
+        totals = self._pilot.cluster_totals(self.values * first, self._expansion)
+        return self.values * totals * self._expansion
 
 
 class FirstStageResiduals:
@@ -65,33 +101,45 @@ class FirstStageResiduals:
 
     def __init__(self, moments: Moments, rows: PilotRows) -> None:
         self.rows, layout, counts = rows, moments.layout, moments.counts.treatment
-        bases = _strongest_first(moments, _tiers(layout.roles, layout.stage))
-        of_x = moments.regressions.treatment.first_stage
-        fits = np.array([of_x @ basis.T @ basis for basis in bases])
-        self.features = moments.features(rows.samples.treatment)
-        self.regressors = self.features.leading(layout.n_regressors)
         self.regression = regression = moments.regressions.treatment
-        self.pilot, self.data = rows.samples.treatment, rows.split(rows.data).treatment
-        self.weights, count = self.pilot.pilot_weights(), counts.n_rows
-        if moments.precision is not None:
-            self.weights *= moments.precision(self.data)
-        self.expansion = count / self.pilot.count
-        [self.v] = rows.combine(self.features, regression.of_treatment[None], self.data)
-        along = self._values(fits / np.sqrt(np.maximum(squared_norms(fits.T), TINY))[:, None])
-        self.sides, (given, *later), (first, *_) = along * self.weights, bases, along
+        bases = _strongest_first(moments, _tiers(_factors(layout.roles, layout.stage.excluded)))
+        fits = np.array([basis @ regression.first_stage @ basis for basis in bases])
+        self.pilot, self.features = rows.samples.treatment, moments.features(rows.samples.treatment)
+        self.data, [self.weights], _ = Reader(None, moments.precision)(self.pilot.pilot)
+        self.expansion, given = counts.n_rows / self.pilot.count, bases[0]
 
-        of_given, n_controls = np.zeros(self.pilot.count), len(layout.roles.controls)
-        leverage = (regression.n_nuisance - n_controls) / count + counts.absorbed_share(n_controls)
-        for start in range(0, len(given), _AT_ONCE):
-            sides = self._values(given[start : start + _AT_ONCE]) * self.weights
-            of_given += self._pulls(sides, self.v).sum(axis=0) / len(given)
-            leverage += self._pulls(sides, first).sum(axis=0) @ first
-        leverage += np.array(list(map(len, later))) @ self._pulls(self.sides[1:], first) @ first
-        noises = np.r_[[of_given], self._pulls(self.sides[1:], self.v)] @ self.v
+        directions = fits / np.sqrt(np.maximum(np.vecdot(fits, fits), TINY))[:, None]
+        contrasts = [regression.of_treatment[None], directions @ regression.instruments]
+        values = rows.combine(self.features, stacked(contrasts, len(self.features)), self.data)
+        self.v, first = values[:2]
+        self.sides = Sides(self.pilot, values[1:] * self.weights, self.expansion)
+        self.noises, leverages = (
+            self.sides.covariances(self.v, self.v),
+            self.sides.covariances(first, first),
+        )
+        noises, of_given = self.noises.copy(), np.zeros(self.pilot.count)
+        leverages *= [0, *map(len, bases[1:])]
+        for sides in self._sides_of(given):
+            of_given += sides.pulls(self.v) / len(given)
+            leverages[0] += sides.covariances(first, first).sum()
+        noises[0], n_controls = of_given @ self.v, len(layout.roles.controls)
+        leverage = (regression.n_nuisance - n_controls) / counts.n_rows + leverages.sum()
         # Fitting takes a share of the noise out of v: most where the instruments are many.
-        variances = np.maximum(noises, TINY) / max(1 - leverage, LEAST_LEFT)
-        slopes = self._slopes(of_given, noises)
+        left = max(1 - leverage - counts.absorbed_share(n_controls), LEAST_LEFT)
+        variances, slopes = np.maximum(noises, TINY) / left, self._slopes(of_given, noises)
         self.correction = ManyInstrumentCorrection(layout.targets, bases, fits, variances, slopes)
+
+    def _sides_of(self, basis: Floats) -> Iterator[Sides]:
+        """Yield every direction of the first tier, a few at a time."""
+        if len(basis) == 1:
+            yield Sides(self.pilot, self.sides.values[:1], self.expansion)
+            return
+        for start in range(0, len(basis), _AT_ONCE):
+            contrasts = basis[start : start + _AT_ONCE] @ self.regression.instruments
+            values = self.rows.combine(
+                self.features.leading(contrasts.shape[1]), contrasts, self.data
+            )
+            yield Sides(self.pilot, values * self.weights, self.expansion)
 
     def _slopes(self, of_given: Floats, noises: Floats) -> Floats:
         """Return each target's coefficient on v, shape (tiers, targets).
@@ -103,79 +151,77 @@ class FirstStageResiduals:
         pulls = np.array([of_given, self.weights * self.v / self.pilot.count])
         sums = self.rows.sums(self.features, pulls, self.data)
         first, plain = self.regression.reduced_targets(sums)
-        excess = first[x] - plain[x]
-        shares = np.clip((noises - plain[x]) / excess, 0, 1) if excess else np.zeros(len(noises))
-        mixed = np.r_[[first], plain + np.outer(shares[1:], first - plain)]
+        shares = np.minimum(np.maximum((noises - plain[x]) / (first[x] - plain[x] or np.inf), 0), 1)
+        mixed = plain + shares[:, None] * (first - plain)
+        mixed[0] = first
         return np.asarray(mixed / np.where(mixed[:, x] > 0, mixed[:, x], np.inf)[:, None])
 
     def shared_with(self, coef: Floats) -> Floats:
         """Return the share of ε's noise that v explains: by tier, or overall if that is less."""
         contrast = self.regression.residual(self.regression.at.error(coef), reduced=True)
         [errors] = self.rows.combine(self.features, contrast[None], self.data)
-        rests = errors - np.outer(self.correction.error_slopes(coef), self.v)
-        left = (self._pulls(self.sides, rests) * rests).sum(axis=1)
-        whole = self._pulls(self.sides, errors) @ errors
-        by_tier = left / np.where(whole > 0, whole, np.inf)  # A pilot's clusters can give less.
-        overall = rests**2 @ self.weights / max(float(errors**2 @ self.weights), TINY)
-        return np.asarray(1 - np.maximum(by_tier, overall))
-
-    def _values(self, directions: Floats) -> Floats:
-        contrasts = directions @ self.regression.instruments
-        return self.rows.combine(self.regressors, contrasts, self.data)
-
-    def _pulls(self, sides: Floats, values: Floats) -> Floats:
-        """Return p such that p @ f is the covariance of Σ side × `values` with Σ side × f."""
-        return sides * self.pilot.cluster_totals(sides * values, self.expansion) * self.expansion
+        slopes, v, weighted = self.correction.error_slopes(coef), self.v, self.weights * errors
+        whole, shared = self.sides.covariances(errors, errors), self.sides.covariances(errors, v)
+        explained = slopes * (2 * shared - slopes * self.noises)
+        by_tier = np.divide(explained, whole, out=np.ones(len(whole)), where=whole > 0)
+        overall = slopes * (2 * (weighted @ v) - slopes * ((self.weights * v) @ v))
+        return np.asarray(np.minimum(by_tier, overall / max(float(weighted @ errors), TINY)))
 
 
-def _tiers(roles: Roles, stage: FirstStage) -> list[Floats]:
-    """Return combinations (m, n_A) that span each tier, given the tiers before it.
+# A factor of an instrument: whether it is a function of z, its family's type and number, and its
+# place in that family.
+_Factor: TypeAlias = tuple[bool, type, int, int]
 
-    The first is the instruments as given, and the last is everything else.
-    """
-    size = len(stage.excluded)
+
+def _factors(roles: Roles, features: Sequence[Feature]) -> tuple[tuple[_Factor, ...], ...]:
+    """Describe some instruments by all that their tiers depend on."""
+    numbers, described = dict[object, int](), dict[Atom, _Factor]()
+    for atom in dict.fromkeys([atom for atoms, _ in features for atom in atoms]):
+        family, index = atom
+        of_z = isinstance(family, Computed) or family.column in roles.instruments
+        if isinstance(family, OfIndex):
+            [(family, index)] = family.features.items[index].atoms
+        described[atom] = of_z, type(family), numbers.setdefault(family, len(numbers)), index
+    return tuple([tuple(map(described.__getitem__, atoms)) for atoms, _ in features])
+
+
+@remembered
+def _tiers(instruments: tuple[tuple[_Factor, ...], ...]) -> Tiers:
+    """Rank the instruments. The first tier is those as given, and the last is everything else."""
+    size = len(instruments)
     found: list[list[Floats]] = [[] for _ in _TIERS]
-    for (in_z, in_w), places, combination in _graded(roles, stage.excluded):
+    for (in_z, in_w), places, combination in _graded(instruments):
         for own, (most_z, most_w) in zip(found, _TIERS, strict=True):
             if in_z <= most_z and in_w <= most_w:
                 own.append(row := np.zeros(size))
                 row[places] = combination
                 break
-    return [*(np.array(own) for own in found if own), np.eye(size)]
+    tiers = [*(np.array(own) for own in found if own), np.eye(size)]
+    return Tiers(np.concatenate(tiers), tuple(itertools.accumulate(map(len, tiers))))
 
 
 def _graded(
-    roles: Roles, features: Sequence[Feature]
+    instruments: Sequence[Sequence[_Factor]],
 ) -> Iterator[tuple[tuple[int, int], list[int], Floats | float]]:
-    """Yield each feature with its degrees, and of each run of splines, the two smoothest sums."""
+    """Yield each one with its degrees, and of each run of splines, the two smoothest sums."""
     runs: dict[tuple[object, ...], list[int]] = {}
-    for place, feature in enumerate(features):
-        factors = [_opened(atom, roles) for atom in feature.atoms]
+    for place, factors in enumerate(instruments):
         yield _degrees(factors, _ROUGH), [place], 1.0
-        if sum(isinstance(family, Splines) for _, family, _ in factors) == 1:
-            key = tuple((z, f, 0 if isinstance(f, Splines) else i) for z, f, i in factors)
+        if sum(kind is Splines for _, kind, _, _ in factors) == 1:
+            key = tuple((z, own, 0 if kind is Splines else i) for z, kind, own, i in factors)
             runs.setdefault(key, []).append(place)
     for places in runs.values():
-        factors = [_opened(atom, roles) for atom in features[places[0]].atoms]
-        of_z = any(z and isinstance(family, Splines) for z, family, _ in factors)
+        factors = instruments[places[0]]
+        of_z = any(z and kind is Splines for z, kind, _, _ in factors)
         # A run lacks its first spline, and one of z its last too, so the sums must vanish there.
         position = np.arange(1, len(places) + 1) / (len(places) + of_z)
         for power in (1, 2):
             yield _degrees(factors, power + of_z), places, position**power * (1 - of_z * position)
 
 
-def _opened(atom: Atom, roles: Roles) -> tuple[bool, object, int]:
-    """Return whether an atom is a function of z, its family and its place in that."""
-    family, index = atom
-    if isinstance(family, OfIndex):
-        [(inner, index)] = family.features.items[index].atoms
-        return True, inner, index
-    return isinstance(family, Computed) or family.column in roles.instruments, family, index
-
-
-def _degrees(factors: Sequence[tuple[bool, object, int]], otherwise: int) -> tuple[int, int]:
+def _degrees(factors: Sequence[_Factor], otherwise: int) -> tuple[int, int]:
     """Return a product's degrees in z and in w. Any factor but a polynomial counts `otherwise`."""
     totals = {True: 0, False: 0}
-    for of_z, family, index in factors:
-        totals[of_z] += index if isinstance(family, Polynomials) else otherwise
+    for of_z, kind, _, index in factors:
+        totals[of_z] += index if kind is Polynomials else otherwise
     return min(totals[True], _ROUGH), min(totals[False], _ROUGH)

@@ -11,6 +11,7 @@ from fastcapce._features.columns import TREATMENT
 from fastcapce._features.features import Features
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.moments import Moments, accumulate
+from fastcapce._moments.rows import Reader
 from fastcapce._selection.plan import Plan, Weighting
 from fastcapce._solvers.widened_prior import EffectScale
 from fastcapce._threads import for_each, total
@@ -27,12 +28,10 @@ class PilotRows:
 
     def __init__(self, frame: ModelFrame, pilot: SamplingDesign) -> None:
         self.frame, self.samples = frame, pilot.samples
-        self.data = np.concatenate([sample.pilot.read() for sample in self.samples], axis=1)
-        shares = [
-            sample.pilot_weights() / (sample.total_weight * len(self.samples))
-            for sample in self.samples
-        ]
-        self.weights = np.concatenate(shares)
+        chunks = [Reader()(sample.pilot) for sample in self.samples]
+        self.data = _joined([chunk.data for chunk in chunks])
+        totals = (sample.total_weight * len(chunks) for sample in self.samples)
+        self.weights = _joined([own.weights[0] / t for own, t in zip(chunks, totals, strict=True)])
 
     def split(self, values: Floats) -> BySample[Floats]:
         """Cut a value for each row into those of each sample."""
@@ -44,32 +43,34 @@ class PilotRows:
         own = zip(
             map(moments.features, self.samples), contrasts, self.split(self.data), strict=True
         )
-        return np.concatenate([self.combine(*triple) for triple in own], axis=1)
+        return _joined([self.combine(*triple) for triple in own])
 
     @staticmethod
     def combine(features: Features, contrasts: Floats, data: Floats) -> Floats:
         """Return contrasts (m, k) in some features of some of the `data`, shape (m, rows)."""
         pieces: list[Floats] = []
-        chunks = features.chunks(data.shape[1])
+        chunks = features.chunks(data.shape[1], sums=len(contrasts))
         for_each(lambda span: features.combine(data[:, span], contrasts), chunks, pieces.append)
-        return np.concatenate(pieces, axis=1)
+        return _joined(pieces)
 
     @staticmethod
     def sums(features: Features, values: Floats, data: Floats) -> Floats:
         """Return Σ `values` × features over some of the `data`, shape (m, k)."""
-        chunks = features.chunks(data.shape[1])
+        chunks = features.chunks(data.shape[1], sums=len(values))
         return total(lambda span: features.sums(data[:, span], values[:, span]), chunks)
 
     def effect_scale(self, slopes: Features, coef: Floats) -> EffectScale:
         """Measure an effect `coef @ slopes`, in the treatment's sample."""
-        weights, data = (self.split(values).treatment for values in (self.weights, self.data))
-        shares = weights / weights.sum()
+        data, shares = self.split(self.data).treatment, self.split(self.weights).treatment
+        shares = shares * len(self.samples)
         [means] = self.sums(slopes, shares[None], data)
         [values] = self.combine(slopes, coef[None], data)
         return EffectScale(means, float(shares @ values**2), slopes.evaluate(_diagonal(self.frame)))
 
     def design_effect(self, values: Floats) -> float:
         """Return how far clusters inflate the variance of the mean of some centred values."""
+        if not any(sample.dependent for sample in self.samples):
+            return 1.0
         pairs = zip(self.samples, self.split(self.weights * values), strict=True)
         return max(sample.design_effect(scores) for sample, scores in pairs)
 
@@ -114,6 +115,10 @@ class Pilot:
             return self.unweighted
         precision = weights and weights.model
         return accumulate(design, self.layout, precision, moments_only=self._moments_only)
+
+
+def _joined(pieces: Sequence[Floats]) -> Floats:
+    return np.concatenate(pieces, axis=-1) if len(pieces) > 1 else pieces[0]
 
 
 def _diagonal(frame: ModelFrame) -> Floats:

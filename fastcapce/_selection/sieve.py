@@ -1,30 +1,30 @@
 """The blocks of a conditional sieve: Hermite products, and products of B-splines."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermevander
+from numpy.polynomial.hermite_e import herme2poly
 from numpy.polynomial.legendre import legvander
 from scipy.special import gamma
 
+from fastcapce._caching import remembered
 from fastcapce._data.profile import HALF_PERCENTS
 from fastcapce._features import monomials as mono
 from fastcapce._features.basis import Basis
 from fastcapce._features.columns import TREATMENT
-from fastcapce._features.families import LINEAR, QUADRATIC, Splines, frequency_modes
-from fastcapce._features.features import ONE, Feature, Features, spline_features, tensor
+from fastcapce._features.families import LINEAR, QUADRATIC, Polynomials, Splines, frequency_modes
+from fastcapce._features.features import Features, spline_features, tensor
 from fastcapce._features.monomials import Monomial
 from fastcapce._selection import hermite
 from fastcapce._selection.covariates import INACTIVE_DEGREES, CovariateFunctions, finest_of
 from fastcapce._selection.instrument_budget import TAIL
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import block_diagonal
-
-_SHAPES_KEPT = 64  # A study refits a few sieves many times, and each has a few blocks.
+from fastcapce.kernels._linalg import block_diagonal, squared_norms
 
 _HIGHEST_DEGREE = 8  # An instrument rarely shows more shapes than this, and splines take the rest.
 # Before tuning, a scaled Taylor term's size falls as this power of its degree's factorial: a mild
@@ -39,37 +39,6 @@ FEW_COVARIATES = 3
 _MOST_FINE, _COARSE_SPANS = 6, 4
 
 
-class SieveBlock(NamedTuple):
-    """Features, and the directions among them that the prior treats as independent."""
-
-    features: list[Feature]
-    names: list[str]
-    root: Floats
-    degrees: Floats
-    frequencies: Floats
-    # Steps, spikes and kinks along one column, as coefficients; and the splines of each.
-    sharp: Floats
-    sharpened: list[Splines]
-
-    def basis(self) -> Basis:
-        """Return the features as a basis."""
-        curved = (self.degrees + self.frequencies)[:, TREATMENT].any()
-        return Basis(Features(tuple(self.features)), tuple(self.names), bool(curved))
-
-
-def joined_blocks(blocks: Sequence[SieveBlock]) -> SieveBlock:
-    """Return several blocks as one."""
-    return SieveBlock(
-        [feature for block in blocks for feature in block.features],
-        [name for block in blocks for name in block.names],
-        block_diagonal([block.root for block in blocks]),
-        np.concatenate([block.degrees for block in blocks]),
-        np.concatenate([block.frequencies for block in blocks]),
-        block_diagonal([block.sharp for block in blocks]),
-        [splines for block in blocks for splines in block.sharpened],
-    )
-
-
 class SplineFactor(NamedTuple):
     """One factor of a block of splines: its column's name and place, and its number of splines."""
 
@@ -78,41 +47,120 @@ class SplineFactor(NamedTuple):
     size: int
 
 
-@lru_cache(maxsize=_SHAPES_KEPT)
-def spline_shape(
-    powers_of_x: tuple[str, ...], axes: tuple[SplineFactor, ...], width: int
-) -> SieveBlock:
-    """Return all of a block of splines that the data leave alone, which is all but its features."""
+class SieveForm(NamedTuple):
+    """All that the structure of a sieve depends on: its polynomial terms, and blocks of splines.
+
+    The `columns` are the arguments of the effect, each with its name. A block has a power of x, and
+    one or two factors.
+    """
+
+    columns: tuple[tuple[int, str], ...]
+    terms: tuple[Monomial, ...]
+    blocks: tuple[tuple[int, tuple[SplineFactor, ...]], ...]
+
+
+class Directions(NamedTuple):
+    """The `names` of some features, and the directions in them that a prior takes as independent.
+
+    Each direction is a column of the `root`. It is a product, over the treatment and the
+    covariates, of a polynomial of some degree or a spline mode of some frequency.
+    """
+
+    names: tuple[str, ...]
+    root: Floats
+    degrees: Floats  # Shape (directions, 1 + d).
+    frequencies: Floats
+
+
+@remembered
+def directions_of(form: SieveForm) -> Directions:
+    """Return those of a whole sieve, before its polynomials are scaled to the columns' tails."""
+    blocks = [_polynomial_directions(form)]
+    blocks += [_spline_directions(form, power, factors) for power, factors in form.blocks]
+    names, roots, degrees, frequencies = zip(*blocks, strict=True)
+    joined = block_diagonal(roots), np.concatenate(degrees), np.concatenate(frequencies)
+    return Directions(tuple(itertools.chain(*names)), *joined)
+
+
+def _polynomial_directions(form: SieveForm) -> Directions:
+    """Return Hermite products, whose independent directions are the terms of a Taylor series.
+
+    Hermite products keep the sums well conditioned. Monomials, unlike them, are small in the
+    bulk of the data and large in its tails, as a smooth function's departures are.
+    """
+    rows, labels = {term: row for row, term in enumerate(form.terms)}, dict(form.columns)
+    places = {j: place for place, j in enumerate(labels)}
+    degrees, root = np.zeros((len(rows), len(places))), np.zeros((len(rows), len(rows)))
+    conversion = hermite.power_expansions(max(map(mono.degree_of, rows)))
+    for term, column in rows.items():
+        degrees[column, [places[j] for j, _ in term]] = [power for _, power in term]
+        size = math.factorial(mono.degree_of(term)) ** -_FACTORIAL_DECAY
+        for lower in filter(rows.__contains__, mono.grid(dict(term))):
+            entries = (conversion[dict(lower).get(j, 0), power] for j, power in term)
+            root[rows[lower], column] = size * math.prod(entries)
+    names = tuple(mono.spelled(term, labels, hermite=True) for term in rows)
+    return Directions(names, root, degrees, np.zeros(degrees.shape))
+
+
+def _spline_directions(form: SieveForm, power: int, axes: Sequence[SplineFactor]) -> Directions:
+    """Return the products of the factors' cosine modes, which leave out their constant ones."""
+    of_x = (mono.spelled(mono.with_treatment(power), dict(form.columns), hermite=True),) * power
     spelled = [[f"B{i}/{size}({label})" for i in range(1, size + 1)] for label, _, size in axes]
-    names = ["*".join(powers_of_x + splines) for splines in itertools.product(*spelled)]
+    names = tuple("*".join(of_x + splines) for splines in itertools.product(*spelled))
     modes = list(itertools.product(*(range(1, axis.size) for axis in axes)))
-    degrees, frequencies = np.zeros((2, len(modes), width))
-    degrees[:, TREATMENT] = len(powers_of_x)
+    degrees, frequencies = np.zeros((2, len(modes), len(form.columns)))
+    degrees[:, TREATMENT] = power
     frequencies[:, [axis.place for axis in axes]] = modes
     roots = [frequency_modes(axis.size) for axis in axes]
     root = np.asarray(np.kron(*roots)) if len(roots) > 1 else roots[0]
-    if len(axes) == 1 and not powers_of_x:
+    if len(axes) == 1 and not power:
         # Cosines are level at both ends, so a line and a parabola join the first two.
         ramps = legvander(np.linspace(-1, 1, len(root)), QUADRATIC)[:, 1 : len(root)]
         first = slice(ramps.shape[1])
         root = np.column_stack([root, ramps / ramps.std(axis=0)])
         degrees = np.r_[degrees, degrees[first]]
         frequencies = np.r_[frequencies, frequencies[first]]
-    return SieveBlock([], names, root, degrees, frequencies, np.zeros((len(names), 0)), [])
+    return Directions(names, root, degrees, frequencies)
 
 
-class BlockBuilder:
-    """Makes the blocks of one sample's sieve."""
+class SplineBlock(NamedTuple):
+    """He_power(x) times the products of one or two families of splines."""
+
+    factors: tuple[Splines, ...]
+    power: int = 0
+
+
+class Sieve(NamedTuple):
+    """A sieve on one sample.
+
+    Attributes
+    ----------
+    root : ndarray
+        The directions of its `form`, scaled to the sample.
+    sharpened : list
+        The families of splines that can make up sharp shapes, each with its first feature's place.
+    """
+
+    form: SieveForm
+    basis: Basis
+    root: Floats
+    sharpened: list[tuple[int, Splines]]
+
+
+class SieveBuilder:
+    """Chooses the polynomial `terms` and the splines of one sample's sieve, and builds it."""
 
     def __init__(self, functions: CovariateFunctions, degrees: dict[int, int] | None) -> None:
         self.functions, self.frame = functions, functions.frame
         frame = self.frame
-        self.place = {j: i for i, j in enumerate(frame.roles.arguments)}
-        self.families = mono.polynomials(frame.columns, frame.roles.arguments, hermite=True)
-        for j, family in self.families.items():
+        self.families: dict[int, Polynomials] = {}
+        for j in frame.roles.arguments:
             # The effect is a derivative in x, so for it to go on linearly, Φ must be quadratic.
-            column, tail = frame.columns[j], QUADRATIC if j == TREATMENT else LINEAR
-            self.families[j] = replace(family, low=column.low, high=column.high, tail=tail)
+            (_, center, scale, *ends), tail = (
+                frame.columns[j],
+                QUADRATIC if j == TREATMENT else LINEAR,
+            )
+            self.families[j] = Polynomials(j, center, scale, True, ends[0], ends[1], tail)
         self.default = degrees is None
         asked = {j: degrees[j] if degrees else _HIGHEST_DEGREE for j in (TREATMENT, *frame.ranked)}
         self.degrees = hermite.capped(asked, frame)
@@ -120,72 +168,21 @@ class BlockBuilder:
         if self.default and instrument is not None and instrument.levels is not None:
             shapes = len(instrument.levels) - 1  # So many can be shown, and one is the constant.
             self.degrees[TREATMENT] = min(self.degrees[TREATMENT], max(shapes - 1, LINEAR))
-        self.terms = (
-            self._default_terms() if self.default else hermite.main_effects_and_pairs(self.degrees)
-        )
+        if not self.default:
+            self.terms = tuple(hermite.main_effects_and_pairs(self.degrees))
+            return
+        grown = tuple(product.columns for product in functions.resolution.effect_pairs)
+        terms = _default_terms(tuple(self.degrees.items()), functions.inactive.effect, grown)
+        if pairs := [*functions.linear_pairs, *(pair for pair in grown if TREATMENT not in pair)]:
+            products = frame.simplest_first(((j, 1), (k, 1)) for j, k in pairs)
+            terms = tuple(dict.fromkeys([*terms, *products]))
+        self.terms = terms
 
-    def _default_terms(self) -> list[Monomial]:
-        """List Hermite products, with two covariates only where the instruments have both too."""
-        grown = [product.columns for product in self.functions.resolution.effect_pairs]
-        inactive = self.functions.inactive.effect
-        terms = hermite.graded({j: top for j, top in self.degrees.items() if j not in inactive})
-        terms += [
-            mono.with_treatment(order - 1, ((j, power),))
-            for order, top in INACTIVE_DEGREES.items()
-            for power in range(1, top + 1)
-            for j in self.frame.ranked
-            if j in inactive and order - 1 <= self.degrees[TREATMENT]
-        ]
-        kept = [
-            term
-            for term in terms
-            if len(rest := mono.split(term)[1]) < 2 or tuple(dict(rest)) in grown
-        ]
-        pairs = [*self.functions.linear_pairs, *(pair for pair in grown if TREATMENT not in pair)]
-        products = self.frame.simplest_first(((j, 1), (k, 1)) for j, k in pairs)
-        return list(dict.fromkeys([*kept, *products]))
-
-    def trend_terms(self, degree: int = LINEAR) -> list[Monomial]:
+    def trend_terms(self, degree: int = LINEAR) -> tuple[Monomial, ...]:
         """Return the terms of up to some total degree, and plain products of two variables."""
-        return [
-            term
-            for term in self.terms
-            if mono.degree_of(term) <= degree or mono.degree_of(term) == len(term) == 2
-        ]
+        return _trend(self.terms, degree)
 
-    def polynomials(self, terms: Sequence[Monomial]) -> SieveBlock:
-        """Return Hermite products, whose independent directions are the terms of a Taylor series.
-
-        Hermite products keep the sums well conditioned. Monomials, unlike them, are small in the
-        bulk of the data and large in its tails, as a smooth function's departures are.
-        """
-        degrees = np.zeros((len(terms), len(self.place)), np.int64)
-        for row, term in enumerate(terms):
-            for j, power in term:
-                degrees[row, self.place[j]] = power
-        top = int(degrees.max())
-        factorials, conversion = gamma(np.arange(top + 1) + 1), hermite.power_expansions(top)
-        root = np.tile(gamma(degrees.sum(axis=1) + 1) ** -_FACTORIAL_DECAY, (len(terms), 1))
-        for j, own in zip(self.place, degrees.T, strict=True):
-            # In a heavy tail a high power is far larger than under a normal law, so gets less room.
-            family = self.families[j]
-            values = (
-                self.frame.profiles[j].quantiles(HALF_PERCENTS) - family.center
-            ) / family.scale
-            squares = np.maximum((hermevander(values, top) ** 2).mean(axis=0), factorials)
-            squares[:QUADRATIC] = 1.0
-            root *= (conversion / np.sqrt(squares))[own[:, None], own]
-        return SieveBlock(
-            [mono.antiderivative(term, self.families) for term in terms],
-            [mono.name_of(term, self.frame.columns, hermite=True) for term in terms],
-            root,
-            degrees.astype(np.float64),
-            np.zeros(degrees.shape),
-            np.zeros((len(terms), 0)),
-            [],
-        )
-
-    def splines(self) -> list[SieveBlock]:
+    def splines(self) -> list[SplineBlock]:
         """Return splines of each variable, and products of two where the variables are few."""
         functions, inactive = self.functions, self.functions.inactive.effect
         covariates = [
@@ -198,24 +195,58 @@ class BlockBuilder:
         asked, blocks = functions.resolution, []
         if bends:
             spans = max(_X_SPANS, asked.of_effect(TREATMENT))
-            blocks.append(self._sharpened(self._treatment(spans)))
+            blocks.append(SplineBlock((self._treatment(spans),)))
         spans = functions.spans if len(covariates) <= _MOST_FINE else _COARSE_SPANS
         for j in self.frame.ranked:
             if j in covariates or (self.degrees[j] and asked.of_effect(j)):
-                blocks.append(self._sharpened(self._covariate(j, max(spans, asked.of_effect(j)))))
+                blocks.append(SplineBlock((self._covariate(j, max(spans, asked.of_effect(j))),)))
         for j in covariates:
             if self.degrees[TREATMENT] and len(covariates) <= FEW_COVARIATES:
-                blocks.append(self._product(self._covariate(j, spans), power=LINEAR))
+                blocks.append(SplineBlock((self._covariate(j, spans),), power=LINEAR))
         for (j, k), (first, second) in finest_of(asked.effect_pairs):
             if self.degrees[k] and (bends if j == TREATMENT else self.degrees[j]):
                 own = self._treatment(first) if j == TREATMENT else self._covariate(j, first)
-                blocks.append(self._product(own, self._covariate(k, second)))
+                blocks.append(SplineBlock((own, self._covariate(k, second))))
         return blocks
 
-    def _sharpened(self, splines: Splines) -> SieveBlock:
-        """Return the block of one column's splines, with its sharp shapes."""
-        shapes = sharp_shapes(splines, self.frame.columns[splines.column].scale)
-        return self._product(splines)._replace(sharp=shapes, sharpened=[splines] * shapes.shape[1])
+    def build(self, terms: tuple[Monomial, ...], blocks: Sequence[SplineBlock]) -> Sieve:
+        """Return the sieve of some polynomial terms, and then some blocks of splines."""
+        columns = {j: self.frame.columns[j].name for j in self.frame.roles.arguments}
+        features, places = mono.antiderivatives(terms, self.families), list(columns)
+        sharpened, shapes = [], []
+        for factors, power in blocks:
+            if len(factors) == 1 and not power:
+                sharpened.append((len(features), factors[0]))
+            sets = list(map(spline_features, factors))
+            sized = zip((family.column for family in factors), map(len, sets), strict=True)
+            shapes.append(
+                (power, tuple(SplineFactor(columns[j], places.index(j), n) for j, n in sized))
+            )
+            if not any(family.summed for family in factors):
+                sets.insert(0, mono.antiderivatives((mono.with_treatment(power),), self.families))
+            features += reduce(tensor, sets)
+        form = SieveForm(tuple(columns.items()), terms, tuple(shapes))
+        names, root, degrees, frequencies = directions_of(form)
+        scales = np.ones(root.shape[1])
+        for place, j in enumerate(columns):
+            if (top := self.degrees[j]) > LINEAR:
+                scales[: len(terms)] *= self._room(j, top)[degrees[: len(terms), place].astype(int)]
+        curved = bool(degrees[:, TREATMENT].any() or frequencies[:, TREATMENT].any())
+        return Sieve(
+            form, Basis(Features(tuple(features)), names, curved), root * scales, sharpened
+        )
+
+    def _room(self, column: int, top: int) -> Floats:
+        """Scale each power of a column. In a heavy tail a high one is far larger than usual."""
+        family, (conversion, least) = self.families[column], _hermite_squares(top)
+        values = (
+            self.frame.profiles[column].quantiles(HALF_PERCENTS) - family.center
+        ) / family.scale
+        squares = squared_norms(np.vander(values, top + 1, increasing=True) @ conversion) / len(
+            values
+        )
+        squares[:QUADRATIC] = 1.0
+        return np.asarray(np.maximum(squares, least) ** -0.5)
 
     def _treatment(self, spans: int) -> Splines:
         profile = self.frame.profiles[TREATMENT]
@@ -227,18 +258,42 @@ class BlockBuilder:
         own = self.functions.splines(column, spans)
         return own if self.default or not own.degree else replace(own, degree=self.degrees[column])
 
-    def _product(self, *factors: Splines, power: int = 0) -> SieveBlock:
-        """Return He_power(x) times one or two splines' products, less their constant modes."""
-        of_x = mono.with_treatment(power)
-        integrated = any(family.summed for family in factors)
-        features = [ONE if integrated else mono.antiderivative(of_x, self.families)]
-        axes = []
-        for family in factors:
-            splines = spline_features(family)
-            features, label = tensor(features, splines), self.frame.columns[family.column].name
-            axes.append(SplineFactor(label, self.place[family.column], len(splines)))
-        prefix = (mono.name_of(of_x, self.frame.columns, hermite=True),) * power
-        return spline_shape(prefix, tuple(axes), len(self.place))._replace(features=features)
+
+@remembered
+def _default_terms(
+    ranked: tuple[tuple[int, int], ...],
+    inactive: frozenset[int],
+    grown: tuple[tuple[int, ...], ...],
+) -> tuple[Monomial, ...]:
+    """List Hermite products of columns up to their degrees: of two covariates, only if `grown`."""
+    degrees = dict(ranked)
+    terms = hermite.graded({j: top for j, top in ranked if j not in inactive})
+    terms += [
+        mono.with_treatment(order - 1, ((j, power),))
+        for order, top in INACTIVE_DEGREES.items()
+        for power in range(1, top + 1)
+        for j in degrees
+        if j in inactive and order - 1 <= degrees[TREATMENT]
+    ]
+    rests = {term: mono.split(term)[1] for term in terms}
+    return tuple(
+        term for term, rest in rests.items() if len(rest) < 2 or tuple(dict(rest)) in grown
+    )
+
+
+@remembered
+def _trend(terms: tuple[Monomial, ...], degree: int) -> tuple[Monomial, ...]:
+    degrees = {term: mono.degree_of(term) for term in terms}
+    return tuple(term for term, own in degrees.items() if own <= degree or own == len(term) == 2)
+
+
+@remembered
+def _hermite_squares(top: int) -> tuple[Floats, Floats]:
+    """Return He_0 … He_top in powers, as columns; and their mean squares under a normal law."""
+    conversion = np.zeros((top + 1, top + 1))
+    for p in range(top + 1):
+        conversion[: p + 1, p] = herme2poly([0] * p + [1])
+    return conversion, gamma(np.arange(top + 1) + 1)
 
 
 def sharp_shapes(splines: Splines, scale: float) -> Floats:
@@ -248,15 +303,17 @@ def sharp_shapes(splines: Splines, scale: float) -> Floats:
     turns by one for each scale, and a spike in x adds up to a jump of one scale in the outcome.
     """
     degree = splines.degree - splines.summed
-    knots = np.pad(splines.knots, degree, "edge")
+    knots = np.array(splines.knots[:1] * degree + splines.knots + splines.knots[-1:] * degree)
     starts, ends = knots[: -degree - 1], knots[degree + 1 :]
     # A line has its own values at Greville's places as its coefficients.
-    places = (
-        np.convolve(knots[1:-1], np.ones(degree) / degree, "valid")
-        if degree
-        else (starts + ends) / 2
-    )
-    gaps = (places[:, None] - places) / scale
-    steps, kinks = np.sign(gaps[:, :-1] + gaps[:, 1:]) / 2, abs(gaps[:, 1:-1]) / 2
-    spikes = np.diag((degree + 1) * scale / (ends - starts))[:, 1:-1]
-    return np.concatenate([steps, kinks, *[spikes] * splines.summed], axis=1)
+    window = np.full(degree, 1 / max(degree, 1))
+    places = np.correlate(knots[1:-1], window) if degree else (starts + ends) / 2
+    shapes = [_steps(len(places)), abs(places[:, None] - places[1:-1]) / (2 * scale)]
+    if splines.summed:
+        shapes.append(np.diag((degree + 1) * scale / (ends - starts))[:, 1:-1])
+    return np.concatenate(shapes, axis=1)
+
+
+@remembered
+def _steps(size: int) -> Floats:
+    return np.tri(size, size - 1, -1) - 0.5

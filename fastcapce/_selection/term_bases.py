@@ -23,7 +23,7 @@ _REPEATS_ALLOWED = 8
 def raw_basis(terms: Terms, frame: ModelFrame) -> Basis:
     """Integrate the terms as they stand, as the marginal equation does."""
     families = mono.polynomials(frame.columns, frame.roles.arguments, raw=True)
-    features = [mono.antiderivative(monomial, families) for monomial in terms.monomials]
+    features = mono.antiderivatives(terms.monomials, families)
     features += [function.feature for function in terms.functions]
     curved, mix = terms.degrees.treatment > 0, terms.mix
     report, directions = (None, np.eye(len(features))) if mix is None else (_unmixing(mix), mix)
@@ -52,7 +52,7 @@ def standardised_basis(
         raise ValueError("the terms overflow in these units. Rescale the columns.")
     directions, report = _coordinates(named, closure, root, frame)
     families = mono.polynomials(frame.columns, frame.roles.arguments)
-    features = [(mono.level if levels else mono.antiderivative)(m, families) for m in closure]
+    features = (mono.levels if levels else mono.antiderivatives)(closure, families)
     if functions:
         features += [function.feature for function in functions]
         root, directions, report = (

@@ -40,13 +40,16 @@ class Tuner:
     def __init__(self, pilot: Pilot, options: Options) -> None:
         self.pilot, self.options, self.rules = pilot, options, options.rules
         self._starts: dict[str, Floats] = {}
+        self._guess: Floats | None = None  # The last trial's coefficients.
         self._done: dict[tuple[Moments, bool], Tuning] = {}
 
     def trial(self, plan: Plan, moments: Moments) -> Floats:
         """Return the coefficients of the pilot's `moments`, for the sake of their residuals."""
         if plan.weights is None and self.pilot.all_rows is self.pilot.design:
             return self.tune(plan, moments).choice.coef  # If no weights follow, this is the fit.
-        return self._two_step(self.pilot.design, plan, moments, None).choice.coef
+        plan = plan._replace(penalty=plan.penalty.for_residuals())
+        self._guess = coef = self._two_step(self.pilot.design, plan, moments, None).choice.coef
+        return coef
 
     def tune(self, plan: Plan, moments: Moments) -> Tuning:
         """Tune for the `moments` of all the rows."""
@@ -90,6 +93,8 @@ class Tuner:
             coef = complete.least_squares(LEADING_TERMS)
         elif weights is None:
             coef = pilot.unweighted.least_squares(LEADING_TERMS)
+        elif conditioning is not None and self._guess is not None:
+            coef = self._guess
         else:  # The variance model has measured the noise.
             first = self._choose(plan, moments, _even(moments, weights.variances), correction)
             if conditioning is None:

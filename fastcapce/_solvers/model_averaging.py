@@ -51,6 +51,10 @@ class FixedPenalty(NamedTuple):
         """Whether there is a penalty."""
         return bool(self.ridge.strength)
 
+    def for_residuals(self) -> "FixedPenalty":
+        """Return itself."""
+        return self
+
     def choose(self, d: Floats, c: Floats, variance: float, starts: Mapping[str, Floats]) -> Choice:
         """Solve, with the penalty put on the scale of the whitened moments."""
         ridge = self.ridge._replace(strength=self.ridge.strength / variance)
@@ -67,28 +71,33 @@ class ModelAverage(NamedTuple):
     models: Sequence[Model]
     adapts: bool = True
     penalises: bool = True
+    thorough: bool = True  # Breaks are tried in the simplest model, and not just in the likeliest.
+
+    def for_residuals(self) -> "ModelAverage":
+        """Return a quicker average, which still fits well enough to show the size of the noise."""
+        return self._replace(thorough=False)
 
     def choose(self, d: Floats, c: Floats, variance: float, starts: Mapping[str, Floats]) -> Choice:
         """Tune each model, from its entry in `starts` if it has one, and average."""
         tuned = list(self._tuned(d, c, starts))
         thetas = {model.name: fit.theta for model, fit, _ in tuned}
-        tuned += _broken(tuned, d, c)
-        losses = np.array([model.cost + fit.loss for model, fit, _ in tuned])
-        weights, tempered = _odds(losses), _odds(losses / _TEMPERATURE)
+        tuned += _broken(tuned, d, c, self.thorough)
+        losses = [model.cost + fit.loss for model, fit, _ in tuned]
+        weights, tempered = _odds(losses), _odds(losses, _TEMPERATURE)
         components, coef, shares = [], np.zeros(d.shape[1]), {}
         for (model, fit, _), weight, tempered_weight in zip(tuned, weights, tempered, strict=True):
             if not tempered_weight:
                 continue
             spread = _raised(fit.spread, model.prior, d)
             ridge = Ridge(model.prior.root * spread, 1.0)
-            components.append(Component(ridge, weight, tempered_weight))
+            gain = ridge.gain(d) if weight and spread is not fit.spread else None
+            components.append(Component(ridge, weight, tempered_weight, gain))
             if weight:
-                as_tuned = spread is fit.spread
-                coef += weight * (model.prior.root @ fit.mean if as_tuned else ridge.gain(d) @ c)
+                coef += weight * (model.prior.root @ fit.mean if gain is None else gain @ c)
                 shares[model.name] = weight
         ranked = {name: shares[name] for name in sorted(shares, key=lambda name: -shares[name])}
         chance = sum(weight for own, weight in zip(tuned, weights, strict=True) if own.pinned)
-        pinned = tuned[int(losses.argmin())].pinned if chance > SURE else ()
+        pinned = tuned[losses.index(min(losses))].pinned if chance > SURE else ()
         departures = next((model.departures for model in self.models if model.departures), None)
         return Choice(components, coef, {"models": ranked}, departures, pinned, thetas)
 
@@ -107,12 +116,12 @@ class ModelAverage(NamedTuple):
 Penalty: TypeAlias = FixedPenalty | ModelAverage
 
 
-def _broken(tuned: Sequence[Tuned], d: Floats, c: Floats) -> list[Tuned]:
-    """Try breaks in the simplest model that takes them, and in the likeliest."""
+def _broken(tuned: Sequence[Tuned], d: Floats, c: Floats, thorough: bool) -> list[Tuned]:
+    """Try breaks in the likeliest model that takes them, and if `thorough`, in the simplest."""
     if not (able := [own for own in tuned if own.model.breaks]):
         return []
     simplest, likeliest = able[-1], min(able, key=lambda own: own.model.cost + own.fit.loss)
-    tried = [simplest] if simplest is likeliest else [simplest, likeliest]
+    tried = [simplest, likeliest] if thorough and simplest is not likeliest else [likeliest]
     return [found for own in tried if (found := with_breaks(own, d, c))]
 
 
@@ -121,12 +130,16 @@ def _raised(spread: Floats, prior: Prior, d: Floats) -> Floats:
     if prior.level is None:
         return spread
     j, room = prior.level
-    information = float(np.linalg.norm(d @ prior.root[:, j]))
-    room = min(room, _ENOUGH_ROOM / max(information, TINY))
+    if spread[j] >= room:
+        return spread
+    seen = d @ prior.root[:, j]
+    room = min(room, _ENOUGH_ROOM / max(math.sqrt(seen @ seen), TINY))
     return spread if spread[j] >= room else np.where(np.arange(len(spread)) == j, room, spread)
 
 
-def _odds(loss: Floats) -> list[float]:
+def _odds(losses: Sequence[float], temperature: float = 1.0) -> list[float]:
     # Subtracting the threshold, and not cutting at it, keeps the weights continuous in the data.
-    weights = np.maximum(np.exp(loss.min() - loss) - _NEGLIGIBLE, 0.0)
-    return list(map(float, weights / weights.sum()))
+    least = min(losses)
+    weights = [max(math.exp((least - loss) / temperature) - _NEGLIGIBLE, 0.0) for loss in losses]
+    total = sum(weights)
+    return [weight / total for weight in weights]

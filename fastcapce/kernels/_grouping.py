@@ -1,11 +1,8 @@
 """Kernels that group rows: by the span of a spline, and by cluster or level."""
 
-import math
-from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._jit import allocator, frozen, kernel, routine
@@ -17,7 +14,6 @@ _FEW = 4  # Features. Up to so many, a sweep of the rows for each is faster than
 _SEARCHED = 1024  # Rows whose searches go in step, within the first cache.
 _BUCKETS = 1024  # Of equal width. Knots are seldom so uneven that two share one.
 _NARROWEST = 1e-150  # No value's distance from an edge overflows in such units.
-CELL_SUMS = 7  # A count that is known when compiling halves the time of `sum_by_cell`.
 
 
 # Some edges, padded with infinity; how many lie in the buckets before each; the number of buckets
@@ -138,37 +134,6 @@ def _scatter(features: Floats, weights: Floats, groups: Integers, out: Floats) -
 def add_by_group(features: Floats, weights: Floats, groups: Integers, out: Floats) -> None:
     """Add `weights[m, i] * features[:, i]` to `out[m, groups[i]]`, for every row i."""
     _scatter(frozen(features), frozen(weights), np.require(groups, np.int64, ["C", "A", "W"]), out)
-
-
-@kernel
-def _add_by_cell(
-    values: Floats, codes: NDArray[np.uint8], axes: Integers, strides: Integers, out: Floats
-) -> None:
-    for grid in range(len(axes)):
-        first, second, third = codes[axes[grid, 0]], codes[axes[grid, 1]], codes[axes[grid, 2]]
-        a, b, c, start = strides[grid]
-        for i in range(len(first)):
-            cell = np.uint64(start + a * first[i] + b * second[i] + c * third[i])
-            for k in range(CELL_SUMS):
-                out[cell, k] += values[k, i]
-
-
-def sum_by_cell(
-    values: Floats, codes: NDArray[np.uint8], grids: Sequence[Sequence[tuple[int, int]]]
-) -> Floats:
-    """Add up `values` (`CELL_SUMS`, rows) in the cells of grid after grid, shape (cells, sums).
-
-    A grid has up to three axes, each given as its row of `codes` and its size.
-    """
-    axes, strides, start = np.zeros((len(grids), 3), np.int64), [], 0
-    for row, grid in zip(axes, grids, strict=True):
-        row[: len(grid)], shape = zip(*grid, strict=True)
-        steps = (math.prod(shape[j + 1 :]) * (j < len(shape)) for j in range(len(row)))
-        strides.append([*steps, start])
-        start += math.prod(shape)
-    out = np.zeros((start, CELL_SUMS))
-    _add_by_cell(frozen(values), codes, axes, np.array(strides, np.int64), out)
-    return out
 
 
 @kernel

@@ -66,7 +66,7 @@ def frozen(array: NDArray[Any]) -> NDArray[np.float64]:
     view = np.ascontiguousarray(array, np.float64).view()
     if not view.flags.aligned:
         view = view.copy()
-    view.setflags(False)
+    view.setflags(write=False)
     return view
 
 

@@ -33,7 +33,7 @@ WIDE = 4 * NARROW
 class _LanesType(Type):
     def __init__(self, width: int) -> None:
         self.width = width
-        super().__init__(f"fastcapce.lanes({width})")  # type: ignore[no-untyped-call]
+        super().__init__(f"fastcapce.lanes({width})")
 
 
 @register_model(_LanesType)

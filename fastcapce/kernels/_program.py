@@ -69,8 +69,8 @@ class Program(NamedTuple):
         """
         size = len(self.scales)
         out = np.zeros((len(weights), size, size))
-        plain = (*skip, len(out)), _NO_VALUES, _NO_VALUES, _NO_PAIRS, 0, 0
-        _fused.accumulate(frozen(data), frozen(weights), *self, *plain, out, _NO_LEVERAGES)
+        arguments = frozen(data), frozen(weights), *self, (*skip, len(out))
+        _fused.accumulate(*arguments, _NO_VALUES, _NO_VALUES, _NO_PAIRS, 0, 0, out, _NO_LEVERAGES)
         return out
 
     def score_grams(

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fastcapce._features.families import Polynomials, Splines
-from fastcapce._features.features import Feature, Features
+from fastcapce._features.features import Feature, Features, members
 from tests import twins
 from tests.helpers import assert_close, seeds, sizes
 

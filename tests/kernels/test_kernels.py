@@ -8,8 +8,8 @@ from fastcapce import kernels
 from fastcapce._moments.keys import KeyIndex
 from fastcapce._threads import threads
 from fastcapce.kernels import _fused
-from fastcapce.kernels._grouping import count_below
 from fastcapce.kernels._evidence import add_derivatives
+from fastcapce.kernels._grouping import count_below
 from fastcapce.kernels._linalg import square_root, svd, whitener
 from fastcapce.kernels._program import Program, ScoreContrasts
 from tests import twins

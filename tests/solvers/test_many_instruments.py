@@ -7,7 +7,7 @@ from linearmodels.iv import IV2SLS, IVLIML
 from scipy.integrate import quad
 
 from fastcapce import ParametricCAPCE, SieveCAPCE
-from fastcapce._solvers.many_instruments import _PURE_NOISE_LOG_ODDS, _noise_share
+from fastcapce._solvers.many_instruments import _PURE_NOISE_LOG_ODDS, _noise_shares
 from tests.helpers import assert_close, every_capce, holds, two_stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastcapce.IdentificationWarning")
@@ -127,4 +127,5 @@ def test_the_share_of_noise_is_its_posterior_mean(count, squares):
         return slab + np.exp(_PURE_NOISE_LOG_ODDS) * weighed(1.0)
 
     mean, square = moment(1) / moment(0), moment(2) / moment(0)
-    assert _noise_share(count, squares, 0.5) == pytest.approx((mean, square - mean**2))
+    _, later_tier = np.transpose(_noise_shares(np.array([1, count]), np.array([1.0, squares])))
+    assert tuple(later_tier) == pytest.approx((mean, square - mean**2))
