@@ -41,11 +41,13 @@ def swapped(swaps: Sequence[Swap], rows: Rows) -> Rows:
     return replace(rows, columns=tuple(columns)) if swaps else rows
 
 
-def find_swaps(coded: Coded, described: Description, covariates: Sequence[int]) -> list[Swap]:
+def find_swaps(
+    categories: Sequence[tuple[int, ...]], described: Description, covariates: Sequence[int]
+) -> list[Swap]:
     """Return a swap for each category whose base is not its most common."""
     shares, covariance = described
     with_treatment, swaps = covariance[TREATMENT], []
-    for columns in _categories(coded, described, covariates):
+    for columns in categories:
         levels = [(shares[j], with_treatment[j], j) for j in columns]
         base = 1 - sum(shares[j] for j in columns), -with_treatment[list(columns)].sum(), None
         most = max(share for share, *_ in (base, *levels))
@@ -73,7 +75,7 @@ def renamed(listed: Listed, swaps: Sequence[Swap], variables: Sequence[Variable]
     return listed._replace(names=names)
 
 
-def _categories(
+def find_categories(
     coded: Coded, described: Description, covariates: Sequence[int]
 ) -> list[tuple[int, ...]]:
     """Return the sets of several indicators: a categorical column's, or any that never overlap."""

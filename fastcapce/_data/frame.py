@@ -16,6 +16,7 @@ from fastcapce._data.screening import Linear, all_independent, mean_and_covarian
 from fastcapce._data.variables import Variable
 from fastcapce._features.basis import FirstStage
 from fastcapce._features.columns import Column, Roles
+from fastcapce._features.families import Polynomials, indicator
 from fastcapce._features.features import Feature, Features
 from fastcapce._features.monomials import Monomial
 from fastcapce._moments.design import Sample, SamplingDesign
@@ -26,6 +27,9 @@ from fastcapce.kernels._hashing import n_different
 from fastcapce.kernels._linalg import NEGLIGIBLE, whitener
 
 _MOSTLY_DISTINCT = 0.95  # Of the rows. The few that share a key then share a fold, and do no harm.
+# Solving costs the cube of the features. Up to so many times the cube root of the rows, that is
+# about what the passes over them cost.
+_SOLVABLE = 20
 _SPARE_ROWS = 2  # Beyond the regressors: with fewer, a first stage has no residual to measure.
 
 
@@ -112,11 +116,38 @@ class ModelFrame:
     control_names: tuple[str, ...]  # As the user gave them, without those wholly dropped.
     least_squares: bool  # The instruments leave nothing of the treatment.
     swaps: tuple[Swap, ...]
+    categories: tuple[tuple[int, ...], ...]  # The indicators of each covariate of many levels.
 
     @property
     def columns(self) -> tuple[Column, ...]:
         """Each column's name, standardisation and range."""
         return self.roles.columns
+
+    @cached_property
+    def indicators(self) -> frozenset[int]:
+        """The columns of the `categories`."""
+        return frozenset(itertools.chain(*self.categories))
+
+    @property
+    def n_covariates(self) -> int:
+        """Their number, in which each of the `categories` counts once."""
+        return len(self.roles.covariates) - len(self.indicators) + len(self.categories)
+
+    @property
+    def room_to_grow(self) -> float:
+        """How many features a fit may add, if solving for them is to take time linear in N."""
+        return float(_SOLVABLE * self.size ** (1 / 3))
+
+    def polynomials(
+        self, columns: Iterable[int], *, hermite: bool = False
+    ) -> dict[int, Polynomials]:
+        """Return a family for each column: standardised, but for the `indicators`."""
+        return {
+            j: indicator(j)
+            if j in self.indicators
+            else Polynomials(j, self.columns[j].center, self.columns[j].scale, hermite)
+            for j in columns
+        }
 
     @cached_property
     def n_queried(self) -> int:
@@ -158,10 +189,15 @@ class ModelFrame:
     @cached_property
     def covariate_pairs(self) -> list[tuple[int, int]]:
         """The pairs of covariates that have a product, as two levels of one category do not."""
+        if len(used := self.roles.covariates) < 2:
+            return []
         above = np.array([column.center - column.low for column in self.columns])
         apart = np.outer(above, above)  # The mean product of the excesses, if they are independent.
         joint = self.covariance + apart > NEGLIGIBLE * apart
-        return [pair for pair in itertools.combinations(self.roles.covariates, 2) if joint[pair]]
+        return [
+            (used[i], used[j])
+            for i, j in np.argwhere(np.triu(joint[np.ix_(used, used)], 1)).tolist()
+        ]
 
     @cached_property
     def outcome_profile(self) -> Profile:

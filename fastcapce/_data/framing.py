@@ -4,7 +4,7 @@ import math
 from operator import methodcaller
 
 from fastcapce import _checks
-from fastcapce._data.base_levels import find_swaps, renamed, with_swaps
+from fastcapce._data.base_levels import find_categories, find_swaps, renamed, with_swaps
 from fastcapce._data.coding import Coded
 from fastcapce._data.conditioning import Conditioner
 from fastcapce._data.frame import ModelFrame, Variation
@@ -13,6 +13,7 @@ from fastcapce._data.profile import Profile, warn_of_strays
 from fastcapce._data.roles import IN_OUTCOME_DATA
 from fastcapce._data.screening import (
     ABSORBED,
+    MANY_INDICATORS,
     Candidates,
     Description,
     Linear,
@@ -40,13 +41,12 @@ def build_frame(coded: Coded, *, recodes: bool = False) -> ModelFrame:
     queried = tuple(v for v in coded.variables if isinstance(v, Variable) and v.role in _QUERIED)
 
     description = listed.describe(coded)
-    swaps = (
-        find_swaps(coded, description, given.covariates) if recodes and coded.conditional else []
-    )
+    adjusted = given.covariates if coded.conditional else []
+    categories = find_categories(coded, description, adjusted)
+    swaps = find_swaps(categories, description, adjusted) if recodes else []
     if swaps:
         coded, listed = with_swaps(coded, swaps), renamed(listed, swaps, queried)
         description = listed.describe(coded)
-    adjusted = given.covariates if coded.conditional else []
     conditioner = Conditioner(listed, adjusted)
     coded, description = conditioner.separate(coded, description)
 
@@ -59,6 +59,7 @@ def build_frame(coded: Coded, *, recodes: bool = False) -> ModelFrame:
         )
     in_use, width = {listed.names[j] for j in kept.controls}, len(coded.ranges.treatment)
     controls = (own for own in coded.variables if own.role == "control")
+    levels = (tuple(filter(set(kept.covariates).__contains__, own)) for own in categories)
     return ModelFrame(
         design=design,
         roles=Roles(
@@ -80,6 +81,7 @@ def build_frame(coded: Coded, *, recodes: bool = False) -> ModelFrame:
         control_names=tuple(own.name for own in controls if in_use & set(own.column_names)),
         least_squares=determines_treatment(within, listed.labels, kept, _terms_in_treatment(coded)),
         swaps=tuple(swaps),
+        categories=tuple(own for own in levels if len(own) >= MANY_INDICATORS),
     )
 
 

@@ -1,6 +1,5 @@
 """The columns' means and covariances, and which columns are constant or redundant."""
 
-import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ from scipy.linalg import lapack
 from fastcapce._data.coding import Coded
 from fastcapce._data.variables import Variable
 from fastcapce._features.columns import TREATMENT, Column
-from fastcapce._features.families import LINEAR, STEP, Polynomials, Splines
+from fastcapce._features.families import LINEAR, STEP, Polynomials, Splines, indicator
 from fastcapce._features.features import ONE, Derived, Feature, Features, members
 from fastcapce._moments.design import Sample
 from fastcapce._moments.gram_passes import Grams
@@ -23,6 +22,8 @@ from fastcapce._warnings import DataWarning, warn
 
 # A column is redundant if the earlier ones leave less than this share of its variance.
 _COLLINEAR = 1e-10
+# From so many on, indicators are left uncentred and sorted by, as most are then zero in a block.
+MANY_INDICATORS = 12
 _FEW_COLUMNS = 16
 _LARGEST = 1e100  # The product of three such values is still a float.
 _ROUNDING = 1e-15  # A few units in a float's last place.
@@ -125,7 +126,14 @@ def describe(
     """
     # Any row is near enough to the mean to save its digits.
     origin = sample.pilot.read(slice(1)).ravel()
-    features = [*itertools.starmap(scaled, enumerate(origin.tolist())), *indicators]
+    flags = [j for j, span in enumerate(ranges) if span == (0, 1)]
+    sparse = set(flags if len(flags) >= MANY_INDICATORS else ())
+    origin[list(sparse)] = 0.0
+    lines = (
+        indicator(j) if j in sparse else Polynomials(j, own)
+        for j, own in enumerate(origin.tolist())
+    )
+    features = [*(Feature(((family, LINEAR),)) for family in lines), *indicators]
     means, covariance = mean_and_covariance(sample.on_pilot(), features)
     if not sample.within_pilot:
         varying = [j for j in used if j >= len(ranges) or np.ptp(ranges[j])]

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import TypeAlias
 
@@ -50,9 +50,20 @@ class Polynomials:
             return None
         return ((self._lowered, index - 1),) if index > 1 else (), index / self.scale
 
+    @property
+    def is_indicator(self) -> bool:
+        """Whether it is what `indicator` returns."""
+        return (self.center, self.scale, self.low, self.high) == (0, 1, 0, 1)
+
     @cached_property
     def _lowered(self) -> "Polynomials":
-        return replace(self, tail=self.tail - 1)
+        own = self.column, self.center, self.scale, self.hermite, self.low, self.high
+        return Polynomials(*own, self.tail - 1)
+
+
+def indicator(column: int) -> Polynomials:
+    """Return a family whose linear member is a column of zeros and ones, as it stands."""
+    return Polynomials(column, 0.0, 1.0, hermite=True, low=0.0, high=1.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._features.columns import TREATMENT
-from fastcapce._features.families import Atom, Computed, Family, Splines
+from fastcapce._features.families import Atom, Computed, Family, Polynomials, Splines
 from fastcapce._threads import spans
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels import _fused
@@ -18,6 +18,7 @@ from fastcapce.kernels._program import Program, ScoreContrasts
 
 # A chunk has up to 2⁷ blocks. A few more bits order the rows within each.
 _BLOCK_BITS, _SPARE_BITS = 7, 3
+_BITS_IN_A_LEVEL, _MOST_LEVELS = 4, 2**11 - 1  # A key has 16 bits.
 _KEYS_KEPT = 64  # A study refits a few models many times.
 
 # A chunk repays its call many times over, yet its copies stay in the processor's cache.
@@ -52,6 +53,23 @@ class Grouping(NamedTuple):
             # A row on a knot lies in the span above it.
             row[: len(places)] = np.nextafter([knots[j][place] for place in places], -np.inf)
         return cls(np.array(columns[: len(kept)], np.int64), edges, keys)
+
+    @classmethod
+    def by_level(cls, indicators: Sequence[int], within: "Grouping | None") -> "Grouping":
+        """Keep together the rows at each level of a category, in a coarser order `within` that."""
+        columns, edges, keys = within or (
+            np.zeros(0, np.int64),
+            np.zeros((0, 1)),
+            np.zeros((0, 2), np.int64),
+        )
+        keys = keys >> max(int(keys.max(initial=0)).bit_length() - _BITS_IN_A_LEVEL, 0)
+        halves, numbers = (
+            np.full((len(indicators), edges.shape[1]), np.inf),
+            np.arange(len(indicators)),
+        )
+        levels = np.zeros((len(indicators), keys.shape[1]), np.int64)
+        halves[:, 0], levels[:, 1] = 0.5, (1 + numbers % _MOST_LEVELS) << _BITS_IN_A_LEVEL
+        return cls(np.r_[columns, indicators], np.r_[edges, halves], np.r_[keys, levels])
 
 
 @lru_cache(maxsize=_KEYS_KEPT)
@@ -163,7 +181,9 @@ class Features:
                 counts[family.column] += count * len(inner) // family.size
                 knots[family.column] = max(knots.get(family.column, ()), inner, key=len)
         knots = {j: inner for j, inner in knots.items() if len(inner) + 1 > _GROUPED_SPANS}
-        return Grouping.along(knots, counts) if knots else None
+        grouping = Grouping.along(knots, counts) if knots else None
+        levels = {own.column for own in uses if isinstance(own, Polynomials) and own.is_indicator}
+        return Grouping.by_level(sorted(levels), grouping) if len(levels) > 1 else grouping
 
     @property
     def computed(self) -> bool:
@@ -227,7 +247,9 @@ class Features:
         (_, computed, n_columns), size = self._compiled, len(self.items)
         width = stored + n_columns + sum([family.size for family in computed])
         most = _CHUNK_ROWS * (2 if size <= _FEW_FEATURES else 1)
-        most = min(most, max(_CHUNK_CELLS // max(width, 1), _fused.BLOCK))
+        # A chunk may be as large as its Gram matrix, which would otherwise take most of the time.
+        cells = max(_CHUNK_CELLS, size * size if sums is None else 0)
+        most = min(most, max(cells // max(width, 1), _fused.BLOCK))
         work = n_rows * size * (size if sums is None or computed else _FILLING + sums)
         if n_rows >= _FEWEST_BLOCKS * _fused.BLOCK and work > _WORTH_SPLITTING:
             most = min(most, n_rows - 1)

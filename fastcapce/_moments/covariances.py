@@ -63,8 +63,10 @@ class InfluentialUnits(NamedTuple):
 
     def totals(self, weights: Floats, contrasts: Floats) -> Floats:
         """Add those up under some `weights` (…, units, height), shape (…, units, contrasts)."""
+        if weights.shape[-1] == 1:
+            return weights * self.values(contrasts)[:, 0]
         rows = self.units.rows[..., : contrasts.shape[1]]
-        return np.asarray(np.einsum("...uh,uhk->...uk", weights, rows) @ contrasts.T)
+        return np.asarray((weights[..., None, :] @ rows)[..., 0, :] @ contrasts.T)
 
 
 class ScoreProducts:

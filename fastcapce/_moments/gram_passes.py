@@ -15,7 +15,7 @@ from fastcapce._types import Flags, Floats
 
 _WORTH_SORTING = 4096  # Rows. With fewer, planning the order takes longer than a sum saves.
 
-_CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**18, 256  # A chunk's copy stays in the processor's cache.
+_CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**18, 2048  # A chunk's copy stays in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,8 @@ class Cell(NamedTuple):
 
     def holds(self, data: Floats) -> Flags:
         """Flag the rows of `data` (columns, rows) that are in the cell."""
-        values = data[list(self.columns)].sum(axis=0)
+        first, *others = self.columns or [None]
+        values = data[list(self.columns)].sum(axis=0) if others or first is None else data[first]
         return np.asarray((values > self.low) & (values <= self.high))
 
 

@@ -24,6 +24,8 @@ _MOST_PAIRED = 4  # Covariates. Their six products cost little, so need not prov
 # degree, beside each degree of z in the instruments, and of x in the outcome.
 INACTIVE_DEGREES = {LINEAR: CUBIC, QUADRATIC: LINEAR}
 _INACTIVE_SPANS = 2  # Of the nuisance in a covariate that has shown nothing beyond a cubic.
+ROWS_PER_FUNCTION = 40  # So many show how the effect varies with one function of a covariate.
+_FEATURES_PER_SHAPE = 3
 MOST_SPANS = 128  # Knots lie on a grid of 200 quantiles.
 
 
@@ -139,7 +141,7 @@ class CovariateFunctions:
         most_spans: int = max(_NESTED_SPANS),
     ) -> None:
         self.frame, self.rules, self.resolution = frame, rules, resolution
-        self.families = mono.polynomials(frame.columns, frame.roles.covariates, hermite=True)
+        self.families = frame.polynomials(frame.roles.covariates, hermite=True)
         self.continuous = [j for j in frame.roles.covariates if frame.profiles[j].continuous]
         affordable = frame.size / (_ROWS_PER_SPAN * (1 + len(self.continuous)))
         self.spans = max(s for s in _NESTED_SPANS if s <= max(min(affordable, most_spans), 1))
@@ -167,9 +169,25 @@ class CovariateFunctions:
     @cached_property
     def linear_pairs(self) -> list[tuple[int, int]]:
         """The pairs of covariates whose product is in the effect from the start."""
-        pairs = self.frame.covariate_pairs
-        few = len(self.frame.roles.covariates) <= _MOST_PAIRED
-        return pairs if few and len(pairs) * _MOST_PAIRED <= self.budget.in_all else []
+        if self.frame.n_covariates > _MOST_PAIRED:
+            return []
+        pairs = list(filter(self.frame.indicators.isdisjoint, self.frame.covariate_pairs))
+        return pairs if pairs and len(pairs) * _MOST_PAIRED <= self.budget.in_all else []
+
+    @cached_property
+    def shapes_by_level(self) -> int:
+        """How many powers of x, from the zeroth, each level of the categories has of its own."""
+        frame, count = self.frame, max(len(self.frame.indicators), 1)
+        # Each is a term and an instrument, and growth is left its share.
+        affordable = min(frame.room_to_grow / _FEATURES_PER_SHAPE, frame.size / ROWS_PER_FUNCTION)
+        return max(min(int(affordable / count), CUBIC), 1)
+
+    @property
+    def n_products(self) -> int:
+        """About how many instruments the products in the effect take, or fewer."""
+        profiles = self.frame.profiles
+        pairs = (zip(*product, strict=True) for product in finest_of(self.resolution.effect_pairs))
+        return sum(math.prod(profiles[j].cap(spans) for j, spans in pair) for pair in pairs)
 
     def finest(self, column: int) -> int:
         """Return the spans of a covariate's finest set. Growth comes in powers of two."""

@@ -1,5 +1,6 @@
 """Efficient weights (feasible GLS): the errors' variance, from two looks at the residuals."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +12,10 @@ from scipy.special import chdtri
 from fastcapce._caching import remembered
 from fastcapce._data.frame import ModelFrame
 from fastcapce._data.profile import HALF_PERCENTS, Profile
-from fastcapce._features.basis import Prior
+from fastcapce._features import monomials as mono
+from fastcapce._features.basis import CONSTANT, Prior
 from fastcapce._features.families import LINEAR, QUADRATIC, Splines, frequency_modes
-from fastcapce._features.features import Features, spline_features
+from fastcapce._features.features import ONE, Feature, Features, spline_features
 from fastcapce._moments.source import PILOT_ROWS
 from fastcapce._selection.hyperprior import hyperprior
 from fastcapce._selection.pilot_fits import LEADING_TERMS, Pilot, PilotRows
@@ -63,19 +65,26 @@ class VarianceModel:
         return np.asarray(np.exp(np.minimum(exponent, -self.floor, out=exponent), out=exponent))
 
 
+class VarianceBlock(NamedTuple):
+    """The splines of one column, or the indicators of a category's `levels`."""
+
+    features: list[Feature]
+    levels: bool
+
+
 class VarianceFitter:
     """Fits `VarianceModel`s to the residuals of some pilot `rows`."""
 
-    def __init__(self, frame: ModelFrame, rows: PilotRows, splines: Sequence[Splines]) -> None:
+    def __init__(self, frame: ModelFrame, rows: PilotRows, blocks: Sequence[VarianceBlock]) -> None:
         self.frame, self.rows, self.weights = frame, rows, rows.weights
         self.size = sum(sample.pilot.distinct for sample in frame.design.samples)
-        self.features = Features(tuple(f for s in splines for f in spline_features(s)))
+        self.features = Features((ONE, *(own for block in blocks for own in block.features)))
         [gram] = self.features.gram(rows.data, self.weights[None])
-        self.means = gram[: splines[0].size].sum(axis=0)  # One column's splines add up to one.
+        self.means = gram[CONSTANT]
         covariance = gram - self.means * self.means[:, None]
         self.whiten = whitener(covariance, gram.diagonal())
-        self.root = self.whiten @ covariance
-        self.prior = variance_prior(tuple(own.size for own in splines))
+        self.prior = variance_prior(tuple([(len(own), levels) for own, levels in blocks]))
+        self.design = self.whiten @ covariance @ self.prior.root
         self.theta: Floats | None = None
 
     def fit(self, residuals: Floats, *, check_mean: bool = False) -> Weighting | None:
@@ -113,8 +122,7 @@ class VarianceFitter:
         ceiling = 0.5 * (target @ target) / noise**2 - _NEEDED_EVIDENCE
         if ceiling <= len(target) / 2:  # Pure noise would explain as much, so spare the tuning.
             return None
-        design = self.root @ self.prior.root / noise
-        evidence = maximise(design, target / noise, self.prior, self.theta, ceiling)
+        evidence = maximise(self.design / noise, target / noise, self.prior, self.theta, ceiling)
         if evidence is None or evidence.loss > ceiling:
             return None
         self.theta = evidence.theta
@@ -134,7 +142,8 @@ class VarianceFitter:
             sample.counts.error_variance(float(sample.pilot_weights() @ squares / mean), n_controls)
             for sample, squares in pairs
         )
-        return Weighting(self._model(coef + np.log(mean) / self.means.sum()), variances)
+        coef[CONSTANT] += math.log(mean)
+        return Weighting(self._model(coef), variances)
 
     def _model(self, coef: Floats) -> VarianceModel:
         return VarianceModel(self.features, coef, float(coef @ self.means) - _LOWEST)
@@ -144,29 +153,41 @@ class VarianceFitter:
         return np.asarray(self.whiten @ sums)
 
 
-def variance_splines(frame: ModelFrame, columns: Sequence[int]) -> list[Splines]:
-    """Return splines of each of some columns that varies over enough rows."""
-    trim, count = _EDGE_ROWS / min(frame.size, PILOT_ROWS), len(columns)
+def variance_blocks(frame: ModelFrame, columns: Sequence[int]) -> list[VarianceBlock]:
+    """Return functions of each of some columns, or categories, that varies over enough rows."""
+    plain = [j for j in columns if j not in frame.indicators]
+    categories = [own for own in frame.categories if own[0] in columns]
+    trim, count = _EDGE_ROWS / min(frame.size, PILOT_ROWS), len(plain) + len(categories)
     if not count or frame.size < _ROWS_PER_SPAN:
         return []
     most = max(_SHARED_SPANS // count, _OWN_SPANS)
     spans = max(min(frame.size // (_ROWS_PER_SPAN * count), most), 1)
-    found = [_splines(frame.profiles[j], spans, trim) for j in columns]
-    return [splines for splines in found if len(splines.knots) > 1]
+    splines = [_splines(frame.profiles[j], spans, trim) for j in plain]
+    found = [VarianceBlock(spline_features(own), False) for own in splines if len(own.knots) > 1]
+    for levels in categories:
+        if len(levels) * _ROWS_PER_SPAN <= min(frame.size, PILOT_ROWS):
+            lines = [((j, LINEAR),) for j in levels]
+            found.append(VarianceBlock(mono.levels(lines, frame.polynomials(levels)), True))
+    return found
 
 
 @remembered
-def variance_prior(counts: tuple[int, ...]) -> Prior:
-    """Give each column of so many splines its own size, and one decay with frequency."""
-    root = block_diagonal(list(map(frequency_modes, counts)))
-    frequency = np.concatenate([np.arange(1, count) for count in counts])
-    owner = np.repeat(np.eye(len(counts)), [count - 1 for count in counts], axis=0)
+def variance_prior(blocks: tuple[tuple[int, bool], ...]) -> Prior:
+    """Give each block its own size, and all one rate of decay with frequency.
+
+    A block has so many splines, or so many indicators of exchangeable levels beside its base.
+    """
+    roots, frequencies = [np.zeros((1, 0))], []
+    for count, levels in blocks:
+        roots.append(np.c_[np.eye(count), -np.ones(count)] if levels else frequency_modes(count))
+        frequencies.append(np.ones(count + 1) if levels else np.arange(1, count))
+    owner = np.repeat(np.eye(len(blocks)), list(map(len, frequencies)), axis=0)
     traits = {
         "spline": np.ones(len(owner)),
-        "log frequency": np.log(frequency),
+        "log frequency": np.log(np.concatenate(frequencies)),
         "involves a variable": owner,
     }
-    return Prior(root, *hyperprior(traits))
+    return Prior(block_diagonal(roots), *hyperprior(traits))
 
 
 def _splines(profile: Profile, spans: int, trim: float) -> Splines:
@@ -288,8 +309,8 @@ class _Trial:
     ) -> None:
         self._plan, self._tuner = plan, tuner
         self.refused = False  # The variance is uneven, but weights would follow the mean.
-        if splines := variance_splines(screen.frame, columns):
-            self._fitter = VarianceFitter(screen.frame, screen.rows, splines)
+        if blocks := variance_blocks(screen.frame, columns):
+            self._fitter = VarianceFitter(screen.frame, screen.rows, blocks)
             if rough := self._fitter.fit(screen.residuals):
                 self.refused = tuner.rules.point_mass_check and screen.has_point_mass
                 self._plan = plan if self.refused else plan._replace(weights=rough)

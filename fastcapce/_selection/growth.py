@@ -76,6 +76,7 @@ class Growth:
         frame, self._start = functions.frame, functions.resolution
         added = min(frame.size / _ROWS_PER_REGRESSOR, _MOST_ADDED)
         self._room = min(self.plan.n_regressors + added, frame.room_for_regressors)
+        self._room_for_effect = frame.room_to_grow
 
     def examined(self, solution: Solution, pilot: Pilot) -> tuple[Solution, Patterns]:
         """Test a solution's residuals, and note in it what has grown and what is still to see."""
@@ -88,11 +89,22 @@ class Growth:
 
     def grows(self, found: Patterns, pinned: Sequence[Pinned]) -> bool:
         """Take the best finer plan that there is room for, and tell whether there was one."""
+        room, size = self._room_for_effect, _of_effect_size(self.plan)
+        inactive = self.functions.inactive
         for finer in map(self.functions.at, self._resolutions(found, pinned)):
+            restores = finer.inactive.effect != inactive.effect  # Screening only put that off.
+            if not restores and finer.n_products - self.functions.n_products > room:
+                self._room_for_effect = 0
+                continue  # So large a plan would take long just to build.
             plan = self._specify(finer)
-            grown = plan.size > self.plan.size or finer.inactive != self.functions.inactive
-            if grown and plan.size <= MAX_FEATURES and plan.n_regressors <= self._room:
+            added = 0 if restores else _of_effect_size(plan) - size
+            if added > room:
+                self._room_for_effect = 0  # Ever smaller steps would each cost a whole fit.
+            elif plan.size > MAX_FEATURES or plan.n_regressors > self._room:
+                continue
+            elif plan.size > self.plan.size or finer.inactive != inactive:
                 self.functions, self.plan = finer, plan
+                self._room_for_effect = max(self._room_for_effect - added, 0)
                 return True
         return False
 
@@ -106,6 +118,11 @@ class Growth:
             now.effect, [*found.effect, *at_breaks] if rules.effect_growth else []
         ):
             yield now._replace(effect=asked)
+
+
+def _of_effect_size(plan: Plan) -> int:
+    """Count the instruments and the terms, on which the time to tune depends."""
+    return plan.size - len(plan.stage.nuisance)
 
 
 def _requests(
@@ -187,8 +204,10 @@ def _spans(frame: ModelFrame) -> int:
 
 
 def _axes(frame: ModelFrame) -> dict[int, BinnedAxis]:
-    spans = _spans(frame)
-    edges = {j: frame.profiles[j].cells(spans)[1:-1] for j in frame.roles.covariates}
+    # Where the levels are too many to grow, their tests would only cost time.
+    spans, hopeless = _spans(frame), len(frame.indicators) > frame.room_to_grow
+    tested = [j for j in frame.roles.covariates if not (hopeless and j in frame.indicators)]
+    edges = {j: frame.profiles[j].cells(spans)[1:-1] for j in tested}
     return {j: BinnedAxis(j, np.array(own)) for j, own in edges.items()}
 
 
@@ -228,6 +247,7 @@ def _at_levels(
 def _triples(
     covariates: Sequence[int], pairs: set[tuple[int, ...]], known: _Known
 ) -> list[tuple[int, ...]]:
+    pairs = set(filter(set(covariates).issuperset, pairs))
     held = pairs if math.comb(len(covariates), 3) <= _MOST_TRIPLES else pairs & known
     found = {tuple(sorted((*pair, j))) for pair in held for j in covariates if j not in pair}
     return sorted(triple for triple in found if pairs.issuperset(itertools.combinations(triple, 2)))

@@ -50,6 +50,15 @@ class Hyperprior(NamedTuple):
         return Hyperprior(np.ascontiguousarray(traits[:, used]), self.mean[used], self.spread[used])
 
 
+def one_for_each(kinds: NDArray[Any], chosen: Flags) -> Flags:
+    """Return a trait for each of the `chosen` directions, which those of one kind (row) share."""
+    numbers: dict[bytes, int] = {}
+    found = [numbers.setdefault(row.tobytes(), len(numbers)) for row in kinds[chosen]]
+    traits = np.zeros((len(kinds), len(numbers)), bool)
+    traits[chosen, found] = True
+    return traits
+
+
 def hyperprior(traits: Mapping[str, NDArray[Any]]) -> Hyperprior:
     """Take each named trait's values: shape (m,), or (m, t) for t traits that share one law.
 

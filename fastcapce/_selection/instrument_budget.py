@@ -54,7 +54,7 @@ def instrument_budget(frame: ModelFrame, rules: Rules) -> Budget:
 def _affordable(frame: ModelFrame, size: float, most: float) -> float:
     cut = _TWO_SAMPLE_CUT if frame.design.two_samples else 1
     budget = min(_BUDGET_SCALE * min(size, _MOST_ROWS) ** _GROWTH_WITH_ROWS / cut, most)
-    budget *= math.sqrt(max(len(frame.roles.covariates), 1))
+    budget *= math.sqrt(max(frame.n_covariates, 1))
     return float(min(budget, size / _ROWS_PER_INSTRUMENT / cut))
 
 

@@ -14,7 +14,12 @@ from fastcapce._features.columns import TREATMENT
 from fastcapce._features.families import CUBIC, LINEAR, QUADRATIC
 from fastcapce._features.features import ONE, Feature, tensor
 from fastcapce._features.monomials import Degrees, Monomial
-from fastcapce._selection.covariates import INACTIVE_DEGREES, CovariateFunctions, n_cubics
+from fastcapce._selection.covariates import (
+    INACTIVE_DEGREES,
+    ROWS_PER_FUNCTION,
+    CovariateFunctions,
+    n_cubics,
+)
 from fastcapce._selection.instrument_budget import squares_matter, steady_powers
 
 # Squares catch the commonest bend in a first stage. With more covariates than this, or fewer rows,
@@ -23,8 +28,8 @@ _FEW_COVARIATES, _ENOUGH_ROWS = 2, 50
 NUISANCE_SPANS = 12  # Fewer than a sieve's: these splines are only a nuisance, and never a term.
 
 # Products with z itself are as strong as z, and alone show how the effect varies with a covariate.
-# So whatever the budget, each covariate gets so many, if one sample has so many rows for each.
-_LEAST_FUNCTIONS, _ROWS_PER_FUNCTION = 10, 40
+# So whatever the budget, each covariate gets so many, if one sample has the rows for them.
+_LEAST_FUNCTIONS = 10
 _INTERACTING_DEGREE = 4  # Products of w with higher powers of z are too weak to repay their noise.
 # The budget for each span of the splines of z. With covariates, most of it must go to products.
 _BUDGET_PER_SPAN, _BUDGET_PER_SPAN_WITH_COVARIATES = 2, 8
@@ -118,10 +123,11 @@ def _interactions(
 ) -> list[Feature]:
     """Share the budget among the `factors`, in inverse proportion to their `orders` in z."""
     inactive, products = functions.inactive.instruments, []
-    covariates = [j for j in functions.frame.roles.covariates if j not in inactive]
+    levels, apart = sorted(functions.frame.indicators), inactive | functions.frame.indicators
+    covariates = [j for j in functions.frame.roles.covariates if j not in apart]
     shares = [1 / order for order in orders if order <= _INTERACTING_DEGREE]
     rows = 0 if functions.frame.design.two_samples else functions.frame.size
-    each = rows // (_ROWS_PER_FUNCTION * max(len(covariates), 1) * orders.count(LINEAR))
+    each = rows // (ROWS_PER_FUNCTION * max(len(covariates), 1) * orders.count(LINEAR))
     least = min(_LEAST_FUNCTIONS, each) * functions.rules.instruments_for_each_covariate
     for factor, order, share in zip(factors, orders, shares, strict=False):
         for j in covariates:
@@ -131,6 +137,8 @@ def _interactions(
                 asked = functions.resolution.of_effect(j)
                 count = max(count, least, n_cubics(asked) if asked else 1)
             products += tensor([factor], functions.up_to(j, count))
+        for j in levels if levels and order <= functions.shapes_by_level else ():
+            products += tensor([factor], functions.up_to(j, LINEAR))
         for j in sorted(inactive):
             products += tensor([factor], functions.up_to(j, INACTIVE_DEGREES.get(order, 0)))
     return products

@@ -149,8 +149,9 @@ def kernel_space(
     for kernel in exact:
         advice = 'Lower its degree, or use a GaussianKernel or solver="dense".'
         _checks.term_count(repr(kernel), feature_count(kernel, len(columns)), advice)
-    ranked = frame.conditional and tuple(columns) == frame.roles.arguments
-    order = (TREATMENT, *frame.ranked) if ranked else sorted(columns)
+    order = sorted(columns)
+    if frame.conditional and TREATMENT in columns:
+        order = [TREATMENT, *filter(set(columns).__contains__, frame.ranked)]
     monomials = mono.up_to(dict.fromkeys(order, top), top)
     families = mono.polynomials(frame.columns, columns)
     features, labels = mono.levels(monomials, families), [frame.columns[j].name for j in columns]

@@ -22,7 +22,7 @@ from fastcapce._features.features import Features, members
 from fastcapce._features.kernel_functions import GaussianKernel, Kernel, PolynomialKernel
 from fastcapce._features.monomials import Monomial
 from fastcapce._selection.covariates import CovariateFunctions
-from fastcapce._selection.hyperprior import Hyperprior, hyperprior
+from fastcapce._selection.hyperprior import Hyperprior, hyperprior, one_for_each
 from fastcapce._selection.instruments import flexible_stage
 from fastcapce._selection.kernel_features import (
     DENSE_RANK,
@@ -77,7 +77,9 @@ def kernel_models(
     Only a prior's size is tuned, unless the kernels are `chosen` by the fit. Then offsets are too,
     and each kernel gains a constant effect that is left free.
     """
-    space = kernel_space(frame, frame.roles.arguments, kernels, rank)
+    space = kernel_space(
+        frame, _of_ladder(frame) if chosen else frame.roles.arguments, kernels, rank
+    )
     top, scale = frame.profiles[TREATMENT].cap(_checks.MAX_DEGREE), frame.outcome_scale
     kept, degrees, curved = _varying(tuple(space.monomials), len(space.features), top)
     models = []
@@ -162,7 +164,7 @@ def _prior(involved: Flags, steps: Integers, trend: Flags) -> Hyperprior:
         "trend": trend,
         "involves a variable": involved,
         "in a product": involved.sum(axis=1) > 1,
-        "own size": np.column_stack([by_both, np.eye(len(steps))[:, trend]]),
+        "own size": np.column_stack([by_both, one_for_each(involved, trend)]),
     }
     return hyperprior(traits)
 
@@ -170,7 +172,12 @@ def _prior(involved: Flags, steps: Integers, trend: Flags) -> Hyperprior:
 def polynomial_ladder(frame: ModelFrame) -> list[Kernel]:
     """List the polynomial kernels that compete in the conditional equation."""
     ladder = [PolynomialKernel(degree, _OFFSET) for degree in _DEGREES]
-    return affordable(ladder, len(frame.roles.arguments), _MOST_FEATURES)
+    return affordable(ladder, len(_of_ladder(frame)), _MOST_FEATURES)
+
+
+def _of_ladder(frame: ModelFrame) -> list[int]:
+    """Return the ladder's columns. Categories of many levels are left to the additive kernel."""
+    return [j for j in frame.roles.arguments if j not in frame.indicators]
 
 
 def conditional_stage(

@@ -40,10 +40,9 @@ _MOST_FINE, _COARSE_SPANS = 6, 4
 
 
 class SplineFactor(NamedTuple):
-    """One factor of a block of splines: its column's name and place, and its number of splines."""
+    """One factor of a block of splines: its column, and its number of splines."""
 
-    label: str
-    place: int
+    column: int
     size: int
 
 
@@ -51,12 +50,20 @@ class SieveForm(NamedTuple):
     """All that the structure of a sieve depends on: its polynomial terms, and blocks of splines.
 
     The `columns` are the arguments of the effect, each with its name. A block has a power of x, and
-    one or two factors.
+    one or two factors. The levels of each of the `categories` are exchangeable, and make up one
+    variable.
     """
 
     columns: tuple[tuple[int, str], ...]
     terms: tuple[Monomial, ...]
     blocks: tuple[tuple[int, tuple[SplineFactor, ...]], ...]
+    categories: tuple[tuple[int, ...], ...]
+
+    def places(self) -> dict[int, int]:
+        """Return each column's place among the variables."""
+        firsts = {j: own[0] for own in self.categories for j in own}
+        numbers: dict[int, int] = {}
+        return {j: numbers.setdefault(firsts.get(j, j), len(numbers)) for j, _ in self.columns}
 
 
 class Directions(NamedTuple):
@@ -89,8 +96,11 @@ def _polynomial_directions(form: SieveForm) -> Directions:
     bulk of the data and large in its tails, as a smooth function's departures are.
     """
     rows, labels = {term: row for row, term in enumerate(form.terms)}, dict(form.columns)
-    places = {j: place for place, j in enumerate(labels)}
-    degrees, root = np.zeros((len(rows), len(places))), np.zeros((len(rows), len(rows)))
+    places = form.places()
+    degrees, root = (
+        np.zeros((len(rows), max(places.values()) + 1)),
+        np.zeros((len(rows), len(rows))),
+    )
     conversion = hermite.power_expansions(max(map(mono.degree_of, rows)))
     for term, column in rows.items():
         degrees[column, [places[j] for j, _ in term]] = [power for _, power in term]
@@ -98,19 +108,33 @@ def _polynomial_directions(form: SieveForm) -> Directions:
         for lower in filter(rows.__contains__, mono.grid(dict(term))):
             entries = (conversion[dict(lower).get(j, 0), power] for j, power in term)
             root[rows[lower], column] = size * math.prod(entries)
+    # A base level has no term of its own. Its direction is what the others leave of their parent.
+    bases: dict[tuple[int, Monomial], list[int]] = {}
+    firsts = {j: own[0] for own in form.categories for j in own}
+    for term, column in rows.items():
+        power, rest = mono.split(term)
+        if len(rest) == 1 and (j := rest[0][0]) in firsts:
+            bases.setdefault((firsts[j], mono.with_treatment(power)), []).append(column)
+    for (_, parent), columns in bases.items():
+        whole = root[:, rows[parent]] * (
+            root[columns[0], columns[0]] / root[rows[parent], rows[parent]]
+        )
+        root = np.column_stack([root, whole - root[:, columns].sum(axis=1)])
+        degrees = np.vstack([degrees, degrees[columns[0]]])
     names = tuple(mono.spelled(term, labels, hermite=True) for term in rows)
     return Directions(names, root, degrees, np.zeros(degrees.shape))
 
 
 def _spline_directions(form: SieveForm, power: int, axes: Sequence[SplineFactor]) -> Directions:
     """Return the products of the factors' cosine modes, which leave out their constant ones."""
-    of_x = (mono.spelled(mono.with_treatment(power), dict(form.columns), hermite=True),) * power
-    spelled = [[f"B{i}/{size}({label})" for i in range(1, size + 1)] for label, _, size in axes]
+    labels, places = dict(form.columns), form.places()
+    of_x = (mono.spelled(mono.with_treatment(power), labels, hermite=True),) * power
+    spelled = [[f"B{i}/{size}({labels[j]})" for i in range(1, size + 1)] for j, size in axes]
     names = tuple("*".join(of_x + splines) for splines in itertools.product(*spelled))
     modes = list(itertools.product(*(range(1, axis.size) for axis in axes)))
-    degrees, frequencies = np.zeros((2, len(modes), len(form.columns)))
+    degrees, frequencies = np.zeros((2, len(modes), max(places.values()) + 1))
     degrees[:, TREATMENT] = power
-    frequencies[:, [axis.place for axis in axes]] = modes
+    frequencies[:, [places[axis.column] for axis in axes]] = modes
     roots = [frequency_modes(axis.size) for axis in axes]
     root = np.asarray(np.kron(*roots)) if len(roots) > 1 else roots[0]
     if len(axes) == 1 and not power:
@@ -162,6 +186,9 @@ class SieveBuilder:
             )
             self.families[j] = Polynomials(j, center, scale, True, ends[0], ends[1], tail)
         self.default = degrees is None
+        self.categories = frame.categories if self.default else ()
+        levels = sorted(frame.indicators if self.default else ())
+        self.families |= frame.polynomials(levels)
         asked = {j: degrees[j] if degrees else _HIGHEST_DEGREE for j in (TREATMENT, *frame.ranked)}
         self.degrees = hermite.capped(asked, frame)
         instrument = frame.lone_instrument
@@ -172,7 +199,11 @@ class SieveBuilder:
             self.terms = tuple(hermite.main_effects_and_pairs(self.degrees))
             return
         grown = tuple(product.columns for product in functions.resolution.effect_pairs)
-        terms = _default_terms(tuple(self.degrees.items()), functions.inactive.effect, grown)
+        ranked = tuple([own for own in self.degrees.items() if own[0] not in frame.indicators])
+        terms = _default_terms(ranked, functions.inactive.effect, grown)
+        if levels:
+            powers = range(min(functions.shapes_by_level, self.degrees[TREATMENT] + 1))
+            terms += tuple(mono.with_treatment(p, ((j, LINEAR),)) for p in powers for j in levels)
         if pairs := [*functions.linear_pairs, *(pair for pair in grown if TREATMENT not in pair)]:
             products = frame.simplest_first(((j, 1), (k, 1)) for j, k in pairs)
             terms = tuple(dict.fromkeys([*terms, *products]))
@@ -212,25 +243,22 @@ class SieveBuilder:
     def build(self, terms: tuple[Monomial, ...], blocks: Sequence[SplineBlock]) -> Sieve:
         """Return the sieve of some polynomial terms, and then some blocks of splines."""
         columns = {j: self.frame.columns[j].name for j in self.frame.roles.arguments}
-        features, places = mono.antiderivatives(terms, self.families), list(columns)
-        sharpened, shapes = [], []
+        features, sharpened, shapes = mono.antiderivatives(terms, self.families), [], []
         for factors, power in blocks:
             if len(factors) == 1 and not power:
                 sharpened.append((len(features), factors[0]))
             sets = list(map(spline_features, factors))
-            sized = zip((family.column for family in factors), map(len, sets), strict=True)
-            shapes.append(
-                (power, tuple(SplineFactor(columns[j], places.index(j), n) for j, n in sized))
-            )
+            used = [family.column for family in factors]
+            shapes.append((power, tuple(map(SplineFactor, used, map(len, sets)))))
             if not any(family.summed for family in factors):
                 sets.insert(0, mono.antiderivatives((mono.with_treatment(power),), self.families))
             features += reduce(tensor, sets)
-        form = SieveForm(tuple(columns.items()), terms, tuple(shapes))
+        form = SieveForm(tuple(columns.items()), terms, tuple(shapes), self.categories)
         names, root, degrees, frequencies = directions_of(form)
         scales = np.ones(root.shape[1])
-        for place, j in enumerate(columns):
+        for j, place in form.places().items():
             if (top := self.degrees[j]) > LINEAR:
-                scales[: len(terms)] *= self._room(j, top)[degrees[: len(terms), place].astype(int)]
+                scales *= self._room(j, top)[degrees[:, place].astype(int)]
         curved = bool(degrees[:, TREATMENT].any() or frequencies[:, TREATMENT].any())
         return Sieve(
             form, Basis(Features(tuple(features)), names, curved), root * scales, sharpened

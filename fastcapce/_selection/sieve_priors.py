@@ -12,7 +12,7 @@ from fastcapce._features.basis import Basis, Breaks, ConstantEffect, Departures,
 from fastcapce._features.columns import QUERIED_COVARIATES, TREATMENT
 from fastcapce._features.families import LINEAR, QUADRATIC
 from fastcapce._selection.covariates import CovariateFunctions
-from fastcapce._selection.hyperprior import Hyperprior, hyperprior
+from fastcapce._selection.hyperprior import Hyperprior, hyperprior, one_for_each
 from fastcapce._selection.sieve import (
     FEW_COVARIATES,
     Sieve,
@@ -148,7 +148,7 @@ def _hyperprior(degrees: Floats, frequencies: Floats) -> Hyperprior:
             "past a low degree": total[:, None] >= _LOW_DEGREES,
             "degree in x": powers[:, TREATMENT],
             "degree in a covariate": powers[:, QUERIED_COVARIATES],
-            "own size": np.eye(len(total))[:, leading],
+            "own size": one_for_each(degrees, leading),
             "involves a variable": np.column_stack([active, n_covariates > 0]),
             "interacts": np.column_stack([in_x & (n_covariates > 0), n_covariates > 1]),
             "spline": rough,
@@ -167,12 +167,17 @@ def sieve_models(
     splines = builder.splines() if kind == "bspline" or (kind == "auto" and degrees is None) else []
     sieve = builder.build(terms, splines)
     polynomial = kind != "bspline" and (rules.polynomial_models or not splines)
-    models = _competitors(sieve.form, rules.linear_models, polynomial, frame.binary_instrument)
+    # Each model must tune every level of a category, so with very many, only a few compete.
+    few = len(frame.indicators) > frame.room_to_grow
+    polynomial = polynomial and not (few and splines)
+    models = _competitors(sieve.form, rules.linear_models, polynomial, few, frame.binary_instrument)
     return sieve.basis, models.sized(frame, sieve, sieve.root)
 
 
 @remembered
-def _competitors(form: SieveForm, linear: bool, polynomial: bool, unseen: bool) -> Competitors:
+def _competitors(
+    form: SieveForm, linear: bool, polynomial: bool, few: bool, unseen: bool
+) -> Competitors:
     _, _, powers, frequencies = directions_of(form)
     smooth, total = frequencies.sum(axis=1) == 0, powers.sum(axis=1)
     involved = powers + frequencies > 0
@@ -182,8 +187,10 @@ def _competitors(form: SieveForm, linear: bool, polynomial: bool, unseen: bool) 
     subsets = [Subset("constant", smooth & (total == 0), 0.0)]
     if linear:
         subsets += [Subset("linear, flat in the treatment", smooth & flat & (total <= 1), 0.0)]
-        subsets += [Subset("linear", smooth & (total <= 1), FLEXIBLE_IN_W)]
+        subsets += [Subset("linear", smooth & (total <= 1), FLEXIBLE_IN_W)] * (not few)
     for name, kept in flexible.items():
-        subsets += [Subset(f"{name}, flat in the treatment", kept & flat, FLEXIBLE_IN_W)]
+        subsets += [Subset(f"{name}, flat in the treatment", kept & flat, FLEXIBLE_IN_W)] * (
+            not few
+        )
         subsets += [Subset(name, kept, FLEXIBLE)]
     return Competitors.of(_hyperprior(powers, frequencies), involved, subsets, unseen)

@@ -117,15 +117,22 @@ def _write(values: Floats, row: int, n: int, out: Floats, to: int, start: int) -
 
 
 @routine
-def _polynomials(n: int, family: Integers, parameters: Floats, atoms: Floats) -> None:
+def _polynomials(n: int, family: Integers, parameters: Floats, atoms: Floats, live: Flags) -> None:
     """Fill powers or Hermite polynomials; past the limits, Taylor series of the family's order."""
     first, size, order, at = family[2], family[3], family[4], family[5]
     center, inverse_scale = parameters[at], parameters[at + 1]
     lower, upper = parameters[at + 2], parameters[at + 3]
     if size == 2 and order > 0:  # A line is its own tail.
+        squares = repeated(0.0)
         for i in range(0, n, WIDE):
+            unit = (load(atoms, _RAW, i) - center) * inverse_scale
+            store(atoms, first + 1, i, unit)
+            squares += unit * unit
+        live[first + 1] = (
+            total(squares) != 0 or upper != 1
+        )  # An indicator is often zero throughout.
+        for i in range(0, n if live[first] else 0, WIDE):
             store(atoms, first, i, repeated(1.0))
-            store(atoms, first + 1, i, (load(atoms, _RAW, i) - center) * inverse_scale)
         return
     hermite = 1.0 if family[0] == HERMITE else 0.0
     for i in range(0, n, WIDE):
@@ -223,7 +230,7 @@ def _fill(
         if family[0] >= SPLINE:
             _splines(height, family, parameters, table, live)
         elif not copied:
-            _polynomials(height, family, parameters, table)
+            _polynomials(height, family, parameters, table, live)
     count, free = 0, len(live)
     for k in range(len(products)):
         factors, present = 1, scales[k] != 0 and live[products[k, 0]]

@@ -34,7 +34,7 @@ def whitener(gram: Floats, reference: Floats | None = None) -> Floats:
     # LAPACK takes the first pivot without comparing it with the tolerance.
     if rank == 0 or factor[0, 0] ** 2 <= NEGLIGIBLE:
         return np.zeros((0, len(gram)))
-    inverse, _ = lapack.dtrtrs(factor[:rank, :rank], np.eye(rank), lower=1)
+    inverse = np.tril(lapack.dtrtri(factor[:rank, :rank], lower=1)[0])
     result = np.zeros((rank, len(gram)))
     result[:, pivots[:rank] - 1] = inverse
     return result * scale
