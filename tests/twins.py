@@ -17,13 +17,12 @@ from fastcapce._features.features import Features, Grouping, members, tensor
 from fastcapce._selection.residual_tests import Grid, lay_out
 from fastcapce.kernels._cells import CELL_SUMS, add_scores_by_cell, describe_bins
 from fastcapce.kernels._grouping import (
-    add_by_group,
     count_below,
     group_rows,
-    subtract_rows,
 )
 from fastcapce.kernels._jit import frozen
 from fastcapce.kernels._levels import compress
+from fastcapce.kernels._tables import add_by_group, subtract_rows
 
 
 def hermite_antiderivative(x, degree):
@@ -113,18 +112,18 @@ def sort_by_span(data, key, edges):
 
 
 def group_sums(add, features, weights, groups):
-    out = np.zeros((len(weights), groups.max() + 1, len(features)))
+    out = np.zeros((groups.max() + 1, len(weights), len(features)))
     add(features, weights, groups, out)
     return out
 
 
 def add_at(features, weights, groups, out):
-    for row, target in zip(weights, out, strict=True):
+    for row, target in zip(weights, out.swapaxes(0, 1), strict=True):
         np.add.at(target, groups, (features * row).T)
 
 
 def less_rows(values, table, codes):
-    subtract_rows(values := values.copy(), frozen(table), frozen(codes * 1.0))
+    subtract_rows(values := values.copy(), frozen(table), codes)
     return values
 
 
@@ -152,8 +151,8 @@ def _points(n, rng):
 
 
 def _levels(n, rng):
-    size = rng.choice([1, 3, 19])
-    return (rng.normal(size=(size, n)), rng.normal(size=(50, size)), rng.integers(0, 50, n)), {}
+    size, levels = rng.choice([1, 3, 19]), rng.integers(0, 50, (rng.integers(1, 4), n), np.int32)
+    return (rng.normal(size=(size, n)), rng.normal(size=(50, size)), levels), {}
 
 
 def _grouped(n, rng):
@@ -259,7 +258,7 @@ CASES = {
     ),
     "subtract_rows": Case(
         less_rows,
-        lambda values, table, codes: values - table[codes].T,
+        lambda values, table, codes: values - table[codes].sum(axis=0).T,
         _levels,
     ),
     "add_by_group": Case(

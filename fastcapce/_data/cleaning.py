@@ -6,9 +6,10 @@ A lazy table ends as the same `Cleaned` sample, in many blocks.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastcapce import _checks
 from fastcapce._data.flaws import (
@@ -42,7 +43,7 @@ class Block:
 
     values: dict[str, Values]
     count: int
-    clusters: Integers | None
+    clusters: NDArray[Any] | None
     effects: Sequence[Codes]
 
     def take(self, index: Integers | slice) -> "Block":

@@ -2,14 +2,15 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastcapce._data.roles import Unread
 from fastcapce._moments.dependence import Clusters, Dependence, Independent, TwoWay
 from fastcapce._types import Codes, Flags, Integers
-from fastcapce.kernels._levels import link_levels, peel
+from fastcapce.kernels._levels import count_levels, link_levels, peel
 
 
 class Groups(NamedTuple):
@@ -52,11 +53,22 @@ def lone_levels(sizes: Sequence[int], links: Integers) -> list[Flags]:
 def singleton_rows(effects: Sequence[tuple[Codes, int]]) -> Flags:
     """Flag the rows that some effects fit exactly, as each is or becomes alone in a level."""
     codes, sizes = zip(*effects, strict=True)
-    alone = np.zeros(len(codes[0]), bool)
-    for own, lone in zip(codes, lone_levels(sizes, level_links(sizes, [codes])), strict=True):
-        if lone.any():
-            alone |= lone[own]
+    counts = [count_levels(own, size) for own, size in effects]
+    alone = _in_any(codes, [own == 1 for own in counts])
+    rows = np.flatnonzero(alone)
+    for own, left in zip(codes, counts, strict=True):
+        np.subtract.at(left, own[rows], 1)
+    if any((left == 1).any() for left in counts):  # Those rows leave others alone in turn.
+        return _in_any(codes, lone_levels(sizes, level_links(sizes, [codes])))
     return alone
+
+
+def _in_any(codes: Sequence[Codes], flagged: Sequence[Flags]) -> Flags:
+    found = np.zeros(len(codes[0]), bool)
+    for own, levels in zip(codes, flagged, strict=True):
+        if levels.any():
+            found |= levels[own]
+    return found
 
 
 def require_company(n_singletons: int, n_rows: int, labels: Iterable[str]) -> None:
@@ -79,16 +91,15 @@ class Clustering(NamedTuple):
         ways = {label: Clusters.checked(label, size) for label, size in sizes.items()}
         return cls({label: ways[label] for label in sorted(ways, key=sizes.__getitem__)})
 
-    def codes(self, numbers: Mapping[str, Codes]) -> Integers | None:
+    def codes(self, numbers: Mapping[str, Codes]) -> NDArray[Any] | None:
         """Return the rows' clusters, or for two ways their cells."""
-        cells = None
-        for label, way in self.ways.items():
-            if cells is None:
-                cells = numbers[label].astype(np.int64)
-            else:
-                cells *= way.count
-                cells += numbers[label]
-        return cells
+        match list(self.ways.items()):
+            case [(label, _)]:
+                return numbers[label]
+            case [(fewer, _), (more, way)]:
+                cells = np.multiply(numbers[fewer], way.count, dtype=np.int64)
+                return np.add(cells, numbers[more], out=cells)
+        return None
 
     def settled(
         self, count_cells: Callable[["Clustering"], tuple[int, Integers]]

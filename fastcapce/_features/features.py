@@ -196,10 +196,7 @@ class Features:
             self._leading[count] = found = Features(self.items[:count])
             program, computed, n_columns = self._compiled
             if not computed:  # The kernels skip the families that no feature needs.
-                some = program._replace(
-                    products=program.products[:count], scales=program.scales[:count]
-                )
-                vars(found)["_compiled"] = _Compiled(some, computed, n_columns)
+                vars(found)["_compiled"] = _Compiled(program.leading(count), computed, n_columns)
         return self._leading[count]
 
     def evaluate(self, data: Floats) -> Floats:
@@ -211,6 +208,19 @@ class Features:
     def combine(self, data: Floats, contrasts: Floats) -> Floats:
         """Return `contrasts @ features`, shape (m, rows), without forming the features."""
         return self._compiled.program.combine(self._extended(data), contrasts)
+
+    def combine_with_leading(
+        self, data: Floats, contrasts: Floats, count: int
+    ) -> tuple[Floats, Floats]:
+        """Return that, and the first `count` features. What Python evaluates serves for both."""
+        program, data, leading = (
+            self._compiled.program,
+            self._extended(data),
+            np.zeros((count, data.shape[1])),
+        )
+        if count:
+            program.leading(count).write(data, leading)
+        return program.combine(data, contrasts), leading
 
     def values(self, data: Floats, contrast: Floats) -> Floats:
         """Return one combination `contrast @ features`, shape (rows,)."""

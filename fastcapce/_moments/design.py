@@ -121,6 +121,12 @@ class Sample:
         return isinstance(self.dependence, TwoWay)
 
     @property
+    def shocks_absorbed(self) -> bool:
+        """Whether the fixed effects take up whatever a whole cluster shares."""
+        absorber = self.absorber
+        return bool(absorber and len(absorber.crossed) < len(absorber.effects) and not self.two_way)
+
+    @property
     def plain(self) -> bool:
         """Whether the rows are independent, and all weigh the same."""
         return not self.dependent and self.kish_factor <= _EQUAL
@@ -205,8 +211,7 @@ class Sample:
         ways, nested = self.dependence.ways(self.source), set()
         for effect, (clusters, source) in itertools.product(effects, ways):
             if effect.size >= clusters.count and effect.column not in nested:
-                codes = source.run(ClustersByLevel(effect))
-                nested |= {effect.column} if (codes.least == codes.greatest).all() else set()
+                nested |= {effect.column} if _within_clusters(effect, source) else set()
         return replace(self, absorber=Absorber(self.source, effects, nested))
 
     @property
@@ -282,6 +287,13 @@ class Sample:
     def kish_factor(self) -> float:
         """Kish's factor, by which unequal weights inflate the variance of a mean."""
         return self.typical_weight / self.mean_weight
+
+
+def _within_clusters(effect: Effect, source: Source) -> bool:
+    if isinstance(source, InMemory) and source.rows.columns[effect.column] is source.rows.clusters:
+        return True
+    codes = source.run(ClustersByLevel(effect))
+    return bool((codes.least == codes.greatest).all())
 
 
 def _explained(by_cluster: SparseTotals, masses: Floats) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from fastcapce._moments.level_passes import (
+    Block,
     Columns,
     Effect,
     GramOfLevels,
@@ -24,6 +25,7 @@ from fastcapce._moments.level_passes import (
 )
 from fastcapce._moments.rows import Precision, Reader
 from fastcapce._moments.source import Source
+from fastcapce._moments.totals import n_filled
 from fastcapce._types import Floats
 from fastcapce.kernels._laplacian import CholeskyFactor, count_components, factorise, substitute
 from fastcapce.kernels._levels import subtract_projections
@@ -47,7 +49,7 @@ class Equations(NamedTuple):
 
     effects: tuple[Effect, ...]
     masses: Floats
-    blocks: dict[Columns, sparse.csr_array]
+    blocks: dict[Columns, Block]
     source: Source
     read: Reader
 
@@ -75,8 +77,7 @@ class Equations(NamedTuple):
     def times(self, values: Floats) -> Floats:
         """Multiply some `values`, shape (levels, m)."""
         if not self.whole:
-            [result] = self.source.run(GramOfLevelsTimes(self.effects, values, self.read)).table()
-            return np.asarray(result)
+            return self.source.run(GramOfLevelsTimes(self.effects, values, self.read)).table()[:, 0]
         result = self.masses[:, None] * values
         for first, second in itertools.combinations(self.effects, 2):
             block = self.blocks[first.column, second.column]
@@ -88,6 +89,7 @@ class Equations(NamedTuple):
         """Count the sets of two effects' levels that no row connects."""
         if (block := self.blocks.get((first.column, second.column))) is None:
             return self.source.run(LinksOfLevels(first, second)).n_components
+        block = sparse.csr_array(block)
         starts, columns = block.indptr.astype(np.int64), np.asarray(block.indices, np.int32)
         return count_components(starts, columns, second.size)
 
@@ -101,7 +103,7 @@ class Equations(NamedTuple):
     def needed(self) -> "Equations":
         """Drop each effect whose levels only group those of another, as states do counties."""
         sizes = {effect.column: effect.size for effect in self.effects}
-        coarser = {b for (a, b), block in self.blocks.items() if block.nnz == sizes[a]}
+        coarser = {b for (a, b), block in self.blocks.items() if n_filled(block) == sizes[a]}
         return self.of([effect for effect in self.effects if effect.column not in coarser])
 
 
@@ -118,11 +120,13 @@ class Direct:
         self._cross = _side_by_side(beside, first.size)
         gram = np.diag(masses[self._others])
         for a, b in itertools.combinations(in_turn(*others), 2):
-            gram[a.levels, b.levels] = blocks[a.column, b.column].toarray()
+            gram[a.levels, b.levels] = sparse.csr_array(blocks[a.column, b.column]).toarray()
             gram[b.levels, a.levels] = gram[a.levels, b.levels].T
-        starts = self._cross.indptr.astype(np.int64)
-        columns = self._cross.indices.astype(np.int32, copy=False)
-        subtract_projections(starts, columns, self._cross.data, masses[first.levels], gram)
+        if isinstance(cross := self._cross, np.ndarray):
+            gram -= cross.T @ (cross / self._masses)
+        else:
+            starts, columns = cross.indptr.astype(np.int64), np.asarray(cross.indices, np.int32)
+            subtract_projections(starts, columns, cross.data, masses[first.levels], gram)
         self._whiten = whitener(gram, masses[self._others])
         self.rank = first.size + len(self._whiten)
 
@@ -134,10 +138,12 @@ class Direct:
         return np.concatenate([means, rest])
 
 
-def _side_by_side(blocks: list[sparse.csr_array], height: int) -> sparse.csr_array:
-    if len(blocks) > 1:
-        return sparse.hstack(blocks, format="csr")
-    return blocks[0] if blocks else sparse.csr_array((height, 0))
+def _side_by_side(blocks: list[Block], height: int) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return np.concatenate([np.zeros((height, 0)), *blocks], axis=1)
+    return sparse.hstack(list(map(sparse.csr_array, blocks)), format="csr")
 
 
 class Iterative:
@@ -218,8 +224,8 @@ class Iterative:
         return [_factor(self._equations.blocks[a.column, b.column]) for a, b in self._pairs]
 
 
-def _factor(block: sparse.csr_array) -> CholeskyFactor:
-    edges, (height, width) = block.tocoo(), block.shape
+def _factor(block: Block) -> CholeskyFactor:
+    edges, (height, width) = sparse.coo_array(block), block.shape
     return factorise(edges.row, edges.col + height, edges.data, height + width)
 
 

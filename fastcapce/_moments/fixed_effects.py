@@ -65,7 +65,7 @@ class Within(Derived):
         what = f"absorbing {count:,} levels from {size:,} features"
         _checks.memory(what, 8 * count * size, "Use a smaller model.")
         sums = source.run(SumsByLevel(effects, features, read))
-        [table], left = sums.by_level.table(), sums.squares.copy()
+        table, left = sums.by_level.table()[:, 0], sums.squares.copy()
         means = table[first].sum(axis=0) / masses[first].sum()
 
         def solve(some: slice) -> None:

@@ -1,7 +1,6 @@
 """Passes that sum by the levels of fixed effects: DᵀWF for some features, and DᵀWD."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -12,20 +11,22 @@ from fastcapce._features.features import Features
 from fastcapce._moments.column_passes import Ends
 from fastcapce._moments.rows import Reader, Rows
 from fastcapce._moments.source import Pass
-from fastcapce._moments.totals import CrowdedTotals, SparseTotals, Totals, most_pairs
+from fastcapce._moments.totals import CrowdedTotals, SparseTotals, Totals, most_pairs, n_filled
 from fastcapce._threads import spans
-from fastcapce._types import Floats, Integers
-from fastcapce.kernels._grouping import subtract_rows
+from fastcapce._types import Codes, Floats, Integers
 from fastcapce.kernels._jit import frozen
 from fastcapce.kernels._laplacian import join
 from fastcapce.kernels._levels import widen
+from fastcapce.kernels._tables import subtract_rows
 
 _ROWS_AT_ONCE = 2**19  # Their codes stay in the processor's cache.
 
 _CELLS_AT_ONCE, _SHORTEST_CHUNK = 2**19, 256  # A chunk's copy stays in the processor's cache.
+_MOST_CELLS = np.iinfo(np.int32).max
 _CROWDED = 1.5  # With up to so many cells for each row, a dense table is as small as a sparse one.
 
 Columns: TypeAlias = tuple[int, int]  # The columns that hold two effects' levels.
+Block: TypeAlias = Floats | sparse.csr_array  # Sums by pairs of levels: dense, if most are met.
 
 
 class Effect(NamedTuple):
@@ -128,16 +129,15 @@ def subtract_effects(
     values: Floats, effects: tuple[Effect, ...], table: Floats, data: Floats
 ) -> None:
     """Take from `values` (k, rows) the entries of a `table` (levels, k) for each row's levels."""
-    for effect in effects:
-        subtract_rows(values, frozen(table[effect.levels]), frozen(data[effect.column]))
+    subtract_rows(values, frozen(table), levels_of(effects, data))
 
 
-def levels_of(effects: tuple[Effect, ...], data: Floats) -> Iterator[Integers]:
-    """Yield the rows' levels in each effect, by their numbers among all."""
-    for effect in effects:
-        levels = data[effect.column].astype(np.int64)
-        levels += effect.start
-        yield levels
+def levels_of(effects: tuple[Effect, ...], data: Floats) -> Codes:
+    """Return the rows' levels in each effect, by their numbers among all."""
+    levels = np.empty((len(effects), data.shape[1]), np.int32)
+    for own, effect in zip(levels, effects, strict=True):
+        np.add(data[effect.column], effect.start, out=own, casting="unsafe")
+    return levels
 
 
 @dataclass
@@ -159,10 +159,12 @@ class LevelGram:
         self.blocks = {k: own for k, own in both.items() if own.n_merged <= self.room[k]}
         return self
 
-    def tables(self) -> dict[Columns, sparse.csr_array]:
+    def tables(self) -> dict[Columns, Block]:
         """Return the blocks that there is room for."""
         found = {columns: block.table() for columns, block in self.blocks.items()}
-        return {columns: own for columns, own in found.items() if own.nnz <= self.room[columns]}
+        return {
+            columns: own for columns, own in found.items() if n_filled(own) <= self.room[columns]
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +184,7 @@ class GramOfLevels(Pass[LevelGram]):
         for a, b in itertools.combinations(self.effects, 2):
             shape, columns = (a.size, b.size), (a.column, b.column)
             room = most_pairs(shape, SparseTotals.BYTES_EACH) if self.bounded else np.inf
-            crowded = a.size * b.size <= min(_CROWDED * self.n_rows, room)
+            crowded = a.size * b.size <= min(_CROWDED * self.n_rows, room, _MOST_CELLS)
             kind = CrowdedTotals if crowded else SparseTotals
             gram.blocks[columns] = kind(shape, weights.ravel(), data[a.column], data[b.column])
             gram.room[columns] = room

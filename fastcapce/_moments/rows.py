@@ -13,9 +13,12 @@ from fastcapce._features.features import Grouping
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._grouping import group_rows
 from fastcapce.kernels._hashing import n_different
+from fastcapce.kernels._jit import frozen
 
 # Takes data (columns, rows) to a further weight for each row.
 Precision: TypeAlias = Callable[[Floats], Floats]
+
+_ONES = frozen(np.ones(2**16))  # The weights of any chunk that has none.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class Rows:
     columns: tuple[NDArray[Any] | float, ...]
     count: int
     weights: NDArray[Any] | None = None
-    clusters: Integers | None = None  # Numbered from 0, with none skipped in a whole sample.
+    clusters: NDArray[Any] | None = None  # Numbered from 0, with none skipped in a whole sample.
     multipliers: Floats | None = None  # Shape (m, count): a row's place in m folds or resamples.
     grouped: bool = False  # Already in an order that suits the kernels.
     _ordered: dict[int, Floats] = field(default_factory=dict, init=False, repr=False)
@@ -173,9 +176,13 @@ class Reader(NamedTuple):
         order: Integers | slice = slice(None)
         if self.grouping:
             data, order = group_rows(data, *self.grouping)
-        weights = read_weights(rows, order)
         if self.precision is not None:
-            weights *= self.precision(data)
+            weights = self.precision(data)
+            weights *= 1.0 if rows.weights is None else rows.weights[order]
+        elif rows.weights is None and rows.count <= len(_ONES):
+            weights = _ONES[: rows.count]
+        else:
+            weights = read_weights(rows, order)
         if rows.multipliers is None:
             return Chunk(data, weights[None], order)
         return Chunk(data, rows.multipliers[:, order] * weights, order)

@@ -15,7 +15,7 @@ from fastcapce._moments.rows import Chunk, Reader, Rows, read_weights
 from fastcapce._moments.source import Pass
 from fastcapce._moments.totals import Totals
 from fastcapce._types import Floats, Integers
-from fastcapce.kernels._linalg import whitener
+from fastcapce.kernels._linalg import squared_norms, whitener
 from fastcapce.kernels._program import ScoreContrasts
 
 # A unit's leverage bounds its share of any answer's variance. Below this, correcting it alone would
@@ -118,8 +118,10 @@ class ClusterTotals:
 
     def tables(self) -> ClusterTables:
         """Return the sums."""
-        influences, *narrow = self.narrow.table()
-        return ClusterTables([*self.wide.table(), *narrow], influences.ravel())
+        influences, *narrow = self.narrow.table().T
+        return ClusterTables(
+            [*self.wide.table().swapaxes(0, 1), *(own.T for own in narrow)], influences.ravel()
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,19 +135,23 @@ class TotalsByCluster(Pass[ClusterTotals]):
         """Return the totals of one chunk."""
         scores, contrasts, chunk = self.scores, self.scores.contrasts, self.scores.read(rows)
         [weights] = chunk.weights
-        values = scores.inputs.combine(chunk.data, contrasts.stacked())
-        sides, residuals, watched = np.split(
-            values, [len(contrasts.sides), len(values) - len(contrasts.watched)]
+        n_sides, n_leading = len(contrasts.sides), contrasts.n_leading
+        values, leading = scores.inputs.combine_with_leading(
+            chunk.data, contrasts.stacked(), 0 if n_sides else n_leading
         )
-        sides = sides if len(sides) else scores.features.evaluate(chunk.data)
-        influences = scores.influences(rows, chunk, np.einsum("ij,ij->j", watched, watched))
+        sides, watched = (
+            values[:n_sides] if n_sides else leading,
+            values[n_sides + len(contrasts.residuals) :],
+        )
+        residuals = values[n_sides : len(values) - len(watched)]
+        influences = scores.influences(rows, chunk, squared_norms(watched))
         codes = np.asarray(rows.clusters)[chunk.order]
         if (given := scores.given_values(rows, chunk)) is not None:
             residuals[-1] = given
         narrow = np.concatenate([influences[None], residuals[contrasts.n_wide :] * sides[:1]])
         return ClusterTotals(
             Totals(self.n_clusters, sides, residuals[: contrasts.n_wide] * weights, codes),
-            Totals(self.n_clusters, chunk.weights, narrow, codes),
+            Totals(self.n_clusters, narrow, chunk.weights, codes),
         )
 
     def cut(self, n_rows: int) -> list[slice]:

@@ -17,8 +17,8 @@ from fastcapce._moments.keys import scrambled
 from fastcapce._moments.rows import Rows
 from fastcapce._moments.source import Changed, Source
 from fastcapce._types import Flags, Floats, Integers
-from fastcapce.kernels._grouping import add_by_group
 from fastcapce.kernels._levels import compress
+from fastcapce.kernels._tables import add_by_group
 
 # Cells wait until they are so many, and this share of those already merged. Merging then takes
 # linear time in all, and little more memory than its result.
@@ -42,11 +42,11 @@ class Totals:
     """Σ `weights[m]` × `values[k]` in each of `size` groups. A row is in one of each `groups`."""
 
     def __init__(self, size: int, values: Floats, weights: Floats, *groups: NDArray[Any]) -> None:
-        self._shape = (len(weights), size, len(values))
+        self._shape = (size, len(weights), len(values))
         self._held: Floats | _Waiting = _Waiting(values, weights, groups)
 
     def table(self) -> Floats:
-        """Return the sums, shape (m, groups, k)."""
+        """Return the sums, shape (groups, m, k)."""
         if isinstance(self._held, _Waiting):
             waiting, self._held = self._held, np.zeros(self._shape)
             waiting.add_to(self._held)
@@ -62,16 +62,16 @@ class Totals:
 
     def __getstate__(self) -> tuple[tuple[int, int, int], Integers | None, Floats]:
         """Send sums, and never the rows that wait; and if few groups were met, only theirs."""
-        met = np.flatnonzero((table := self.table()).any(axis=(0, 2)))
-        if 2 * len(met) > table.shape[1]:
+        met = np.flatnonzero((table := self.table()).any(axis=(1, 2)))
+        if 2 * len(met) > len(table):
             return self._shape, None, table
-        return self._shape, met, table[:, met]
+        return self._shape, met, table[met]
 
     def __setstate__(self, state: tuple[tuple[int, int, int], Integers | None, Floats]) -> None:
         self._shape, met, self._held = state
         if met is not None:
             sums, self._held = self._held, np.zeros(self._shape)
-            self._held[:, met] = sums
+            self._held[met] = sums
 
 
 class CrowdedTotals:
@@ -83,17 +83,12 @@ class CrowdedTotals:
         self, shape: tuple[int, int], values: Floats, rows: NDArray[Any], columns: NDArray[Any]
     ) -> None:
         (height, width), ones = shape, np.ones((1, len(values)))
-        cells = (rows * width + columns).astype(np.int64)
+        cells = (rows * width + columns).astype(np.int32)
         self._shape, self._cells = shape, Totals(height * width, ones, values[None], cells)
 
-    def table(self) -> sparse.csr_array:
+    def table(self) -> Floats:
         """Return the sums."""
-        (height, width), sums = self._shape, self._cells.table().ravel()
-        index = np.int32 if len(sums) <= np.iinfo(np.int32).max else np.int64
-        starts, columns = np.arange(height + 1, dtype=index) * width, np.arange(width, dtype=index)
-        table = sparse.csr_array((sums.copy(), np.tile(columns, height), starts), self._shape)
-        table.eliminate_zeros()
-        return table
+        return self._cells.table().reshape(self._shape)
 
     def __iadd__(self, other: Self) -> Self:
         self._cells += other._cells
@@ -142,6 +137,11 @@ class SparseTotals:
 
     def _merge(self, table: sparse.csr_array) -> None:
         self._merged = table if self._merged is None else self._merged + table
+
+
+def n_filled(table: Floats | sparse.csr_array) -> int:
+    """Count the cells of either kind of table that some row is in."""
+    return int(np.count_nonzero(table) if isinstance(table, np.ndarray) else table.nnz)
 
 
 def most_pairs(sizes: tuple[int, int], bytes_each: int) -> int:

@@ -90,7 +90,7 @@ class Tuner:
             complete = pilot.complete(weights)
             # A pilot stands for plain rows, but holds too little of clusters and of large weights.
             robust = RobustWeighting(pilot.design if design.plain else design, moments, complete)
-            coef = complete.least_squares(LEADING_TERMS)
+            coef = complete.least_squares(LEADING_TERMS) if self._guess is None else self._guess
         elif weights is None:
             coef = pilot.unweighted.least_squares(LEADING_TERMS)
         elif conditioning is not None and self._guess is not None:
@@ -166,7 +166,9 @@ class RobustWeighting:
         self.total_weight = total_weight(moments.grams.outcome)
         self.total = np.eye(1, CONSTANT + 1, CONSTANT)
         self.kept = 1 - self.counts.absorbed_share(len(moments.layout.roles.controls))
-        if self.counts.dependent:
+        self.shocked = self.counts.dependent and not rows.samples.outcome.shocks_absorbed
+        self._last: tuple[float, Floats] | None = None  # An error variance, and its whitener.
+        if self.shocked:
             one = np.eye(len(moments.layout.features))[CONSTANT]
             effects = regression.instruments, regression.nuisance, self.total
             errors = [[Score(OUTCOME_SAMPLE, one, effect)] for effect in effects]
@@ -183,10 +185,18 @@ class RobustWeighting:
 
     def whitener(self, coef: Floats) -> Floats:
         """Return the matrix that whitens the moments, by the residuals of some coefficients."""
-        [score] = self.moments.scores(coef)
         variances = self.moments.moment_variances(self.pilot.error_variances(coef))
+        if self._last is not None and not self.rows.within_pilot:  # Another pass would be dear.
+            variance, whiten = self._last
+            if abs(math.log(variances[0] / variance)) < _NOISE_SETTLED:
+                return whiten
+        self._last = variances[0], self._measured(coef, variances)
+        return self._last[1]
+
+    def _measured(self, coef: Floats, variances: Floats) -> Floats:
+        [score] = self.moments.scores(coef)
         model, errors = np.diag(variances), [[score]]
-        if self.counts.dependent:
+        if self.shocked:
             errors.append([Score(OUTCOME_SAMPLE, score.residual, self.total)])
         robust, *of_totals = self._covariances(errors)
         for squares in of_totals:

@@ -1,16 +1,13 @@
-"""Kernels that group rows: by the span of a spline, and by cluster or level."""
+"""Kernels that find the span of a spline that each row is in, and sort rows by those."""
 
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._jit import allocator, frozen, kernel, routine
 
-# Rows that are transposed at once. A row's features lie a chunk apart, and often share a place in
-# the cache, so visiting them row by row can take ten times as long.
-_TILE = 32
-_FEW = 4  # Features. Up to so many, a sweep of the rows for each is faster than tiles.
 _SEARCHED = 1024  # Rows whose searches go in step, within the first cache.
 _BUCKETS = 1024  # Of equal width. Knots are seldom so uneven that two share one.
 _NARROWEST = 1e-150  # No value's distance from an edge overflows in such units.
@@ -29,13 +26,17 @@ def _bucket(value: float, low: float, density: float) -> np.uint64:
 @allocator
 def _ruler(edges: Floats) -> _Ruler:
     """Prepare a search of some rising `edges`, of which the last may be infinite."""
-    padded, count = np.full(3 * len(edges) + 1, np.inf), 0
+    padded, count = np.empty(3 * len(edges) + 1), 0
+    for k in range(len(padded)):
+        padded[k] = np.inf
     while count < len(edges) and edges[count] < np.inf:
         padded[count] = edges[count]
         count += 1
     width = edges[count - 1] - edges[0] if count else 0.0
     density = _BUCKETS / max(width, _NARROWEST)
-    starts, step = np.zeros(_BUCKETS + 1, np.int64), 1
+    starts, step = np.empty(_BUCKETS + 1, np.int64), 1
+    for bucket in range(_BUCKETS + 1):
+        starts[bucket] = 0
     for k in range(count):
         starts[_bucket(edges[k], edges[0], density) + np.uint64(1)] += 1
     for bucket in range(1, _BUCKETS + 1):
@@ -65,10 +66,16 @@ def _count_below(edges: Floats, values: Floats, out: Integers) -> None:
 
 @kernel
 def _counting_sort(
-    data: Floats, columns: Integers, edges: Floats, keys: Integers, order: Integers, out: Floats
+    data: Floats,
+    columns: Integers,
+    edges: Floats,
+    keys: Integers,
+    places: NDArray[np.uint16],
+    starts: NDArray[np.uint64],
+    order: Integers,
+    out: Floats,
 ) -> None:
-    n = data.shape[1]
-    spans, places = np.empty(_SEARCHED, np.int64), np.zeros(n, np.uint16)
+    n, spans = data.shape[1], np.empty(_SEARCHED, np.int64)
     for j in range(len(columns)):
         ruler = _ruler(edges[j])
         for start in range(0, n, _SEARCHED):
@@ -76,7 +83,6 @@ def _counting_sort(
             _search(ruler, data[columns[j]][start : start + _SEARCHED], spans)
             for i in range(len(some)):
                 some[i] ^= keys[j, np.uint64(spans[i])]
-    starts = np.zeros(2 * keys.max() + 2, np.uint64)
     for i in range(n):
         starts[np.uint64(places[i]) + np.uint64(1)] += np.uint64(1)
     for j in range(1, len(starts)):
@@ -98,7 +104,8 @@ def group_rows(
     Returns the sorted data, shape (columns, rows), and the order.
     """
     order, out = np.empty(data.shape[1], np.int64), np.empty(data.shape)
-    _counting_sort(frozen(data), columns, frozen(edges), keys, order, out)
+    zeros = np.zeros(len(order), np.uint16), np.zeros(2 * int(keys.max()) + 2, np.uint64)
+    _counting_sort(frozen(data), columns, frozen(edges), keys, *zeros, order, out)
     return out, order
 
 
@@ -107,51 +114,3 @@ def count_below(edges: Floats, values: Floats) -> Integers:
     out = np.empty(len(values), np.int64)
     _count_below(frozen(edges), frozen(values), out)
     return out
-
-
-@kernel
-def _scatter(features: Floats, weights: Floats, groups: Integers, out: Floats) -> None:
-    if len(features) <= _FEW:
-        for m in range(len(weights)):
-            for k in range(len(features)):
-                for i in range(len(groups)):
-                    out[m, np.uint64(groups[i]), k] += weights[m, i] * features[k, i]
-        return
-    tile = np.empty((_TILE, len(features)))
-    for start in range(0, len(groups), _TILE):
-        count = min(_TILE, len(groups) - start)
-        for k in range(len(features)):
-            source = features[k, start:]
-            for i in range(count):
-                tile[i, k] = source[i]
-        for m in range(len(weights)):
-            for i in range(count):
-                target, weight = out[m, np.uint64(groups[start + i])], weights[m, start + i]
-                for k in range(len(target)):
-                    target[k] += weight * tile[i, k]
-
-
-def add_by_group(features: Floats, weights: Floats, groups: Integers, out: Floats) -> None:
-    """Add `weights[m, i] * features[:, i]` to `out[m, groups[i]]`, for every row i."""
-    _scatter(frozen(features), frozen(weights), np.require(groups, np.int64, ["C", "A", "W"]), out)
-
-
-@kernel
-def subtract_rows(values: Floats, table: Floats, codes: Floats) -> None:
-    """Take `table[codes[i]]` from `values[:, i]`, for every row i."""
-    if len(values) <= _FEW:
-        for k in range(len(values)):
-            for i in range(len(codes)):
-                values[k, i] -= table[np.uint64(np.int64(codes[i])), k]
-        return
-    tile = np.empty((_TILE, len(values)))
-    for start in range(0, len(codes), _TILE):
-        count = min(_TILE, len(codes) - start)
-        for i in range(count):
-            source = table[np.uint64(np.int64(codes[start + i]))]
-            for k in range(len(source)):
-                tile[i, k] = source[k]
-        for k in range(len(values)):
-            target = values[k, start:]
-            for i in range(count):
-                target[i] -= tile[i, k]

@@ -78,9 +78,9 @@ def _store(builder: Any, table: Any, row: Any, start: Any, values: Any) -> None:
     builder.store(values, _pointer(values.type.count, builder, table, row, start), align=8)
 
 
-def _shuffled(builder: Any, values: Any, places: list[int]) -> Any:
+def _shuffled(builder: Any, values: Any, places: list[int], more: Any = None) -> Any:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
-    return builder.shuffle_vector(values, values, mask)
+    return builder.shuffle_vector(values, more or values, mask)
 
 
 def _repeated(width: int, builder: Any, value: Any) -> Any:
@@ -109,6 +109,27 @@ def _folded(join: Callable[..., Any], builder: Any, values: Any) -> Any:
     return builder.extract_element(values, ir.IntType(32)(0))
 
 
+def _prefetch(builder: Any, table: Any, row: Any, start: Any) -> None:
+    address, word = (
+        builder.bitcast(_pointer(1, builder, table, row, start), cgutils.voidptr_t),
+        ir.IntType(32),
+    )
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, word(0), word(2), word(1)])  # Data, to read, for a while.
+
+
+def _transpose(builder: Any, source: Any, row: Any, start: Any, out: Any, to: Any, at: Any) -> None:
+    lines = [builder.add(row, row.type(i)) for i in range(NARROW)]
+    vectors = [_load(NARROW, builder, source, line, start) for line in lines]
+    halves = [[i // 2 + i % 2 * NARROW + half for i in range(NARROW)] for half in (0, NARROW // 2)]
+    for _ in range(NARROW.bit_length() - 1):  # So many perfect shuffles make a transpose.
+        pairs = zip(vectors, vectors[NARROW // 2 :], strict=False)
+        vectors = [_shuffled(builder, a, places, b) for a, b in pairs for places in halves]
+    for i, vector in enumerate(vectors):
+        _store(builder, out, builder.add(to, to.type(i)), at, vector)
+
+
 _smaller, _larger = partial(_chosen, "<"), partial(_chosen, ">")
 
 
@@ -128,6 +149,17 @@ def load_narrow(table: Floats, row: int, start: int) -> Lanes:
 def store(table: Floats, row: int, start: int, values: Lanes) -> None:
     """Write a vector."""
     table[row, start : start + len(values)] = values
+
+
+@_native(none, _prefetch)
+def prefetch(table: Floats, row: int, start: int) -> None:
+    """Start to bring a place into the cache."""
+
+
+@_native(none, _transpose)
+def transpose(source: Floats, row: int, start: int, out: Floats, to: int, at: int) -> None:
+    """Turn over a square with sides of `NARROW`, from one corner in a table to one in another."""
+    out[to : to + NARROW, at : at + NARROW] = source[row : row + NARROW, start : start + NARROW].T
 
 
 @_native(_LanesType(WIDE), partial(_repeated, WIDE))

@@ -19,6 +19,15 @@ def renumber(codes: Codes, size: int) -> int:
 
 
 @kernel
+def count_levels(codes: Codes, size: int) -> Codes:
+    """Count the rows at each level. `np.bincount` would first copy the codes to 64 bits."""
+    counts = np.zeros(size, np.int32)
+    for code in codes:
+        counts[np.uint64(code)] += 1
+    return counts
+
+
+@kernel
 def link_levels(levels: Codes, links: Integers) -> None:
     """Add some rows to the `links` (levels, effects) between the levels that they are in.
 

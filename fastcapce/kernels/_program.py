@@ -62,6 +62,10 @@ class Program(NamedTuple):
         unbounded = np.array([0.0, 1.0, -np.inf, np.inf])
         return cls(np.array(families, np.int64), unbounded, products, np.array(scales, np.float64))
 
+    def leading(self, count: int) -> "Program":
+        """Describe the first so many features."""
+        return Program(self.families, self.parameters, self.products[:count], self.scales[:count])
+
     def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
         """Return one Gram matrix of the features for each row of `weights`, shape (m, k, k).
 

@@ -20,7 +20,7 @@ from fastcapce._moments.score_passes import (
     Scores,
     TotalsByCluster,
 )
-from fastcapce._moments.totals import CrowdedTotals, SparseTotals
+from fastcapce._moments.totals import CrowdedTotals, SparseTotals, n_filled
 from fastcapce.kernels._program import ScoreContrasts
 from tests.helpers import assert_close
 
@@ -127,8 +127,8 @@ def test_rows_of_clusters_keep_their_gram_matrices(cuts):
 def test_totals_by_pair_of_levels(kind, cuts):
     found = run(lambda rows: kind((5, 9), rows.weights, rows.clusters, rows.read()[1] + 3), cuts)
     expected = np.eye(5)[CLUSTERS].T * WEIGHTS @ np.eye(9)[B + 3]
-    assert_close(found.table().toarray(), expected)
-    assert found.table().nnz == np.count_nonzero(expected)
+    assert_close(found.table() @ np.eye(9), expected)
+    assert n_filled(found.table()) == np.count_nonzero(expected)
 
 
 @any_cuts
