@@ -19,13 +19,18 @@ from fastcapce._data.streams import Mapped, Streamed
 from fastcapce._data.values import Labels, Tally
 from fastcapce._data.variables import Variable
 from fastcapce._moments.column_passes import Ranges
+from fastcapce._moments.dependence import Clusters, Dependence
 from fastcapce._moments.design import Sample, SamplingDesign
 from fastcapce._moments.rows import Rows
 from fastcapce._moments.source import PILOT_ROWS, InMemory, Source
 from fastcapce._threads import spans
-from fastcapce._types import BySample, Range
+from fastcapce._types import BySample, Codes, Range
+from fastcapce.kernels._levels import count_levels, sort_by_level
 
 _CODED_BYTES = 2**25  # Of a streamed block's indicators and terms, at one time.
+# A table of a sieve's features for so many clusters is far larger than the processor's cache.
+_MANY_CLUSTERS = 2**14
+_LARGEST_CLUSTER = 2**12  # Rows. A chunk must hold whole clusters.
 
 
 def label_in(labels: Collection[str], variable: Variable) -> str:
@@ -163,7 +168,12 @@ def _encode(encoder: Encoder, table: Cleaned, any_pilot: bool) -> tuple[Sample, 
     source: Source
     if isinstance(table.blocks, Block):
         chosen = None if any_pilot or table.count <= PILOT_ROWS else choose()
-        source = InMemory(encoder(table.blocks), chosen)
+        source = InMemory(rows := encoder(table.blocks), chosen)
+        order = (
+            _order_of_clusters(rows, table.dependence) if chosen and table.groups.absorbed else None
+        )
+        if order is not None:
+            source = InMemory(rows.reordered(order), chosen, by_cluster=True)
     elif table.count <= PILOT_ROWS:
         source = InMemory(pilot.any_pilot(table, encoder))
     else:
@@ -175,6 +185,17 @@ def _encode(encoder: Encoder, table: Cleaned, any_pilot: bool) -> tuple[Sample, 
         of_weights = [] if table.weights is None else [table.ranges[table.weights]]
         source = replace(source, ranges=ranges + of_weights)
     return Sample(source, table.dependence), ranges
+
+
+def _order_of_clusters(rows: Rows, dependence: Dependence) -> Codes | None:
+    """Return the order that keeps each cluster's rows together, if a panel is worth sorting.
+
+    Its effects are then read in order, and its scores need no table of all the clusters.
+    """
+    if not isinstance(dependence, Clusters) or dependence.count < _MANY_CLUSTERS:
+        return None
+    counts = count_levels(codes := np.asarray(rows.clusters), dependence.count)
+    return None if counts.max() > _LARGEST_CLUSTER else sort_by_level(codes, counts)
 
 
 def _ranges(source: Source, known: Sequence[Range | None]) -> list[Range]:

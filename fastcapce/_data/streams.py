@@ -94,6 +94,7 @@ class Streamed:
     gathers: bool
     ranges: Sequence[Range] = ()  # For resamples: of the columns, and then of any weights.
     streamed: ClassVar[bool] = True
+    by_cluster: ClassVar[bool] = False
 
     def pilot(self, size: int) -> Rows:
         """Return the chosen rows, or some of them."""
@@ -164,6 +165,7 @@ class Resampled:
     multipliers: _KeyedMultipliers
     _signatures: set[int] = field(default_factory=set)
     streamed: ClassVar[bool] = True
+    by_cluster: ClassVar[bool] = False
 
     @property
     def count(self) -> int:

@@ -15,7 +15,7 @@ from fastcapce._moments.keys import RowKeys
 from fastcapce._moments.multipliers import RowFolds, unit_folds
 from fastcapce._moments.rows import Rows
 from fastcapce._moments.score_passes import (
-    INFLUENTIAL,
+    ProductsByCluster,
     ProductsByRow,
     RowsOfClusters,
     Scores,
@@ -186,12 +186,19 @@ class Clusters:
 
     def meat(self, source: Source, scores: Scores, pairs: list[Pair]) -> Meat:
         """Return CR0's sums."""
-        cells = scores.contrasts.n_wide * self.count * scores.contrasts.width
-        _checks.memory("the clustered covariance", 8 * cells, "Use a smaller model.")
-        totals, influences = source.run(TotalsByCluster(scores, self.count)).tables()
-        codes = np.flatnonzero(influences > INFLUENTIAL)
+        count = self.count
+        if source.by_cluster:
+            found = source.run(ProductsByCluster(scores, pairs))
+        else:
+            if source.count < min(count, PILOT_ROWS + 1):  # A pilot meets few of the clusters.
+                met = np.unique(np.asarray(source.pilot(PILOT_ROWS).clusters))
+                source, count = Changed(source, partial(_among, met)), max(len(met), 1)
+            cells = scores.contrasts.n_wide * count * scores.contrasts.width
+            _checks.memory("the clustered covariance", 8 * cells, "Use a smaller model.")
+            found = source.run(TotalsByCluster(scores, count)).tables().products(pairs)
+        codes = np.concatenate(found.influential)
         units = source.run(RowsOfClusters(scores, codes)).units() if len(codes) else None
-        return Meat({(i, j): (totals[i].T @ totals[j])[None] for i, j in pairs}, units)
+        return Meat(found.products, units)
 
     def covariance(self, terms: Floats) -> Covariance:
         """Return the one term."""
@@ -209,6 +216,10 @@ class Clusters:
         """Flag the cells that meet at most one cluster."""
         codes = source.run(ClustersByCell(cells))
         return np.asarray(codes.least >= codes.greatest)
+
+
+def _among(met: Integers, rows: Rows) -> Rows:
+    return replace(rows, clusters=np.searchsorted(met, np.asarray(rows.clusters)))
 
 
 def _with_multipliers(table: Floats, rows: Rows) -> Rows:

@@ -26,6 +26,7 @@ from fastcapce._moments.level_passes import (
 from fastcapce._moments.rows import Precision, Reader
 from fastcapce._moments.source import Source
 from fastcapce._moments.totals import n_filled
+from fastcapce._threads import for_each, spans, total
 from fastcapce._types import Floats
 from fastcapce.kernels._laplacian import CholeskyFactor, count_components, factorise, substitute
 from fastcapce.kernels._levels import subtract_projections
@@ -34,6 +35,8 @@ from fastcapce.kernels._linalg import whitener
 # The error that is left in a feature, as a share of its length. Sums of products are off by its
 # square. Rounding makes the steps' own account of it drift, so the last check is looser.
 TOLERANCE, _CHECKED = 1e-10, 1e-8
+_SOLVED_AT_ONCE = 8  # Features. Their entries for one level fill a cache line.
+_CELLS_AT_ONCE = 2**18  # Of a table. They stay in the cache, and repay a call.
 _MOST_STEPS = 2_000  # A few dozen are the rule.
 # Preconditioning by the levels' total weights understates the error across a weak link, so it must
 # meet a finer tolerance. After a few steps' grace, it is given up unless each halves the squared
@@ -110,11 +113,9 @@ class Equations(NamedTuple):
 class Direct:
     """Eliminates the largest effect, whose block is diagonal, and factors what that leaves."""
 
-    rereads = False
-
     def __init__(self, equations: Equations) -> None:
         (first, *others), masses, blocks = equations.effects, equations.masses, equations.blocks
-        self._first, self._masses = first.levels, masses[first.levels, None]
+        self._masses = masses[first.levels, None]
         self._others = slice(first.size, None)
         beside = [blocks[first.column, other.column] for other in others]
         self._cross = _side_by_side(beside, first.size)
@@ -130,12 +131,26 @@ class Direct:
         self._whiten = whitener(gram, masses[self._others])
         self.rank = first.size + len(self._whiten)
 
-    def solve(self, sums: Floats, squares: Floats) -> Floats:
-        """Return α, shape (levels, m), for features with these `sums` by level."""
-        means = sums[self._first] / self._masses
-        rest = self._whiten.T @ (self._whiten @ (sums[self._others] - self._cross.T @ means))
-        means -= self._cross @ rest / self._masses
-        return np.concatenate([means, rest])
+    def solve(self, table: Floats, squares: Floats) -> Floats:
+        """Turn sums by level into α, a few levels at a time, and return what that explains."""
+        blocks, rest = (
+            spans(len(self._masses), _CELLS_AT_ONCE // table.shape[1] + 1),
+            table[self._others],
+        )
+
+        def average(some: slice) -> Floats:
+            means = table[some] / self._masses[some]
+            explained, table[some] = _dots(table[some], means), means
+            return np.vstack([explained, self._cross[some].T @ means])
+
+        def adjust(some: slice) -> None:
+            table[some] -= self._cross[some] @ rest / self._masses[some]
+
+        sums = total(average, blocks)
+        whitened = self._whiten @ (rest - sums[1:])
+        rest[:] = self._whiten.T @ whitened
+        for_each(adjust, blocks if len(rest) else [])
+        return np.asarray(sums[0] + _dots(whitened, whitened))
 
 
 def _side_by_side(blocks: list[Block], height: int) -> Block:
@@ -153,11 +168,6 @@ class Iterative:
         self._equations = equations
         self._pairs = list(itertools.combinations(equations.effects, 2))
 
-    @property
-    def rereads(self) -> bool:
-        """Whether each step is a pass."""
-        return not self._equations.whole
-
     @cached_property
     def rank(self) -> int:
         """The levels less the redundant ones that any pair of effects shows: for two, all."""
@@ -166,8 +176,20 @@ class Iterative:
             redundant[second] = max(redundant[second], self._equations.n_components(first, second))
         return len(self._equations.masses) - sum(redundant.values())
 
-    def solve(self, sums: Floats, squares: Floats) -> Floats:
-        """Return α, shape (levels, m), for features with these `sums` by level and `squares`."""
+    def solve(self, table: Floats, squares: Floats) -> Floats:
+        """Turn sums by level into α, and return how much of some `squares` that explains."""
+        explained, size = np.empty(len(squares)), len(squares)
+
+        def solve(some: slice) -> None:
+            sums = table[:, some].copy()
+            table[:, some] = solution = self._solved(sums, squares[some])
+            explained[some] = _dots(sums, solution)
+
+        # Where each step is a pass, all the features share it.
+        for_each(solve, spans(size, _SOLVED_AT_ONCE if self._equations.whole else size))
+        return explained
+
+    def _solved(self, sums: Floats, squares: Floats) -> Floats:
         pace = (squares * _PACE**step for step in itertools.count(-_GRACE))
         solution, settled = self._descend(sums, self._by_masses, _BY_MASSES**2 * squares, pace)
         precondition = self._by_masses if settled else self._by_factors

@@ -14,14 +14,12 @@ from fastcapce._moments.gram_passes import Grams
 from fastcapce._moments.level_passes import Effect, SumsByLevel, in_turn, n_levels, subtract_effects
 from fastcapce._moments.rows import Precision, Reader
 from fastcapce._moments.source import PILOT_ROWS, Source
-from fastcapce._threads import for_each, spans
 from fastcapce._types import Flags, Floats, Integers
 
 # The effects absorb a feature if they leave less than this share of its sum of squares: far more
 # than a solver leaves, and as little as keeps half of a float's digits.
 _ABSORBED = 1e-14
 _SUSPECT = 1e-8  # A difference of sums cannot show so little, so below this it is measured.
-_SOLVED_AT_ONCE = 8  # Features. Their entries for one level fill a cache line.
 
 _MOST_DIRECT = 1_000  # Levels beside the largest effect's. Factoring them takes 0.1 seconds.
 
@@ -33,12 +31,11 @@ class Solver(Protocol):
     def rank(self) -> int:
         """That of the indicators."""
 
-    @property
-    def rereads(self) -> bool:
-        """Whether solving takes passes, which all the features should then share."""
+    def solve(self, table: Floats, squares: Floats) -> Floats:
+        """Turn some features' sums by level (levels, m) into α, given their sums of `squares`.
 
-    def solve(self, sums: Floats, squares: Floats) -> Floats:
-        """Return α, shape (levels, m), for features with these `sums` by level and `squares`."""
+        Returns how much of those the effects explain.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,18 +62,12 @@ class Within(Derived):
         what = f"absorbing {count:,} levels from {size:,} features"
         _checks.memory(what, 8 * count * size, "Use a smaller model.")
         sums = source.run(SumsByLevel(effects, features, read))
-        table, left = sums.by_level.table()[:, 0], sums.squares.copy()
+        table = sums.by_level.table()[:, 0]
         means = table[first].sum(axis=0) / masses[first].sum()
-
-        def solve(some: slice) -> None:
-            own = table[:, some].copy()
-            table[:, some] = solution = solver.solve(own, sums.squares[some])
-            left[some] -= np.einsum("lk,lk->k", own, solution)
-
         within = cls(features, effects, table, np.zeros(size, bool))
         if not np.isfinite(sums.squares).all():  # The Gram matrix overflows too, and is refused.
             return within
-        for_each(solve, spans(size, size if solver.rereads else _SOLVED_AT_ONCE))
+        left = sums.squares - solver.solve(table, sums.squares)
         if len(suspects := np.flatnonzero(left <= _SUSPECT * sums.squares)):
             [gram] = source.run(Grams(within._of(suspects), read))
             within.absorbed[suspects] = gram.diagonal() <= _ABSORBED * sums.squares[suspects]

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from fastcapce._features.columns import QUERIED_COVARIATES, TREATMENT
 from fastcapce._features.features import Grouping
-from fastcapce._types import Floats, Integers
+from fastcapce._threads import for_each, spans
+from fastcapce._types import Codes, Floats, Integers
 from fastcapce.kernels._grouping import group_rows
 from fastcapce.kernels._hashing import n_different
 from fastcapce.kernels._jit import frozen
@@ -81,6 +82,21 @@ class Rows:
             None if self.multipliers is None else self.multipliers[:, index],
             self.grouped and is_view,
         )
+
+    def reordered(self, order: Codes) -> "Rows":
+        """Copy all the rows in some order, on threads. An array in two roles is copied once."""
+        held: list[Any] = [*self.columns, self.weights, self.clusters]
+        arrays = {id(own): own for own in held if isinstance(own, np.ndarray)}
+        copies = {key: np.empty(self.count, own.dtype) for key, own in arrays.items()}
+
+        def copy(span: slice) -> None:
+            index = order[span].astype(np.intp)
+            for key, own in arrays.items():
+                copies[key][span] = own[index]
+
+        for_each(copy, spans(self.count, len(_ONES)))
+        *columns, weights, clusters = (copies.get(id(own), own) for own in held)
+        return Rows(tuple(columns), self.count, weights, clusters)
 
     def part(self, span: slice) -> "Rows":
         """Return a view of some rows: the same object each time, so it keeps what was read."""

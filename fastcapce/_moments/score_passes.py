@@ -4,7 +4,7 @@ They also gather the few units whose leverage is high enough to be examined one 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -103,6 +103,25 @@ class ClusterTables(NamedTuple):
     totals: list[Floats]
     influences: Floats
 
+    def products(self, pairs: Sequence[tuple[int, int]], first: int = 0) -> "ClusterProducts":
+        """Multiply some pairs of totals, of clusters that are numbered on from the `first`."""
+        found = {(i, j): (self.totals[i].T @ self.totals[j])[None] for i, j in pairs}
+        return ClusterProducts(found, [first + np.flatnonzero(self.influences > INFLUENTIAL)])
+
+
+@dataclass
+class ClusterProducts:
+    """Σ over clusters of one total's outer product with another's, and the influential clusters."""
+
+    products: dict[tuple[int, int], Floats]
+    influential: list[Integers]
+
+    def __iadd__(self, other: Self) -> Self:
+        for pair, own in self.products.items():
+            own += other.products[pair]
+        self.influential += [own for own in other.influential if len(own)]
+        return self
+
 
 @dataclass
 class ClusterTotals:
@@ -160,6 +179,26 @@ class TotalsByCluster(Pass[ClusterTotals]):
         return self.scores.inputs.chunks(
             n_rows, stored=2 * (contrasts.width + len(contrasts.watched))
         )
+
+
+@dataclass(frozen=True, eq=False)
+class ProductsByCluster(Pass[ClusterProducts]):
+    """The products of those totals, from rows in order of their clusters: no table of all."""
+
+    scores: Scores
+    pairs: Sequence[tuple[int, int]]
+
+    def __call__(self, rows: Rows) -> ClusterProducts:
+        """Return those of a chunk of whole clusters."""
+        codes = np.asarray(rows.clusters)
+        task = TotalsByCluster(self.scores, int(codes[-1] - codes[0]) + 1)
+        return (
+            task(replace(rows, clusters=codes - codes[0])).tables().products(self.pairs, codes[0])
+        )
+
+    def cut(self, n_rows: int) -> list[slice]:
+        """Leave room for the sides."""
+        return self.scores.inputs.chunks(n_rows, stored=len(self.scores.contrasts.watched))
 
 
 class Units(NamedTuple):

@@ -56,6 +56,10 @@ class Source(Protocol):
     def streamed(self) -> bool:
         """Whether each pass reads the rows anew, and so is worth sharing."""
 
+    @property
+    def by_cluster(self) -> bool:
+        """Whether the rows are in order of their clusters, and no chunk splits one."""
+
     def pilot(self, size: int) -> Rows:
         """Return `size` rows from all over the sample, the same on each call; all, if fewer."""
 
@@ -85,6 +89,11 @@ class Changed:
     def streamed(self) -> bool:
         """Whether each pass reads the rows anew."""
         return self.source.streamed
+
+    @property
+    def by_cluster(self) -> bool:
+        """Whether each chunk is of whole clusters. Such rows' clusters must not be changed."""
+        return self.source.by_cluster
 
     def pilot(self, size: int) -> Rows:
         """Return the changed pilot."""
@@ -122,6 +131,7 @@ class InMemory:
     rows: Rows
     chosen: Rows | None = None  # The pilot rows, if those are not all.
     multipliers_of: Callable[[slice], Floats] | None = None
+    by_cluster: bool = False
     streamed: ClassVar[bool] = False
 
     @property
@@ -150,7 +160,7 @@ class InMemory:
 
     def feed(self, task: Pass[Sums], add: Callable[[Sums], None]) -> None:
         """Hand on the sums of each chunk, in that order."""
-        for_each(lambda span: task(self._chunk(span)), task.cut(self.count), add)
+        for_each(lambda span: task(self._chunk(span)), self._spans(task), add)
 
     def with_multipliers(self, sampler: MultiplierSampler) -> "InMemory":
         """Give the rows multipliers by their positions."""
@@ -159,6 +169,14 @@ class InMemory:
     def every_row(self) -> Rows:
         """Return the arrays themselves."""
         return self._chunk(slice(0, self.count))
+
+    def _spans(self, task: Pass[Sums]) -> list[slice]:
+        spans = task.cut(self.count)
+        if not self.by_cluster:
+            return spans
+        codes = np.asarray(self.rows.clusters)
+        starts = np.unique(codes.searchsorted(codes[[span.start for span in spans]])).tolist()
+        return list(map(slice, starts, [*starts[1:], self.count]))
 
     def _chunk(self, span: slice) -> Rows:
         rows = self.rows.part(span) if self.count <= PILOT_ROWS else self.rows.take(span)

@@ -33,6 +33,7 @@ _LEAST_FUNCTIONS = 10
 _INTERACTING_DEGREE = 4  # Products of w with higher powers of z are too weak to repay their noise.
 # The budget for each span of the splines of z. With covariates, most of it must go to products.
 _BUDGET_PER_SPAN, _BUDGET_PER_SPAN_WITH_COVARIATES = 2, 8
+_MOST_SPANS = 32  # Of z, until growth asks for more. The splines of x have fewer still.
 _MOST_DEFAULT_POWERS = 30  # More would add more bias than strength.
 
 
@@ -115,7 +116,8 @@ def flexible_stage(
 def _spans_of_index(functions: CovariateFunctions) -> int:
     covariates = functions.frame.roles.covariates
     per_span = _BUDGET_PER_SPAN_WITH_COVARIATES if covariates else _BUDGET_PER_SPAN
-    return max(int(functions.budget.for_z / per_span), functions.resolution.of_effect(TREATMENT), 1)
+    afforded = min(int(functions.budget.for_z / per_span), _MOST_SPANS)
+    return max(afforded, functions.resolution.of_effect(TREATMENT), 1)
 
 
 def _interactions(

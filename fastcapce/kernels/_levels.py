@@ -28,6 +28,19 @@ def count_levels(codes: Codes, size: int) -> Codes:
 
 
 @kernel
+def sort_by_level(codes: Codes, counts: Codes) -> Codes:
+    """Return the stable order of some codes, given their `counts`, which are overwritten."""
+    order, start = np.empty(len(codes), np.int32), 0
+    for level in range(len(counts)):
+        counts[level], start = start, start + counts[level]
+    for i in range(len(codes)):
+        code = np.uint64(codes[i])
+        order[np.uint64(counts[code])] = i
+        counts[code] += 1
+    return order
+
+
+@kernel
 def link_levels(levels: Codes, links: Integers) -> None:
     """Add some rows to the `links` (levels, effects) between the levels that they are in.
 

@@ -46,7 +46,9 @@ def test_fitted_values_and_rank_are_those_of_the_indicators(shape, solver, sprea
     found = solver(Equations.summed(InMemory(Rows(tuple(codes), 600, weights)), effects, None))
     root = np.sqrt(weights)[:, None]
     design, values = root * indicators(*(codes[e.column] for e in effects)), root * values
-    fitted = design @ found.solve(design.T @ values, (values**2).sum(axis=0))
+    explained = found.solve(table := design.T @ values, (values**2).sum(axis=0))
+    fitted = design @ table
+    np.testing.assert_allclose(explained, (fitted**2).sum(axis=0), rtol=1e-8)
     expected, _, rank, _ = np.linalg.lstsq(design, values)
     for own, its in zip(fitted.T, (design @ expected).T, strict=True):
         assert_close(own, its)

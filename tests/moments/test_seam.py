@@ -37,7 +37,7 @@ class RowlessPickler(pickle.Pickler):
 class Remote:
     """Keeps its rows in uneven shards, and sends each pass to them as a cluster would."""
 
-    streamed = False
+    streamed = by_cluster = False
 
     def __init__(self, rows, chosen, dealt=None):
         self._chosen = chosen
