@@ -8,7 +8,10 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path, PurePosixPath
 
+import numpy as np
+
 _ROOT = Path("/")
+_SCRATCH_BYTES = 2**24
 
 
 def cores() -> int:
@@ -31,6 +34,16 @@ def memory() -> int:
     for group in _control_groups(_ROOT, "memory"):
         limits += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")
     return min(limit for limit in limits if limit > 0)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Lead the C library to keep a small fit's scratch memory for the next one.
+
+    glibc hands freed memory back once it is twice the largest block that was ever freed. Faulting
+    it in again can take a third of a fit, so free one large block. It is never touched.
+    """
+    np.empty(_SCRATCH_BYTES, np.uint8)
 
 
 @cache  # Every query asks, and reading the files would cost more than a small one.

@@ -108,6 +108,7 @@ def threads(count: int | None) -> Iterator[None]:
     the last to leave puts the user's setting back.
     """
     count, shared = read_threads(count), _shared
+    _machine.keep_freed_memory()
     with shared.lock:
         if not shared.holders:
             shared.blas_counts = _blas_counts()

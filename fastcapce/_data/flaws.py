@@ -137,6 +137,8 @@ def ranges_of(values: Mapping[str, Values]) -> dict[str, Range]:
         return [_range(column[span]) for column in numeric.values()]
 
     for_each(scan, spans(max(map(len, values.values())), WORTH_THREADS), found.append)
+    if len(found) == 1:
+        return dict(zip(numeric, *found, strict=True))
     ends = np.reshape(found, (len(found), -1, 2))
     return dict(zip(numeric, map(_range, ends.swapaxes(0, 1)), strict=True))
 

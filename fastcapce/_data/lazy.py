@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fastcapce._caching import remembered
 from fastcapce._data.dask_frames import Dask
 from fastcapce._data.engines import Arrow, DuckDB, Engine, Polars
 
@@ -26,7 +27,12 @@ _REORDERING = ("shuffle", "p2p", "hashjoin")  # In the names of Dask's tasks.
 
 def engine_of(table: Any) -> type[Engine] | None:
     """Return the engine of a lazy table, or None for anything else."""
-    for kind in type(table).__mro__:
+    return _engine_of_type(type(table))
+
+
+@remembered
+def _engine_of_type(own: type) -> type[Engine] | None:
+    for kind in own.__mro__:
         if engine := _ENGINES.get((kind.__module__.partition(".")[0], kind.__name__)):
             return engine
     return None

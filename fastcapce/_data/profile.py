@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fastcapce._caching import remembered
 from fastcapce._features.columns import Column
 from fastcapce._moments.column_passes import SmallestValues
 from fastcapce._moments.design import Sample
@@ -77,9 +78,9 @@ class Profile:
         widths, which leave spans with no rows. Knots for `spans` include those for its divisors.
         """
         grid, measure = self._ruler(trim)
-        inner = grid[np.searchsorted(measure, 2 * np.arange(1, spans) / spans - _KNOT_MARGIN)]
+        inner = grid[measure.searchsorted(_even_steps(spans))]
         ends = (float(grid[0]), float(grid[-1])) if trim else self.column.bounds
-        return tuple(sorted({*ends, *inner.tolist()}))
+        return tuple(dict.fromkeys(sorted([ends[0], *inner.tolist(), ends[1]])))
 
     def bulk_knots(self, spans: int, trim: float) -> tuple[float, ...]:
         """Return knots that stop short of the tails, unless all the rest is at one value."""
@@ -128,16 +129,25 @@ class Profile:
         return self.sample.source.run(task).values
 
 
+@remembered
+def _even_steps(spans: int) -> Floats:
+    return 2 * np.arange(1, spans) / spans - _KNOT_MARGIN
+
+
 def warn_of_strays(sample: Sample, column: int, label: str, span: Range, *, outcome: bool) -> None:
     """Warn of a few values at either end of a column that lie far from all the others."""
     low, high = span
     if high == low or sample.pilot.lacks(column):
         return
     values = sample.pilot.column(column)
-    glanced = [(value - low) / (high - low) for value in values[:_GAP_GLANCE].tolist()]
-    if all(any(start < place < end for place in glanced) for start, end in _SIDES):
+    glanced = values[:_GAP_GLANCE].tolist()
+    for start, end in _SIDES:
+        if not any(start < (value - low) / (high - low) < end for value in glanced):
+            break
+    else:
         return
-    seen = np.unique(np.append(values, span))
+    ordered = np.concatenate([[low], sample.pilot.ordered(column), [high]])
+    seen = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     if not len(_strays(seen)):
         return
     if not sample.within_pilot:  # The other rows may fill the gap.
@@ -160,6 +170,10 @@ def warn_of_strays(sample: Sample, column: int, label: str, span: Range, *, outc
 def _strays(values: Floats) -> Floats:
     """Return those of some ordered, distinct values that lie far out at one end or at both."""
     count, found = len(values), values[:0]
+    if count > 2 * (_MOST_CODES + 1):  # A stray's gap is at least as wide as the other values.
+        low, high = values[: _MOST_CODES + 1].tolist(), values[-_MOST_CODES - 1 :].tolist()
+        if max(low[-1] - low[0], high[-1] - high[0]) <= high[0] - low[-1]:
+            return found
     for below in range(min(_MOST_CODES, count - 2) + 1):
         for above in range(min(_MOST_CODES, count - 2 - below) + 1):
             start, stop = below, count - 1 - above

@@ -163,6 +163,8 @@ def as_labels(label: str, column: Any) -> Labels:
 def _from_series(column: Any, of_levels: bool) -> tuple[Any, bool]:
     """Unwrap a pandas, Polars or Arrow column, and tell whether it is declared categorical."""
     dtype = getattr(column, "dtype", None)
+    if type(dtype).__name__ == "Float64" and type(column).__module__.startswith("polars"):
+        return column.to_numpy(), False  # Narwhals would take a tenth of a small fit to say so.
     if not isinstance(dtype, np.dtype) and str(dtype).startswith(_LABEL_TYPES):
         return factorized(column), True
     if isinstance(dtype, np.dtype) or (series := as_series(column)) is None:

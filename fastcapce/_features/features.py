@@ -1,6 +1,5 @@
 """Features as products of atoms, and their evaluation by the fused kernels on well-ordered rows."""
 
-import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -280,11 +279,11 @@ class Features:
 
     @cached_property
     def _compiled(self) -> _Compiled:
-        atoms = list(itertools.chain.from_iterable([own for own, _ in self.items]))
         highest: dict[Family, int] = {}
-        for family, index in atoms:
-            if family not in highest or index > highest[family]:
-                highest[family] = index
+        for atoms, _ in self.items:
+            for family, index in atoms:
+                if family not in highest or index > highest[family]:
+                    highest[family] = index
         # Computed values go before the data's own columns, whose number is not known here.
         computed = [family for family in highest if isinstance(family, Computed)]
         shift, n_columns = sum([family.size for family in computed]), 0
@@ -301,10 +300,13 @@ class Features:
                 n_columns = max(n_columns, family.column + 1)
             first[family] = next_atom
             next_atom += size + 1  # The spline recursion needs one spare row.
-        counts = [len(own) for own, _ in self.items]
-        filled = np.greater.outer(counts, np.arange(max(counts, default=0) or 1))
-        products = np.zeros(filled.shape, np.int64)
-        products[filled] = [first[family] + index for family, index in atoms]
+        width = max([len(atoms) for atoms, _ in self.items], default=0) or 1
+        numbers, start = [0] * (len(self.items) * width), 0
+        for atoms, _ in self.items:
+            place, start = start, start + width
+            for family, index in atoms:
+                numbers[place], place = first[family] + index, place + 1
+        products = np.array(numbers, np.int64).reshape(-1, width)
         scales = np.array([scale for _, scale in self.items], np.float64)
         families = np.array(table, np.int64).reshape(-1, 6)
         return _Compiled(

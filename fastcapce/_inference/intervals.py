@@ -220,7 +220,7 @@ class Uncertainty:
         if extra_variances is not None:
             seen &= np.isfinite(extra_variances)
             variances = np.maximum(variances + np.where(seen, extra_variances, 0.0), 0.0)
-        return Spread(np.sqrt(variances), seen / np.clip(inverse, TINY, 1.0))
+        return Spread(np.sqrt(variances), seen / np.minimum(np.maximum(inverse, TINY), 1.0))
 
     def joint_degrees_of_freedom(self, gradients: Floats) -> float:
         """Return those of a Wald test of several answers: the least that any sample gives."""

@@ -60,27 +60,31 @@ class CovariateFit:
 
     def __init__(self, layout: Layout, counts: Counts, gram: Floats) -> None:
         self._layout, self._at, size = layout, layout.at, layout.n_nuisance
-        w, places = self._at.covariates, np.arange(size)
+        w = self._at.covariates
         self._unit_mass = total_weight(gram) * counts.kish_factor / counts.n_units
         self.means, squares = gram[CONSTANT, :size] / total_weight(gram), gram.diagonal()
         self._centered = centered = gram[:size, :size] - gram[CONSTANT, :size] * self.means[:, None]
         self._whiten = whitener(centered[w, w], squares[w])
 
-        shared = self._whiten @ centered[w]
-        left = centered - shared.T @ shared
-        controls = places[self._at.controls]
-        free = controls[left[controls, controls] > _DETERMINED * centered[controls, controls]]
-        block = np.ix_(free, free)
-        of_controls = whitener(left[block], squares[free])
-        rank = len(of_controls)
-        self.confounded = rank < len(free) and rank < len(whitener(centered[block], squares[free]))
-
         # Orthonormal contrasts with a mean of zero: those in w, and then what the controls add.
-        self._contrasts = contrasts = np.zeros((len(shared) + rank, size))
-        of_covariates, added = contrasts[: len(shared)], contrasts[len(shared) :]
-        of_covariates[:, w], added[:, free] = self._whiten, of_controls
-        added[:, w] = -of_controls @ shared[:, free].T @ self._whiten
+        contrasts, self.confounded = np.zeros((len(self._whiten), size)), False
+        contrasts[:, w] = self._whiten
+        if layout.roles.controls:
+            contrasts = np.concatenate([contrasts, self._of_controls(squares)])
         contrasts[:, CONSTANT] = -contrasts @ self.means
+        self._contrasts = contrasts
+
+    def _of_controls(self, squares: Floats) -> Floats:
+        """Return the contrasts that the controls add, and note whether they are confounded."""
+        w, centered = self._at.covariates, self._centered
+        shared = self._whiten @ centered[w]
+        left, controls = centered - shared.T @ shared, np.arange(len(centered))[self._at.controls]
+        free = controls[left[controls, controls] > _DETERMINED * centered[controls, controls]]
+        whiten = whitener(left[block := np.ix_(free, free)], squares[free])
+        rank, added = len(whiten), np.zeros((len(whiten), len(centered)))
+        self.confounded = rank < len(free) and rank < len(whitener(centered[block], squares[free]))
+        added[:, free], added[:, w] = whiten, -whiten @ shared[:, free].T @ self._whiten
+        return added
 
     def sides(self, controls: Floats) -> Floats:
         """Return the contrasts whose sums are the coefficients of a constant and the covariates.
@@ -90,9 +94,8 @@ class CovariateFit:
         w = self._at.covariates
         point = -self.means
         point[CONSTANT], point[self._at.controls] = 0.0, controls + point[self._at.controls]
-        return np.asarray(
-            np.vstack([self._contrasts @ point, self._contrasts[:, w].T]) @ self._contrasts
-        )
+        points = np.concatenate([(self._contrasts @ point)[None], self._contrasts[:, w].T])
+        return np.asarray(points @ self._contrasts)
 
     @property
     def directions(self) -> Floats:
@@ -121,7 +124,7 @@ class CovariateFit:
         w = self._at.covariates
         ends = np.array([column.bounds for column in self._layout.roles.columns])
         # A spline is at most one, and a polynomial is largest at an end.
-        sizes = abs(Features(tuple(self._layout.stage.nuisance[w])).evaluate(ends)).max(axis=1)
+        sizes = abs(self._layout.features.leading(w.stop).evaluate(ends)[w]).max(axis=1)
         scaled = (self._contrasts[:, w] * np.maximum(sizes, 1.0))[:, self._whiten.any(axis=0)]
         vectors, values, _ = svd(scaled)
         return vectors.T @ self._contrasts, values * values
@@ -231,9 +234,9 @@ def _modelled(solution: Solution, intercept: float) -> OutcomeLevel:
 def _shares(design: SamplingDesign, moments: Moments, fit: CovariateFit) -> list[Share]:
     """Regress in the outcome's sample. With two, Φ there is the other's first stage."""
     layout, gram = moments.layout, moments.grams.outcome
-    controls = Features(tuple(layout.stage.nuisance[layout.at.controls]))
     means = fit.means[layout.at.controls]
-    if len(controls) and (moments.precision is not None or moments.two_samples):
+    if len(means) and (moments.precision is not None or moments.two_samples):
+        controls = Features(tuple(layout.stage.nuisance[layout.at.controls]))
         means = design.samples.treatment.means(controls)
     own = Share(1 / total_weight(gram), fit.sides(means))
     if not moments.two_samples:

@@ -87,7 +87,10 @@ class Leverage:
         totals: Floats | float = 0.0
         for score in joined(scores):
             residuals = examined.residuals(score)
-            change = _times(self._directions, _times(self._directions.mT, residuals) * stretch)
+            if residuals.shape[1] == 1:
+                change = residuals * stretch
+            else:
+                change = _times(self._directions, _times(self._directions.mT, residuals) * stretch)
             totals = totals + examined.totals(
                 np.array([residuals, residuals + change]), score.effect
             )

@@ -21,6 +21,7 @@ from fastcapce.kernels._linalg import (
     NEGLIGIBLE,
     ROUNDING,
     covariance_whitener,
+    identity,
     padded,
     svd,
     whitener,
@@ -98,7 +99,7 @@ class InstrumentStrength:
 
     def treatment_scores(self) -> list[Score]:
         """Return the noise in the treatment's first stage."""
-        effect = np.eye(self.n_instruments)
+        effect = identity(self.n_instruments)
         return [
             Score(
                 TREATMENT_SAMPLE, self.regression.of_treatment, effect, self.regression.instruments

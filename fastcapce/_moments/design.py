@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import methodcaller
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -80,6 +81,9 @@ class Sample:
     source: Source
     dependence: Dependence
     absorber: Absorber | None = None
+    _means: WeakKeyDictionary[Features, Floats] = field(
+        default_factory=WeakKeyDictionary, init=False
+    )
 
     @property
     def count(self) -> int:
@@ -183,7 +187,9 @@ class Sample:
 
     def means(self, features: Features) -> Floats:
         """Return some features' means over every row."""
-        return self.source.run(Means(features, self.total_weight))
+        if features not in self._means:  # Those of the slopes size a prior, and are an answer too.
+            self._means[features] = self.source.run(Means(features, self.total_weight))
+        return self._means[features]
 
     def cluster_totals(self, values: Floats, expansion: float) -> Floats:
         """Return the total of `values` (m, rows) in each pilot row's unit; see `Dependence`."""

@@ -48,7 +48,8 @@ class Means(Pass[Floats]):
 
     def __call__(self, rows: Rows) -> Floats:
         """Return one chunk's share in them."""
-        grouping = self.features.grouping if rows.count > _WORTH_SORTING else None
+        worth_sorting = rows.count > _WORTH_SORTING and not rows.grouped
+        grouping = self.features.grouping if worth_sorting else None
         data, weights, _ = Reader(grouping)(rows)
         return self.features.sums(data, weights / self.total_weight).ravel()
 

@@ -7,14 +7,13 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from fastcapce._features.features import Features
 from fastcapce._moments.design import Counts, Sample, SamplingDesign
 from fastcapce._moments.layout import Layout, total_weight
 from fastcapce._moments.rows import Precision, Reader
 from fastcapce._types import BySample, Floats, Integers
-from fastcapce.kernels._linalg import ROUNDING, svd, whitener
+from fastcapce.kernels._linalg import ROUNDING, identity, pivoted_root, svd, whitener
 
 _FAINT = 0.1  # A direction that is shrunk to under this share adds little to any variance.
 _AS_GOOD_AS_FREE = 0.5  # From this share on, the data decide a direction more than the penalty.
@@ -135,7 +134,7 @@ class Regression:
     def leading(self, count: int) -> Floats:
         """Return an orthonormal basis of the first `count` of A, in the orthonormal instruments."""
         if count == len(self.among_instruments):
-            return np.eye(len(self.whiten))
+            return identity(len(self.whiten))
         whiten = whitener(self.among_instruments[:count, :count], self.squares[:count])
         return whiten @ self.among_instruments[:count] @ self.whiten.T
 
@@ -195,10 +194,7 @@ def _followed(smoother: Floats) -> tuple[Floats, Floats]:
     """Return the singular values that are not faint, up to one, and their right vectors."""
     squares = smoother.T @ smoother
     # Most are next to zero, and a pivoted Cholesky factor drops those far sooner than an SVD.
-    factor, pivots, rank, _ = lapack.dpstrf(squares, tol=_FAINT**2 / len(squares) ** 2)
-    root = np.zeros((max(rank, 1), len(squares)))
-    root[:rank, pivots - 1] = np.triu(factor[:rank])
-    _, values, vectors = svd(root)
+    _, values, vectors = svd(pivoted_root(squares, _FAINT**2 / len(squares) ** 2))
     kept = values > _FAINT
     return np.minimum(values[kept], 1.0), vectors[kept]
 
@@ -223,7 +219,7 @@ class Moments:
         self.regressions = BySample([Regression(layout, gram) for gram in grams])
         of_x, of_y = self.regressions.treatment, self.regressions.outcome
         self.d, self.c = of_x.explained[:, at.terms], of_y.explained[:, at.outcome]
-        self._rotations = BySample([np.eye(len(self.c))])
+        self._rotations = BySample([identity(len(self.c))])
         if self.two_samples:
             # Rotate to instruments that are orthogonal in both, and keep those present in both.
             overlap = of_y.whiten @ of_x.among_instruments @ of_x.whiten.T
@@ -280,8 +276,6 @@ class Moments:
     def with_terms(self, index: Integers) -> "Moments":
         """Return the moments of some of the terms."""
         layout, start = self.layout, self.layout.n_regressors
-        if np.array_equal(index, np.arange(len(layout.terms))):
-            return self
         terms = Features(tuple(layout.terms.items[i] for i in index))
         kept = np.r_[:start, start + index, layout.at.terms.stop : len(layout.features)]
         grams = self.grams.map(lambda gram: gram[kept][:, kept])
@@ -304,8 +298,10 @@ class Moments:
 
     def hats(self, smoother: Floats) -> BySample[HatMatrix]:
         """Return each sample's hat matrix, for an estimate whose fit of c is `smoother @ c`."""
+        if not self.two_samples:
+            return BySample([HatMatrix.of(self.regressions.outcome, smoother)])
         return BySample(
-            HatMatrix.of(fit, smoother @ rotation / _size(rotation), reduced=self.two_samples)
+            HatMatrix.of(fit, smoother @ rotation / _size(rotation), reduced=True)
             for fit, rotation in zip(self.regressions, self._rotations, strict=True)
         )
 

@@ -52,11 +52,10 @@ class Scores(NamedTuple):
     def spelled_out(self, rows: Rows) -> Floats:
         """Return √weight × (features, then residuals), with one row for each of the `rows`."""
         chunk = self.read._replace(grouping=None)(rows)
-        contrasts = np.concatenate(
-            [np.eye(len(self.features), len(self.inputs)), self.contrasts.residuals]
+        residuals, features = self.inputs.combine_with_leading(
+            chunk.data, self.contrasts.residuals, len(self.features)
         )
-        values = self.inputs.combine(chunk.data, contrasts)
-        return np.asarray((values * np.sqrt(chunk.weights)).T)
+        return np.asarray((np.concatenate([features, residuals]) * np.sqrt(chunk.weights)).T)
 
 
 @dataclass
@@ -222,10 +221,9 @@ class Units(NamedTuple):
     @classmethod
     def of_rows(cls, scores: Scores, found: Sequence[Rows]) -> "Units":
         """Make each row a unit."""
-        rows = np.concatenate([scores.spelled_out(some) for some in found])
-        weights = np.concatenate([read_weights(some) for some in found])
-        data = np.concatenate([some.read() for some in found], axis=1)
-        return cls(rows[:, None], weights, weights * weights, data)
+        rows = Rows.joined(found) if len(found) > 1 else found[0]
+        values, weights = np.ascontiguousarray(scores.spelled_out(rows)), read_weights(rows)
+        return cls(values[:, None], weights, weights * weights, rows.read())
 
 
 class _ClusterRows:

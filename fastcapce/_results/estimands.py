@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastcapce import _checks
 from fastcapce._data.base_levels import swapped
 from fastcapce._data.query import read_query
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.features import Features
+from fastcapce._inference.intervals import OVERFLOW
 from fastcapce._inference.levels import Levels
 from fastcapce._moments.rows import Rows, read_weights
 from fastcapce._results.fitted import Fitted
@@ -104,14 +106,14 @@ class Estimands:
         if isinstance(average, str):
             raise ValueError(f"this fit has no average effect: {average}")
         gradient, variance, extra_variance = average
-        functional = self._of(
-            constants(gradient.ravel()), _always(variance + extra_variance), _ONE_ROW
-        )
+        if not math.isfinite(estimate := (self.fitted.coef @ gradient).item()):
+            raise ValueError(OVERFLOW)
         if (uncertainty := self.fitted.uncertainty) is None:
-            return AverageEffect(functional.values().item())
+            return AverageEffect(estimate)
         error = math.sqrt(max(uncertainty.errors(gradient).item() ** 2 + variance, 0.0))
-        lower, upper = functional.bounds(alpha)
-        return AverageEffect(functional.values().item(), error, lower.item(), upper.item())
+        extra = np.array([variance + extra_variance]) if variance + extra_variance else None
+        bounds = uncertainty.interval(gradient, _checks.fraction("alpha", alpha), None, extra)
+        return AverageEffect(estimate, error, *bounds.ravel().tolist())
 
     def _of(
         self,

@@ -107,9 +107,10 @@ class VarianceFitter:
         if abs(own.outcome).max() < _EXACT_FIT * self.frame.adjusted.outcome.column.scale:
             return None
         # Each sample's errors enter the estimate divided by its size.
-        pairs = zip(own, self.frame.design.n_rows, strict=True)
-        squares = np.concatenate([errors * errors / count for errors, count in pairs])
-        return np.asarray(squares / max(float(self.weights @ squares), TINY))
+        squares = residuals * residuals
+        for part, count in zip(self.rows.split(squares), self.frame.design.n_rows, strict=True):
+            part *= 1 / count
+        return np.asarray(squares * (1 / max(float(self.weights @ squares), TINY)))
 
     def _regress_logs(self, squares: Floats) -> Floats | None:
         """Fit the log squares, which heavy tails cannot sway, if there is enough evidence to."""

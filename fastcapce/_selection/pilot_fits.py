@@ -63,7 +63,7 @@ class PilotRows:
         """Measure an effect `coef @ slopes`, in the treatment's sample."""
         data, shares = self.split(self.data).treatment, self.split(self.weights).treatment
         shares = shares * len(self.samples)
-        [means] = self.sums(slopes, shares[None], data)
+        means = self.samples.treatment.means(slopes)
         [values] = self.combine(slopes, coef[None], data)
         return EffectScale(means, float(shares @ values**2), slopes.evaluate(_diagonal(self.frame)))
 

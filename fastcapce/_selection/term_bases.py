@@ -46,9 +46,8 @@ def standardised_basis(
     closure = mono.divisors(frame.simplest_first(named))
     _checks.term_count("the expanded terms", len(closure), "Name fewer terms, or simpler ones.")
     root = mono.expansion(named, closure, frame.columns)
-    if not (
-        np.isfinite(root).all() and root[list(map(closure.index, named)), range(len(named))].all()
-    ):
+    places = {monomial: place for place, monomial in enumerate(closure)}
+    if not (np.isfinite(root).all() and all(root[places[m], j] for j, m in enumerate(named))):
         raise ValueError("the terms overflow in these units. Rescale the columns.")
     directions, report = _coordinates(named, closure, root, frame)
     families = mono.polynomials(frame.columns, frame.roles.arguments)

@@ -18,7 +18,7 @@ from fastcapce._selection.plan import Options, Plan
 from fastcapce._solvers.conditional import Tuning, whitened
 from fastcapce._solvers.many_instruments import ManyInstrumentCorrection
 from fastcapce._types import OUTCOME_SAMPLE, BySample, Floats
-from fastcapce.kernels._linalg import squared_norms, whitener
+from fastcapce.kernels._linalg import identity, squared_norms, whitener
 
 # The noise has settled if its log variance moves by less than this, which barely moves a prior.
 _NOISE_SETTLED = 0.15
@@ -78,7 +78,7 @@ class Tuner:
         pilot, weights = self.pilot, plan.weights
         correction = first_stage.correction if first_stage else None
         if not (moments.two_samples or plan.penalty.penalises):
-            return self._choose(plan, moments, np.eye(len(moments.c)), correction)
+            return self._choose(plan, moments, identity(len(moments.c)), correction)
         learns = plan.penalty.adapts and not moments.two_samples
         conditioning = first_stage if learns and self.rules.first_stage_conditioning else None
         robust = None
@@ -140,7 +140,7 @@ class Tuner:
         whiten: Floats,
         correction: ManyInstrumentCorrection | None,
     ) -> Tuning:
-        variance = len(whiten) / float((whiten * whiten).sum())
+        variance = len(whiten) / float(np.vdot(whiten, whiten))
         choice = plan.penalty.choose(*whitened(moments, whiten, correction), variance, self._starts)
         self._starts |= choice.thetas
         return Tuning(choice, whiten, correction)

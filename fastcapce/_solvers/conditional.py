@@ -24,7 +24,7 @@ from fastcapce._solvers.model_averaging import Choice, Component
 from fastcapce._solvers.ridge import Ridge
 from fastcapce._solvers.solution import Errors, Solution
 from fastcapce._solvers.widened_prior import EffectScale, widened_prior
-from fastcapce._types import TREATMENT_SAMPLE, Floats
+from fastcapce._types import TREATMENT_SAMPLE, Floats, Integers
 
 _WIDENED_SHARE = 0.5  # The widened prior counts in an interval as much as all the tuned ones.
 
@@ -68,10 +68,10 @@ def _mixture(choice: Choice, d: Floats, c: Floats, scale: EffectScale | None) ->
         gain, gains = wide.debiased, [*gains, wide.gain]
     # Each model's shrinkage bias under its own prior, and its disagreement with the average.
     biases = [
-        math.sqrt(k.tempered_weight)
-        * np.column_stack([k.ridge.shrinkage(own, d), own @ c - gain @ c])
+        math.sqrt(k.tempered_weight) * root
         for k, own in zip(components, gains, strict=True)
         if k.ridge.strength
+        for root in (k.ridge.shrinkage(own, d), ((own - gain) @ c)[:, None])
     ]
     return _Mixture(gain, biases, [k.ridge for k in components])
 
@@ -80,8 +80,17 @@ def _freest(components: Sequence[Component], gains: Sequence[Floats], d: Floats)
     """Return the prior with the most degrees of freedom, of those that are not ruled out."""
     least = max(k.weight for k in components) * math.exp(-RULED_OUT)
     pairs = zip(components, gains, strict=True)
-    freedoms = [np.sum(own.T * d) if k.weight >= least else -math.inf for k, own in pairs]
-    return components[int(np.argmax(freedoms))].ridge
+    freedoms = [np.vdot(own.T, d) if k.weight >= least else -math.inf for k, own in pairs]
+    return components[freedoms.index(max(freedoms))].ridge
+
+
+def _used(ridges: Sequence[Ridge]) -> Integers:
+    """Return the features that some surviving model uses."""
+    unused = np.arange(len(ridges[0].root))
+    for ridge in reversed(ridges):  # A widened prior comes last, and most often uses them all.
+        if not len(unused := unused[~ridge.root[unused].any(axis=1)]):
+            break
+    return np.delete(np.arange(len(ridges[0].root)), unused)
 
 
 def estimate(moments: Moments, basis: Basis, tuning: Tuning) -> Solution:
@@ -89,15 +98,14 @@ def estimate(moments: Moments, basis: Basis, tuning: Tuning) -> Solution:
     choice, whiten, correction, scale = tuning
     d, c = whitened(moments, whiten, correction)
     gain, biases, ridges = _mixture(choice, d, c, scale)
-    coef, rule, effective_df = gain @ c, gain @ whiten, float(np.sum(gain.T * d))
+    coef, rule, effective_df = gain @ c, gain @ whiten, float(np.vdot(gain.T, d))
     taken = []
     if correction is not None:
         taken.append(moments.from_treatment(correction.taken(coef)))
         biases.append(rule @ moments.from_treatment(correction.bias_root(coef)))
     best = max(choice.components, key=lambda component: component.weight).ridge
 
-    if basis.report is None:  # Drop the features that no surviving model uses.
-        used = np.flatnonzero(np.any([ridge.root.any(axis=1) for ridge in ridges], axis=0))
+    if basis.report is None and len(used := _used(ridges)) < len(coef):
         moments, coef, rule = moments.with_terms(used), coef[used], rule[used]
         names, best = tuple(basis.names[i] for i in used), best._replace(root=best.root[used])
         basis = replace(basis, features=moments.layout.terms, names=names)

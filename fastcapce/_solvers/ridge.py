@@ -38,7 +38,8 @@ class Ridge(NamedTuple):
 
     def shrinkage(self, gain: Floats, design: Floats) -> Floats:
         """Return a root of H⁻¹ΩH⁻¹, with H = DᵀD + Ω: the bias's covariance if Ω is a prior."""
-        return (self.root - gain @ (design @ self.root)) / math.sqrt(self.strength)
+        left = self.root - gain @ (design @ self.root)
+        return left if self.strength == 1 else left / math.sqrt(self.strength)
 
 
 def _inverse(matrix: Floats, strength: float) -> Floats:

@@ -4,6 +4,7 @@ Tuning takes whatever the data cannot see to zero, and is then sure of it. So in
 average effect, also rest on a prior that is widened until the evidence objects.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -49,24 +50,26 @@ def widened_prior(
     constant, of_mean = departures.constant / (mean @ departures.constant), mean @ gain
     # The effect's size is taken at the top of its own interval, as a faint one may be larger.
     size = (mean_square + 2 * RULED_OUT * of_mean @ of_mean) ** 0.5
-    spreads = [
-        (root, np.var(slopes.T @ root, axis=0).sum() ** 0.5)
-        for root in (tuned.root, *departures.roots)
-    ]
+    centered = (slopes.T - slopes.mean(axis=1)) / math.sqrt(slopes.shape[1])
+    spreads = [(root, _length(centered @ root)) for root in (tuned.root, *departures.roots)]
     roots = [
         root * (_LARGEST * size / spread)
         for root, spread in spreads
         if spread > ROUNDING**0.5 * size
     ]
-    free = constant * _FREE / max(float(np.linalg.norm(d @ constant)), TINY**0.25)
-    root = np.column_stack([tuned.root, *_tenable(tuned.root, roots, d, c), free])
+    free = constant * _FREE / max(_length(d @ constant), TINY**0.25)
+    root = np.concatenate([tuned.root, *_tenable(tuned.root, roots, d, c), free[:, None]], axis=1)
     own = (ridge := Ridge(root, 1.0)).gain(d)
     # Moving by the ratio of the variances adds at most a quarter to the average's.
     # Each coefficient moves as it varies with the average, so those that are sure stay put.
-    variance = max(float(of_mean @ of_mean), float(np.sum((mean @ own) ** 2)), TINY)
+    variance = max(_length(of_mean) ** 2, _length(mean @ own) ** 2, TINY)
     return WidenedPrior(
         ridge, own, gain + np.outer(gain @ of_mean, mean @ own - of_mean) / variance
     )
+
+
+def _length(values: Floats) -> float:
+    return math.sqrt(np.vdot(values, values))
 
 
 def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> list[Floats]:

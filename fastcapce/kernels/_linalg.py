@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from fastcapce._types import Floats
+from fastcapce._caching import remembered
+from fastcapce._types import Flags, Floats
 from fastcapce.kernels._jit import kernel
 
 TINY = 1e-300  # Stands in for a divisor of zero, where the dividend is zero too.
@@ -52,6 +53,8 @@ def svd(matrix: Floats, *, full: bool = False) -> tuple[Floats, Floats, Floats]:
 
     LAPACK's quick method can fail to converge where many values are equal or next to zero.
     """
+    if matrix.shape == (1, 1) and math.isfinite(value := matrix.item()):
+        return np.array([[math.copysign(1, value)]]), np.array([abs(value)]), np.ones((1, 1))
     if matrix.ndim > 2 or not matrix.size:
         try:
             return np.linalg.svd(matrix, full_matrices=full)
@@ -123,12 +126,27 @@ def triangular_root(covariance: Floats) -> Floats | None:
         return None
     scale = np.sqrt(variances)
     inverse = 1 / np.where(scale > 0, scale, np.inf)
-    factor, pivots, rank, _ = lapack.dpstrf(
-        covariance * inverse * inverse[:, None], 10 * _LAST_DIGIT
-    )
-    root = np.empty((rank, len(variances)))
-    root[:, pivots - 1] = np.triu(factor[:rank])
+    root = pivoted_root(covariance * inverse * inverse[:, None], 10 * _LAST_DIGIT)
     return root * scale if squared_norms(root).max() < 1 + ROUNDING else None
+
+
+@remembered
+def identity(size: int) -> Floats:
+    """Return a read-only identity matrix; a small fit wants a dozen."""
+    return np.eye(size)
+
+
+@remembered
+def _above(size: int) -> Flags:
+    return ~np.tri(size, k=-1, dtype=bool)
+
+
+def pivoted_root(matrix: Floats, tolerance: float) -> Floats:
+    """Return R with RᵀR equal to a matrix, less any part whose diagonal is under a `tolerance`."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, tolerance)
+    root = np.empty((rank, len(matrix)))
+    root[:, pivots - 1] = factor[:rank] * _above(len(matrix))[:rank]
+    return root
 
 
 def squared_norms(columns: Floats) -> Floats:
