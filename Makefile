@@ -9,7 +9,7 @@ export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-all test-long test-install lint format bench bench-scaling bench-study bench-kernels \
 	bench-large panels bench-quick bench-track bench-compare bench-history bench-publish \
-	accuracy accuracy-blind accuracy-drift ablation agreement paper figures
+	accuracy accuracy-blind accuracy-binning accuracy-drift ablation agreement paper figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -71,6 +71,9 @@ accuracy: $(DEV)
 
 accuracy-blind: $(DEV)
 	@$(REPORT)accuracy.blind
+
+accuracy-binning: $(DEV)
+	@$(REPORT)accuracy.binning
 
 accuracy-drift: $(DEV)
 	@$(REPORT)accuracy.drift $(BASE)

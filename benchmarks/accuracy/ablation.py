@@ -26,6 +26,7 @@ from fastcapce._selection.plan import Rules
 BLIND_RUNS, PAPER_RUNS, HARD_RUNS = 2, 10, 20
 _LARGE_ROWS, _LARGE_DESIGNS = 30_000, 40
 _LARGE_ONLY = "covariate_screening"  # It does nothing to a sample that the pilot holds whole.
+_FOR_SPEED = "binning"  # It should move no answer; `make accuracy-binning` measures it.
 _DEFAULT = "default"
 
 
@@ -96,4 +97,4 @@ def main(rules):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or Rules._fields)
+    main(sys.argv[1:] or [rule for rule in Rules._fields if rule != _FOR_SPEED])

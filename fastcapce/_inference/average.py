@@ -73,6 +73,8 @@ def row_effects(frame: ModelFrame, solution: Solution) -> RowEffects | str:
     if ends is not None and len(ends) == 2 and any(feature.uses_treatment for feature in slopes):
         family = _Chords(solution.basis.features, ends.min(), ends.max())
         slopes = Features(tuple(members(family, range(family.size))))
+    elif (binned := solution.moments.binned) is not None:
+        return RowEffects(sample, solution, slopes, binned.mean_slopes)
     if not any(feature.atoms for feature in slopes):
         return RowEffects(sample, solution, slopes, np.array([feature.scale for feature in slopes]))
     try:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._moments.dependence import Covariance
+from fastcapce._moments.binned_scores import products_by_bins
+from fastcapce._moments.dependence import Covariance, Meat
 from fastcapce._moments.design import Sample, SamplingDesign
 from fastcapce._moments.layout import require_finite
 from fastcapce._moments.moments import Moments, Score
@@ -114,7 +115,13 @@ class ScoreProducts:
         scores = Scores(inputs, contrasts, features, moments.reader, sample.typical_weight, values)
         used = [sorted({self._numbers[id(own.residual)] for own in error}) for error in errors]
         pairs = sorted({(i, j) for own in used for i in own for j in own if j <= i})
-        self._products, units = sample.meat(scores, pairs)
+        plain = not (sample.dependent or sample.weighted or sample.within_pilot)
+        if plain and moments.binned and len(features) == n_regressors:
+            by_bins = sample.source, moments.layout, moments.binned.bins
+            meat = Meat.of_rows(products_by_bins(*by_bins, scores, pairs), scores, pairs)
+        else:
+            meat = sample.meat(scores, pairs)
+        self._products, units = meat
         places = {key: len(features) + number for key, number in self._numbers.items()}
         self.examined = units and InfluentialUnits(units, places)
 

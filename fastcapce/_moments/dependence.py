@@ -17,6 +17,7 @@ from fastcapce._moments.rows import Rows
 from fastcapce._moments.score_passes import (
     ProductsByCluster,
     ProductsByRow,
+    RowProducts,
     RowsOfClusters,
     Scores,
     TotalsByCluster,
@@ -46,6 +47,13 @@ class Meat(NamedTuple):
 
     products: dict[Pair, Floats]  # The terms of each covariance, shape (terms, width, width).
     influential: Units | None
+
+    @classmethod
+    def of_rows(cls, sums: RowProducts, scores: Scores, pairs: list[Pair]) -> "Meat":
+        """Take the sums of independent rows."""
+        units = Units.of_rows(scores, sums.influential) if sums.influential else None
+        found, width = zip(pairs, sums.products, strict=True), scores.contrasts.width_of
+        return cls({(i, j): own[None, : width(i), : width(j)] for (i, j), own in found}, units)
 
 
 class Covariance(NamedTuple):
@@ -126,10 +134,7 @@ class Independent:
 
     def meat(self, source: Source, scores: Scores, pairs: list[Pair]) -> Meat:
         """Return HC0's sums."""
-        sums, width = source.run(ProductsByRow(scores, pairs)), scores.contrasts.width_of
-        units = Units.of_rows(scores, sums.influential) if sums.influential else None
-        found = zip(pairs, sums.products, strict=True)
-        return Meat({(i, j): own[None, : width(i), : width(j)] for (i, j), own in found}, units)
+        return Meat.of_rows(source.run(ProductsByRow(scores, pairs)), scores, pairs)
 
     def covariance(self, terms: Floats) -> Covariance:
         """Return the one term."""

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._features.features import Features
+from fastcapce._moments.binned_grams import Binned, sum_by_bins
+from fastcapce._moments.bins import Bins
 from fastcapce._moments.design import Counts, Sample, SamplingDesign
 from fastcapce._moments.layout import Layout, total_weight
 from fastcapce._moments.rows import Precision, Reader
@@ -204,7 +206,7 @@ class Moments:
 
     `d` (r, k) and `c` (r,) are the coefficients of Φ in the treatment's sample and of y in the
     outcome's, on instruments that are orthonormal in the outcome's. The `grams` are under the
-    user's weights, times any efficient weights `precision`.
+    user's weights, times any efficient weights `precision`. They may have been `binned`.
     """
 
     def __init__(
@@ -213,7 +215,9 @@ class Moments:
         counts: BySample[Counts],
         grams: BySample[Floats],
         precision: Precision | None = None,
+        binned: Binned | None = None,
     ) -> None:
+        self.binned = binned
         self.layout, self.counts, self.grams, self.precision = layout, counts, grams, precision
         self.two_samples, at = len(grams) == 2, layout.targets
         self.regressions = BySample([Regression(layout, gram) for gram in grams])
@@ -279,7 +283,8 @@ class Moments:
         terms = Features(tuple(layout.terms.items[i] for i in index))
         kept = np.r_[:start, start + index, layout.at.terms.stop : len(layout.features)]
         grams = self.grams.map(lambda gram: gram[kept][:, kept])
-        return Moments(replace(layout, terms=terms), self.counts, grams, self.precision)
+        binned = self.binned and self.binned._replace(mean_slopes=self.binned.mean_slopes[index])
+        return Moments(replace(layout, terms=terms), self.counts, grams, self.precision, binned)
 
     def residuals(self, coef: Floats) -> list[Floats]:
         """Return the contrast of each sample's residual: structural for one, reduced for two."""
@@ -345,6 +350,15 @@ def accumulate(
     """Return the moments of some rows, from one pass over each sample; see `Layout.stacks`."""
     stacks = layout.stacks(design, precision, moments_only=moments_only)
     return Moments(layout, design.counts, stacks.map(itemgetter(0)), precision).checked()
+
+
+def accumulate_by_bins(
+    design: SamplingDesign, layout: Layout, bins: Bins, precision: Precision | None
+) -> Moments:
+    """Return what that does with `moments_only`, for one large sample."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram, binned = sum_by_bins(design.samples.outcome, layout, bins, precision)
+    return Moments(layout, design.counts, BySample([gram]), precision, binned).checked()
 
 
 def exogenous(absorbs: bool) -> str:

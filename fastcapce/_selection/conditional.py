@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from fastcapce._selection.bins import fine_enough
 from fastcapce._selection.covariates import CovariateFunctions
 from fastcapce._selection.efficient_weights import with_efficient_weights
 from fastcapce._selection.growth import Growth, Specify, screen_covariates
@@ -23,13 +24,17 @@ def fit_conditional(functions: CovariateFunctions, specify: Specify, options: Op
     if options.own_form and options.rules.covariate_screening:
         functions = functions.at(functions.resolution, screen_covariates(functions))  # Step 1.
     growth = Growth(functions, specify)  # Steps 2 and 3.
-    for _ in range(_MOST_FITS):
-        pilot = Pilot(frame, growth.plan)
+    may_bin = options.rules.binning
+    for number in range(1, _MOST_FITS + 1):
+        pilot = Pilot(frame, growth.plan, may_bin=may_bin and number < _MOST_FITS)
         tuner = Tuner(pilot, options)
         plan = with_efficient_weights(growth.plan, tuner)  # Step 4.
         moments = pilot.accumulate(pilot.all_rows, plan.weights)  # Step 5.
         tuning = tuner.tune(plan, moments)  # Steps 6 and 7.
         solution = estimate(moments, plan.basis, tuning)  # Step 8.
+        if not fine_enough(solution, pilot.design.samples.outcome):
+            may_bin = False
+            continue
         solution, patterns = growth.examined(solution, pilot)  # Step 9.
         if not growth.grows(patterns, tuning.choice.pinned):
             break

@@ -10,8 +10,9 @@ from fastcapce._data.frame import ModelFrame
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.features import Features
 from fastcapce._moments.design import SamplingDesign
-from fastcapce._moments.moments import Moments, accumulate
+from fastcapce._moments.moments import Moments, accumulate, accumulate_by_bins
 from fastcapce._moments.rows import Reader
+from fastcapce._selection.bins import choose_bins
 from fastcapce._selection.plan import Plan, Weighting
 from fastcapce._solvers.widened_prior import EffectScale
 from fastcapce._threads import for_each, total
@@ -78,12 +79,13 @@ class PilotRows:
 class Pilot:
     """The pilot rows of a `frame`, sorted once for the passes of one plan's `layout` over them."""
 
-    def __init__(self, frame: ModelFrame, plan: Plan) -> None:
+    def __init__(self, frame: ModelFrame, plan: Plan, *, may_bin: bool) -> None:
         self.frame, self.layout = frame, frame.layout(plan.stage, plan.basis.features)
         self.design = frame.design.on_pilot(self.layout.grouping)
         self.all_rows = self.design if frame.design.within_pilot else frame.design
         # The pilot rows give the size of the noise, which leaves a large basis less to add up.
         self._moments_only = not plan.basis.parametric
+        self._bins = choose_bins(frame, self.layout) if may_bin and plan.penalty.adapts else None
 
     @cached_property
     def rows(self) -> PilotRows:
@@ -114,6 +116,8 @@ class Pilot:
         if weights is None and design is self.design:
             return self.unweighted
         precision = weights and weights.model
+        if self._bins is not None and design is self.all_rows:
+            return accumulate_by_bins(design, self.layout, self._bins, precision)
         return accumulate(design, self.layout, precision, moments_only=self._moments_only)
 
 

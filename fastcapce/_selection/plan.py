@@ -38,6 +38,8 @@ class Rules(NamedTuple):
     nuisance_growth: bool = True
     effect_growth: bool = True
     knots_at_breaks: bool = True
+    # Large samples.
+    binning: bool = True
 
 
 class Weighting(NamedTuple):

@@ -1,6 +1,6 @@
 """Kernels that find the span of a spline that each row is in, and sort rows by those."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from fastcapce.kernels._jit import allocator, frozen, kernel, routine
 
 _SEARCHED = 1024  # Rows whose searches go in step, within the first cache.
 _BUCKETS = 1024  # Of equal width. Knots are seldom so uneven that two share one.
+LAST_SHARE = 1 - 1e-11  # Of a cell. No rounding takes a value on to the next.
 _NARROWEST = 1e-150  # No value's distance from an edge overflows in such units.
 
 
@@ -65,6 +66,25 @@ def _count_below(edges: Floats, values: Floats, out: Integers) -> None:
 
 
 @kernel
+def _locate(nodes: Floats, values: Floats, out: Floats) -> None:
+    (edges, starts, density, _), last, one = _ruler(nodes), len(nodes) - 1, np.uint64(1)
+    first, end, densities = nodes[0], nodes[last], np.empty(last)
+    for k in range(last):
+        densities[k] = 1 / (nodes[k + 1] - nodes[k])
+    for i in range(len(values)):
+        value, out[i] = values[i], -1.0
+        if first <= value < end:
+            bucket = min(int((value - first) * density), _BUCKETS - 1)
+            above = np.uint64(starts[np.uint64(bucket)])
+            above += np.uint64(edges[above] <= value)  # This spares most values a branch.
+            while edges[above] <= value:
+                above += one
+            cell = above - one
+            share = min((value - edges[cell]) * densities[cell], LAST_SHARE)
+            out[i] = np.int64(cell) + share
+
+
+@kernel
 def _counting_sort(
     data: Floats,
     columns: Integers,
@@ -107,6 +127,14 @@ def group_rows(
     zeros = np.zeros(len(order), np.uint16), np.zeros(2 * int(keys.max()) + 2, np.uint64)
     _counting_sort(frozen(data), columns, frozen(edges), keys, *zeros, order, out)
     return out, order
+
+
+def locate(nodes: Floats, values: NDArray[Any], out: Floats) -> None:
+    """Write each value's *place*: k at the kth of some rising `nodes`, and linear between them.
+
+    It is −1 below the first, and from the last on.
+    """
+    _locate(frozen(nodes), frozen(values), out)
 
 
 def count_below(edges: Floats, values: Floats) -> Integers:

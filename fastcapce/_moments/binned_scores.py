@@ -1,0 +1,120 @@
+"""The products of a large sample's scores, from those of its residuals in each bin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastcapce._moments.bins import BinnedSums, Bins
+from fastcapce._moments.gram_passes import Grams
+from fastcapce._moments.layout import Layout
+from fastcapce._moments.rows import Precision, Reader, Rows
+from fastcapce._moments.score_passes import INFLUENTIAL, ProductsByRow, RowProducts, Scores
+from fastcapce._moments.source import InMemory, Pass, Source
+from fastcapce._threads import spans
+from fastcapce._types import Codes, Flags, Floats
+from fastcapce.kernels import _bins
+from fastcapce.kernels._linalg import squared_norms
+
+_CHUNK_ROWS, _AT_ONCE = 2**17, 2**15  # Rows that repay a table; and that stay in the cache.
+_COARSER = 2  # Residuals are only squared, and need one in so many of the nodes of x.
+
+
+class TabulatedResiduals:
+    """Some `contrasts` of the features, as tables from which a row's values take a few steps.
+
+    Each is a surface over x and w, one over z and w, and multiples of x and y. Any `given` function
+    of x and w stands for the last.
+    """
+
+    def __init__(
+        self, layout: Layout, bins: Bins, contrasts: Floats, given: Precision | None = None
+    ) -> None:
+        at, roles = layout.at, layout.roles
+        x = bins.x._replace(nodes=np.r_[bins.x.nodes[:-1:_COARSER], bins.x.nodes[-1]])
+        self._bins, self._count = replace(bins, x=x), len(contrasts)
+        self._multiples = [
+            (j, column, own[block.start])
+            for j, own in enumerate(contrasts)
+            for column, block in ((roles.treatment, at.treatment), (roles.outcome, at.outcome))
+            if own[block.start]
+        ]
+        of_x, of_z = np.zeros(contrasts.shape), np.zeros(contrasts.shape)
+        of_x[:, at.terms], of_z[:, at.regressors] = (
+            contrasts[:, at.terms],
+            contrasts[:, at.regressors],
+        )
+        # A residual with no instrument in it needs only the one surface.
+        alone = ~contrasts[:, at.instruments].any(axis=1)
+        of_x[alone] += of_z[alone]
+        self._surfaces = list[tuple[int, int, Floats]]()
+        for place, axis, parts, used in ((0, x, of_x, of_x.any(axis=1)), (2, bins.z, of_z, ~alone)):
+            points, found = bins.points(axis, axis.nodes[:, None], bins.w.nodes), {}
+            if numbers := np.flatnonzero(used).tolist():
+                found = dict(
+                    zip(numbers, layout.features.combine(points, parts[used]), strict=True)
+                )
+            if given is not None and axis is x:
+                found[len(contrasts) - 1] = given(points)
+            self._surfaces += [
+                (j, place, own.reshape(len(axis.nodes), -1)) for j, own in found.items()
+            ]
+
+    def __call__(self, rows: Rows) -> tuple[Codes, Floats]:
+        """Return each row's bin, or −1; and the residuals, which are right for those in a bin."""
+        bins, places = self._bins.locate(rows)
+        values = np.zeros((self._count, rows.count))
+        for j, column, multiple in self._multiples:
+            center = self._bins.roles.columns[column].center
+            values[j] += multiple * np.subtract(rows.column(column), center, dtype=np.float64)
+        for j, place, surface in self._surfaces:
+            _bins.add_surface(places[place], places[1], surface, values[j])
+        return bins, values
+
+
+def products_by_bins(
+    source: Source, layout: Layout, bins: Bins, scores: Scores, pairs: Sequence[tuple[int, int]]
+) -> RowProducts:
+    """Return what `ProductsByRow` would, for rows of equal weight and sides of z and w alone."""
+    points = bins.points(bins.z, bins.z.middles[:, None], bins.w.middles)
+    contrasts, precision = scores.contrasts, scores.read.precision
+    precisions = np.ones(bins.count) if precision is None else precision(points)
+    # A row's leverage varies within its bin, so any bin that comes near has its rows examined.
+    leverages = precisions * squared_norms(scores.inputs.combine(points, contrasts.watched))
+    residuals = TabulatedResiduals(layout, bins, contrasts.residuals, scores.given)
+    exactly = ProductsByRow(scores, pairs)
+    sums = source.run(_ProductsByBin(residuals, exactly, leverages > INFLUENTIAL / 2))
+    n_weighted = len(contrasts.residuals) - (scores.given is not None)
+    for table, pair in zip(sums.table, pairs, strict=True):
+        table *= precisions ** sum(number < n_weighted for number in pair)
+    n_wide = sum(max(pair) < contrasts.n_wide for pair in pairs)
+    grams = np.zeros((len(pairs), *[len(scores.features)] * 2))
+    if n_wide:
+        rows = Rows(tuple(points), bins.count, multipliers=sums.table[:n_wide])
+        grams[:n_wide] = InMemory(rows).run(Grams(scores.features, Reader(layout.grouping)))
+    grams[n_wide:, 0] = grams[n_wide:, :, 0] = scores.features.sums(points, sums.table[n_wide:])
+    if len(sides := contrasts.sides[:, : len(scores.features)]):
+        grams = sides @ grams @ sides.T
+    sums.of_strays.products += grams
+    return sums.of_strays
+
+
+@dataclass(frozen=True, eq=False)
+class _ProductsByBin(Pass[BinnedSums[RowProducts]]):
+    residuals: TabulatedResiduals
+    exactly: ProductsByRow
+    examined: Flags  # The bins whose rows count as strays.
+
+    def __call__(self, rows: Rows) -> BinnedSums[RowProducts]:
+        pairs, strays = np.array(self.exactly.pairs, np.int64), []
+        table = np.zeros((len(pairs), len(self.examined)))
+        for span in spans(rows.count, _AT_ONCE):
+            bins, values = self.residuals(rows.take(span))
+            if self.examined.any():
+                bins[self.examined[bins]] = -1
+            _bins.add_products_by_bin(bins, values, pairs, table)
+            strays.append(span.start + np.flatnonzero(bins < 0))
+        return BinnedSums(table, self.exactly(rows.take(np.concatenate(strays))))
+
+    def cut(self, n_rows: int) -> list[slice]:
+        return spans(n_rows, _CHUNK_ROWS)

@@ -1,0 +1,75 @@
+"""The bins of a large sample: the nodes of x, w and z, and where rows lie among those."""
+
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Self
+
+import numpy as np
+
+from fastcapce._features.columns import Roles
+from fastcapce._moments.rows import Rows
+from fastcapce._moments.source import Sums
+from fastcapce._types import Codes, Floats, Integers
+from fastcapce.kernels._bins import number_bins
+from fastcapce.kernels._grouping import locate
+
+
+class BinAxis(NamedTuple):
+    """The rising `nodes` of a `column`, and the value that stands for the cell above each."""
+
+    column: int | None  # None, for a covariate that the model lacks.
+    nodes: Floats
+    middles: Floats
+
+    def at(self, cells: Integers, shares: Floats) -> Floats:
+        """Return the values that lie some `shares` of the way across some `cells`."""
+        return np.asarray(self.nodes[cells] + shares * np.diff(self.nodes)[cells])
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Each bin is a cell of w by a cell of z. Functions of x are tabulated in its own cells."""
+
+    roles: Roles
+    x: BinAxis
+    w: BinAxis
+    z: BinAxis
+
+    @property
+    def count(self) -> int:
+        """The number of bins."""
+        return len(self.w.middles) * len(self.z.middles)
+
+    def locate(self, rows: Rows) -> tuple[Codes, Floats]:
+        """Return each row's bin, or −1 if it has none; and its places in x, w and z."""
+        bins, places = np.empty(rows.count, np.int32), np.empty((3, rows.count))
+        for (column, nodes, _), out in zip((self.x, self.w, self.z), places, strict=True):
+            if column is None:
+                out[:] = 0.0
+            else:
+                locate(nodes, rows.column(column), out)
+        number_bins(places, len(self.w.middles), bins)
+        return bins, places
+
+    def points(self, axis: BinAxis, values: Floats, w: Floats) -> Floats:
+        """Return data (columns, points) with some `values` on an `axis`, and others of `w`."""
+        shape = np.broadcast_shapes(values.shape, w.shape)
+        data = np.empty((len(self.roles.columns), *shape))
+        for row, column in zip(data, self.roles.columns, strict=True):
+            row[:] = column.center
+        data[axis.column] = values
+        if self.w.column is not None:
+            data[self.w.column] = w
+        return data.reshape(len(data), -1)
+
+
+@dataclass
+class BinnedSums(Generic[Sums]):
+    """A `table` of sums by bin, and the sums of the rows that are in none."""
+
+    table: Floats
+    of_strays: Sums
+
+    def __iadd__(self, other: Self) -> Self:
+        self.table += other.table
+        self.of_strays += other.of_strays  # type: ignore[operator]
+        return self
