@@ -81,5 +81,9 @@ def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> lis
     for addition in additions:
         own = seen[start : (start := start + addition.shape[1])]
         losses_by_share(own, seen[-1], _SHARES, losses)
-        found.append(addition * _SHARES[(losses <= losses.min() + RULED_OUT).argmax()] ** 0.5)
+        excess = losses - (losses.min() + RULED_OUT)
+        share = _SHARES[k := (excess <= 0).argmax()]
+        if k:  # Going on to where the loss crosses the line keeps intervals continuous in the data.
+            share *= 2 ** (excess[k] / (excess[k] - excess[k - 1]))
+        found.append(addition * share**0.5)
     return found
