@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from fastcapce._types import Floats
+from fastcapce.kernels._forms import QuadraticForm
 from fastcapce.kernels._linalg import TINY, covariance_root, squared_norms, triangular_root
 
 # An answer has no interval if more of its variance than this is where no residual can show it.
@@ -43,15 +44,18 @@ class Variances:
 
     def __call__(self, gradients: Floats) -> Floats:
         """Return the variance of each column of `gradients`."""
-        if self._definite and gradients.shape[1] <= _FEW_ANSWERS:
+        few = gradients.shape[1] <= _FEW_ANSWERS
+        if self._definite and few:
             found = np.vecdot(gradients.T @ self._covariance, gradients.T)
-        elif self._definite and (root := self._triangular) is not None:
-            found = squared_norms(root @ gradients)
+        elif self._definite and self._by_cholesky is not None:
+            found = self._by_cholesky(gradients)
         else:
-            return squared_norms(self.root @ gradients)
-        apart = np.einsum("i,ij,ij->j", self._covariance.diagonal(), gradients, gradients)
-        sound = (found >= _LEAST_LEFT * abs(apart)).all()
-        return found if sound else squared_norms(self.root @ gradients)
+            found = None
+        if found is not None:
+            apart = abs(self._covariance.diagonal() @ (gradients * gradients))
+            if (found >= _LEAST_LEFT * apart).all():
+                return np.asarray(found)
+        return squared_norms(self.root @ gradients) if few else self._by_root(gradients)
 
     @cached_property
     def root(self) -> Floats:
@@ -59,8 +63,13 @@ class Variances:
         return covariance_root(self._covariance)
 
     @cached_property
-    def _triangular(self) -> Floats | None:
-        return triangular_root(self._covariance)
+    def _by_cholesky(self) -> QuadraticForm | None:
+        root = triangular_root(self._covariance)
+        return None if root is None else QuadraticForm(root)
+
+    @cached_property
+    def _by_root(self) -> QuadraticForm:
+        return QuadraticForm(self.root)
 
 
 @dataclass(frozen=True, eq=False)
