@@ -270,11 +270,15 @@ class Sample:
             return self.holding(self.pilot.sorted_by(grouping))
         return self if self.within_pilot else self.holding(self.pilot)
 
-    @cached_property
+    @property
     def merged(self) -> "Sample":
         """A small sample with its repeated rows joined, which then count as whole weights would."""
+        return self._merged or self
+
+    @cached_property
+    def _merged(self) -> "Sample | None":  # Keeping itself would keep its rows after the fit.
         rows = self.pilot.merged() if self.within_pilot else self.pilot
-        return self if rows is self.pilot else self.holding(rows)
+        return None if rows is self.pilot else self.holding(rows)
 
     def holding(self, rows: Rows) -> "Sample":
         """Return a sample of some rows that were made from the pilot's."""
