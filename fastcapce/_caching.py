@@ -10,6 +10,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _MOST_KEPT = 32  # By each function.
 _LARGEST = 2**20  # Bytes. Beside the fit of a larger structure, building it costs little.
+_LONG, _BYTES_EACH = 16, 100  # A long list is of names or numbers, and not worth looking through.
 
 
 def remembered(function: _Function) -> _Function:
@@ -36,4 +37,6 @@ def _frozen_bytes(value: object) -> int:
     if isinstance(value, np.ndarray):
         value.setflags(write=False)
         return value.nbytes
-    return sum(map(_frozen_bytes, value)) if isinstance(value, tuple | list) else 8
+    if not isinstance(value, tuple | list):
+        return 8
+    return sum(map(_frozen_bytes, value)) if len(value) < _LONG else _BYTES_EACH * len(value)

@@ -75,12 +75,7 @@ def _up_to(caps: tuple[tuple[int, int], ...], degree: int, most_columns: int) ->
 
 def grid(degrees: Mapping[int, int]) -> list[Monomial]:
     """List every product of the columns' powers, with the first column varying slowest."""
-    return list(_grid(tuple(degrees.items())))
-
-
-@remembered
-def _grid(degrees: tuple[tuple[int, int], ...]) -> list[Monomial]:
-    factors = ([(j, power) for power in range(top + 1)] for j, top in degrees)
+    factors = ([(j, power) for power in range(top + 1)] for j, top in degrees.items())
     return [tuple(sorted(own for own in each if own[1])) for each in itertools.product(*factors)]
 
 

@@ -103,17 +103,14 @@ def lay_out(grids: tuple[Grid, ...], sizes: tuple[tuple[int, int], ...]) -> Tabl
     tests, owners, levels, first_tests = list[tuple[int, tuple[int, ...]]](), [], [], []
     for number, (shape, keys, level) in enumerate(grids):
         for axis, (key, size) in enumerate(zip(keys, shape, strict=True)):
-            cells = np.arange(stretches[key]) * size // stretches[key]
-            offsets[number, axis, : len(cells)] = cells * math.prod(shape[axis + 1 :])
-            axes[number, axis] = places[key]
+            cells = _joined(stretches[key], size, math.prod(shape[axis + 1 :]))
+            offsets[number, axis, : len(cells)], axes[number, axis] = cells, places[key]
         offsets[number, 0] += first_cells[number]
-        # The octaves are the frequencies 1; 2 and 3; 4 to 7; and so on.
-        counts = [(size - 1).bit_length() for size in shape]
-        octaves = np.ix_(*(np.log2(np.arange(1, size)).astype(np.int64) for size in shape))
-        owners.append(len(tests) + np.ravel_multi_index(octaves, counts).ravel())
+        octaves, owner = _octaves(shape)
+        owners.append(len(tests) + owner)
         first_tests.append(len(tests))
-        tests += [(number, own) for own in itertools.product(*map(range, counts))]
-        levels.append(level / math.prod(counts))
+        tests += [(number, own) for own in octaves]
+        levels.append(level / len(octaves))
     runs = []
     for shape, alike in itertools.groupby(range(len(grids)), lambda number: grids[number].shape):
         numbers, modes = list(alike), (frequency_modes(size) / math.sqrt(size) for size in shape)
@@ -132,6 +129,21 @@ def lay_out(grids: tuple[Grid, ...], sizes: tuple[tuple[int, int], ...]) -> Tabl
         chdtri(n_cosines, [levels[number] for number, _ in tests]),
         chdtri(1, levels),
     )
+
+
+@remembered
+def _joined(n_stretches: int, size: int, stride: int) -> Integers:
+    """Return each stretch's offset in a table that joins them into `size` along one axis."""
+    return np.arange(n_stretches) * size // n_stretches * stride
+
+
+@remembered
+def _octaves(shape: tuple[int, ...]) -> tuple[list[tuple[int, ...]], Integers]:
+    """List a table's octaves, and number each cosine's: frequency 1; 2 and 3; 4 to 7; and so on."""
+    counts = [(size - 1).bit_length() for size in shape]
+    octaves = np.ix_(*(np.log2(np.arange(1, size)).astype(np.int64) for size in shape))
+    numbers = np.ravel_multi_index(octaves, counts).ravel()
+    return list(itertools.product(*map(range, counts))), numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """The blocks of a conditional sieve: Hermite products, and products of B-splines."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -96,18 +95,19 @@ def _polynomial_directions(form: SieveForm) -> Directions:
     bulk of the data and large in its tails, as a smooth function's departures are.
     """
     rows, labels = {term: row for row, term in enumerate(form.terms)}, dict(form.columns)
-    places = form.places()
-    degrees, root = (
-        np.zeros((len(rows), max(places.values()) + 1)),
-        np.zeros((len(rows), len(rows))),
-    )
-    conversion = hermite.power_expansions(max(map(mono.degree_of, rows)))
-    for term, column in rows.items():
-        degrees[column, [places[j] for j, _ in term]] = [power for _, power in term]
-        size = math.factorial(mono.degree_of(term)) ** -_FACTORIAL_DECAY
-        for lower in filter(rows.__contains__, mono.grid(dict(term))):
-            entries = (conversion[dict(lower).get(j, 0), power] for j, power in term)
-            root[rows[lower], column] = size * math.prod(entries)
+    places, numbers = form.places(), {j: number for number, j in enumerate(labels)}
+    degrees = np.zeros((len(rows), max(places.values()) + 1))
+    powers = np.zeros((len(labels), len(rows)), np.int64)
+    for term, row in rows.items():
+        for j, power in term:
+            degrees[row, places[j]] = powers[numbers[j], row] = power
+    totals = powers.sum(axis=0)
+    conversion = hermite.power_expansions(int(totals.max()))
+    root = np.tile(gamma(totals + 1) ** -_FACTORIAL_DECAY, (len(rows), 1))
+    for own in powers:  # A product's expansion is the product of its factors'.
+        [held] = own.nonzero()
+        root[:, held] *= conversion[own[:, None], own[held]]
+        root[held] *= own > 0
     # A base level has no term of its own. Its direction is what the others leave of their parent.
     bases: dict[tuple[int, Monomial], list[int]] = {}
     firsts = {j: own[0] for own in form.categories for j in own}
