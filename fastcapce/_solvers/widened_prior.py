@@ -18,7 +18,9 @@ from fastcapce.kernels._linalg import ROUNDING, TINY
 
 # An unseen shape's spread, as a share of the effect's size: at twice its spread it is as large.
 _LARGEST = 0.5
-_SHARES = np.exp2(-np.arange(48.0))  # Of the largest variance: those that are tried.
+# A variance stops at this share of one that is ruled out. Going on only widens the intervals.
+_SHORT = 0.7
+_SHARES = np.exp2(-np.arange(48.0)) / _SHORT  # Of the largest variance: those that are tried.
 _FREE = 30.0  # Standard errors. A prior so wide shrinks a constant effect by a thousandth.
 
 
@@ -73,7 +75,7 @@ def _length(values: Floats) -> float:
 
 
 def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> list[Floats]:
-    """Scale each addition to a prior's `root` down, to the most that is not ruled out."""
+    """Scale each addition to a prior's `root` down, to just short of being ruled out."""
     if not additions:
         return []
     seen = against(d @ root, d @ np.concatenate(additions, axis=1), c)
@@ -85,5 +87,5 @@ def _tenable(root: Floats, additions: list[Floats], d: Floats, c: Floats) -> lis
         share = _SHARES[k := (excess <= 0).argmax()]
         if k:  # Going on to where the loss crosses the line keeps intervals continuous in the data.
             share *= 2 ** (excess[k] / (excess[k] - excess[k - 1]))
-        found.append(addition * share**0.5)
+        found.append(addition * (_SHORT * share) ** 0.5)
     return found

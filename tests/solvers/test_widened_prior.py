@@ -31,6 +31,16 @@ def test_a_prior_is_widened_just_as_far_as_the_evidence_allows(copies):
 
 
 @pytest.mark.quick
+def test_the_widening_is_continuous_in_the_data():
+    rng = np.random.default_rng(0)
+    d, noise, axes = rng.normal(size=(20, 6)), rng.normal(size=20), np.eye(6)
+    paths = (d @ [1, -1, bend, 0, 0, 0] + noise for bend in np.linspace(0, 1, 200))
+    sizes = np.log2([_tenable(axes[:, :2], [9 * axes[:, 2:]], d, c)[0].max() ** 2 for c in paths])
+    assert np.ptp(sizes) > 2
+    assert abs(np.diff(sizes)).max() < 0.1
+
+
+@pytest.mark.quick
 def test_a_break_is_weighed_by_its_bayes_factor():
     rng = np.random.default_rng(0)
     design, shapes, c = rng.normal(size=(12, 3)), rng.normal(size=(12, 4)), rng.normal(size=12)
