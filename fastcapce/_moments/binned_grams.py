@@ -17,16 +17,18 @@ from fastcapce._moments.design import Sample
 from fastcapce._moments.gram_passes import Grams, Means
 from fastcapce._moments.layout import Layout, require_finite
 from fastcapce._moments.rows import Precision, Reader, Rows, read_weights
-from fastcapce._moments.source import InMemory, Pass
-from fastcapce._threads import spans
-from fastcapce._types import Floats
+from fastcapce._moments.source import Pass
+from fastcapce._moments.totals import WaitingSums
+from fastcapce._threads import spans, total
+from fastcapce._types import Floats, Integers
 from fastcapce.kernels import _bins
 from fastcapce.kernels._bins import CUBE, N_OWN, ONE, SQUARES, U, V, Y
 from fastcapce.kernels._grouping import LAST_SHARE
 from fastcapce.kernels._jit import frozen
 from fastcapce.kernels._lanes import NARROW
 
-_CHUNK_ROWS = 2**17  # They repay a table, and their sorted copy takes a few megabytes.
+_CHUNK_ROWS = 2**16  # They repay a sweep of the table, and their sorted copy takes 2.6 MB.
+_BINS_AT_ONCE = 768  # Their stand-ins take about a megabyte.
 _FLAT = 1e-12  # With less variance than this in u or v, a bin's rows share one value.
 _GAUSS = 0.5 + 0.15**0.5 * np.array([-1.0, 0.0, 1.0])  # Where a parabola fits a cell best.
 _SIDES = np.array([[-1.0], [1.0]])
@@ -47,19 +49,23 @@ def sum_by_bins(
     read, skip = Reader(layout.grouping, precision), (at.terms.start, at.terms.stop)
     exactly = Grams(layout.features, read, skip), Means(layout.terms.derivative, 1.0)
     sums = sample.source.run(_SumsByBin(layout, bins, functions.parabolas, *exactly))
-    table, of_slopes = np.split(sums.table.reshape(-1, 3, sums.table.shape[1]), [bins.count])
+    table, of_slopes = np.split(sums.by_bin.table(), [bins.count])
     of_strays, slopes_of_strays = sums.of_strays[:-1], sums.of_strays[-1, at.terms]
 
-    rows, lacking = _stand_ins(table, functions)
-    [gram] = InMemory(rows).run(Grams(functions.as_columns, read, skip)) + of_strays
-    if precision is not None:
-        lacking *= precision(bins.points(bins.z, bins.z.middles[:, None], bins.w.middles))
-    x, y = at.treatment.start, at.outcome.start
-    gram[[x, x, y, y], [x, y, x, y]] += lacking.sum(axis=1)[[0, 1, 1, 2]]
+    of_rows = Grams(functions.as_columns, read, skip)
+    middles = bins.points(bins.z, bins.z.middles[:, None], bins.w.middles)
+    precisions = np.ones(bins.count) if precision is None else precision(middles)
 
+    def of_bins(span: slice) -> Floats:
+        rows, lacking = _stand_ins(table[span], span.start, functions)
+        [gram], x, y = of_rows(rows), at.treatment.start, at.outcome.start
+        gram[[x, x, y, y], [x, y, x, y]] += (lacking @ precisions[span])[[0, 1, 1, 2]]
+        return np.asarray(gram)
+
+    gram = total(of_bins, spans(bins.count, _BINS_AT_ONCE)) + of_strays
     of_slopes[..., :N_OWN] = table[..., :N_OWN].reshape(-1, len(of_slopes), 3, N_OWN).sum(axis=0)
     of_slopes[:, 2] = of_slopes[..., V] = 0.0
-    rows, _ = _stand_ins(of_slopes, functions)
+    rows, _ = _stand_ins(of_slopes, 0, functions)
     slopes = Means(functions.slopes_as_columns, 1.0)(rows) + slopes_of_strays
     return require_finite(gram), Binned(bins, slopes / sample.total_weight)
 
@@ -109,7 +115,7 @@ class _FunctionsOfX:
 
 
 @dataclass(frozen=True, eq=False)
-class _SumsByBin(Pass[BinnedSums[Floats]]):
+class _SumsByBin(Pass[BinnedSums[WaitingSums, Floats]]):
     """The bins' sums and then their derivatives'; the strays' Gram matrix and then their slopes."""
 
     layout: Layout
@@ -118,30 +124,39 @@ class _SumsByBin(Pass[BinnedSums[Floats]]):
     exactly: Grams
     slopes: Means
 
-    def __call__(self, rows: Rows) -> BinnedSums[Floats]:
+    def __call__(self, rows: Rows) -> BinnedSums[WaitingSums, Floats]:
         layout, bins, parabolas = self.layout, self.bins, self.parabolas
-        own, places = bins.locate(rows)
-        records, ends = np.empty((rows.count, _bins.RECORD)), np.zeros(bins.count, np.int64)
-        y = frozen(rows.column(layout.roles.outcome))
-        _bins.sort_by_bin(own, places, y, read_weights(rows), ends, records)
-        table = np.empty((3 * (bins.count + len(bins.w.middles)), N_OWN + parabolas.shape[1]))
-        table[3 * bins.count :] = 0.0
+        records, ends, strays = self._sorted(rows)
         given = parabolas, 1 / np.diff(bins.x.nodes), layout.outcome_center
-        _bins.sum_by_bin(records, ends, *given, *np.split(table, [3 * bins.count]))
-        strays = rows.take(np.flatnonzero(own < 0))
+        shape = bins.count + len(bins.w.middles), 3, N_OWN + parabolas.shape[1]
+
+        def add_to(table: Floats) -> None:
+            lines, split = table.reshape(-1, shape[2]), 3 * bins.count
+            _bins.sum_by_bin(records, ends, *given, lines[:split], lines[split:])
+
         [gram], slopes = self.exactly(strays), np.zeros(len(layout.features))
         slopes[layout.at.terms] = self.slopes(strays)
-        return BinnedSums(table, np.vstack([gram, slopes]))
+        return BinnedSums(WaitingSums(shape, add_to), np.vstack([gram, slopes]))
+
+    def _sorted(self, rows: Rows) -> tuple[Floats, Integers, Rows]:
+        """Return the records of the rows in order of their bins, each bin's end, and the strays."""
+        own, places = self.bins.locate(rows)
+        records, ends = np.empty((rows.count, _bins.RECORD)), np.zeros(self.bins.count, np.int64)
+        y = frozen(rows.column(self.layout.roles.outcome))
+        _bins.sort_by_bin(own, places, y, read_weights(rows), ends, records)
+        return records, ends, rows.take(np.flatnonzero(own < 0))
 
     def cut(self, n_rows: int) -> list[slice]:
-        return spans(n_rows, _CHUNK_ROWS)
+        # One thread adds while the others sort, so the chunks need not come out even.
+        return [slice(at, min(at + _CHUNK_ROWS, n_rows)) for at in range(0, n_rows, _CHUNK_ROWS)]
 
 
-def _stand_ins(table: Floats, functions: _FunctionsOfX) -> tuple[Rows, Floats]:
+def _stand_ins(table: Floats, first: int, functions: _FunctionsOfX) -> tuple[Rows, Floats]:
     """Return four rows for each bin of a `table`, and the sums of x², xy and y² that those lack.
 
-    They lie at the two points of Gauss's rule in w, which match three moments of u and are inside
-    the bin; and at each, on either side of the regression of v on u.
+    The table starts at the `first` bin. The rows lie at the two points of Gauss's rule in w, which
+    match three moments of u and are inside the bin; and at each, on either side of the regression
+    of v on u.
     """
     layout, bins = functions.layout, functions.bins
     sums = table[..., :N_OWN].transpose(1, 2, 0)
@@ -163,7 +178,7 @@ def _stand_ins(table: Floats, functions: _FunctionsOfX) -> tuple[Rows, Floats]:
     on_u = du / of_u - on_v * lean
     rule = np.stack([1 - on_u * u - on_v * v, on_u, on_v], axis=-1) / mass[:, None]
     fitted = (rule.swapaxes(0, 1) @ table).reshape(4 * len(table), -1).T
-    of_z, of_w = np.divmod(np.arange(len(table)).repeat(4), len(bins.w.middles))
+    of_z, of_w = np.divmod(first + np.arange(len(table)).repeat(4), len(bins.w.middles))
     w = bins.w.at(of_w, fitted[U].clip(0.0, LAST_SHARE))
     data = bins.points(bins.z, bins.z.at(of_z, fitted[V]), w)
     x, y, weights = fitted[N_OWN], fitted[Y], (shares * sums[0, ONE]).T.ravel()

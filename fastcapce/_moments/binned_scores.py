@@ -85,14 +85,14 @@ def products_by_bins(
     exactly = ProductsByRow(scores, pairs)
     sums = source.run(_ProductsByBin(residuals, exactly, leverages > INFLUENTIAL / 2))
     n_weighted = len(contrasts.residuals) - (scores.given is not None)
-    for table, pair in zip(sums.table, pairs, strict=True):
+    for table, pair in zip(sums.by_bin, pairs, strict=True):
         table *= precisions ** sum(number < n_weighted for number in pair)
     n_wide = sum(max(pair) < contrasts.n_wide for pair in pairs)
     grams = np.zeros((len(pairs), *[len(scores.features)] * 2))
     if n_wide:
-        rows = Rows(tuple(points), bins.count, multipliers=sums.table[:n_wide])
+        rows = Rows(tuple(points), bins.count, multipliers=sums.by_bin[:n_wide])
         grams[:n_wide] = InMemory(rows).run(Grams(scores.features, Reader(layout.grouping)))
-    grams[n_wide:, 0] = grams[n_wide:, :, 0] = scores.features.sums(points, sums.table[n_wide:])
+    grams[n_wide:, 0] = grams[n_wide:, :, 0] = scores.features.sums(points, sums.by_bin[n_wide:])
     if len(sides := contrasts.sides[:, : len(scores.features)]):
         grams = sides @ grams @ sides.T
     sums.of_strays.products += grams
@@ -100,12 +100,12 @@ def products_by_bins(
 
 
 @dataclass(frozen=True, eq=False)
-class _ProductsByBin(Pass[BinnedSums[RowProducts]]):
+class _ProductsByBin(Pass[BinnedSums[Floats, RowProducts]]):
     residuals: TabulatedResiduals
     exactly: ProductsByRow
     examined: Flags  # The bins whose rows count as strays.
 
-    def __call__(self, rows: Rows) -> BinnedSums[RowProducts]:
+    def __call__(self, rows: Rows) -> BinnedSums[Floats, RowProducts]:
         pairs, strays = np.array(self.exactly.pairs, np.int64), []
         table = np.zeros((len(pairs), len(self.examined)))
         for span in spans(rows.count, _AT_ONCE):

@@ -1,16 +1,19 @@
 """The bins of a large sample: the nodes of x, w and z, and where rows lie among those."""
 
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Self
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from fastcapce._features.columns import Roles
 from fastcapce._moments.rows import Rows
 from fastcapce._moments.source import Sums
+from fastcapce._moments.totals import WaitingSums
 from fastcapce._types import Codes, Floats, Integers
 from fastcapce.kernels._bins import number_bins
 from fastcapce.kernels._grouping import locate
+
+_Table = TypeVar("_Table", Floats, WaitingSums)
 
 
 class BinAxis(NamedTuple):
@@ -63,13 +66,13 @@ class Bins:
 
 
 @dataclass
-class BinnedSums(Generic[Sums]):
-    """A `table` of sums by bin, and the sums of the rows that are in none."""
+class BinnedSums(Generic[_Table, Sums]):
+    """The sums of the rows in each bin, and of those that are in none."""
 
-    table: Floats
+    by_bin: _Table
     of_strays: Sums
 
     def __iadd__(self, other: Self) -> Self:
-        self.table += other.table
+        self.by_bin += other.by_bin
         self.of_strays += other.of_strays  # type: ignore[operator]
         return self

@@ -5,9 +5,9 @@ pairs as rows, so streamed rows have a budget for them.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,34 +28,24 @@ _FEWEST_MERGED, _MERGED_SHARE = 2**20, 0.25
 _LEAST_BYTES, _BYTES_PER_GROUP = 2**28, 2**13
 
 
-class _Waiting(NamedTuple):
-    values: Floats
-    weights: Floats
-    groups: Sequence[NDArray[Any]]
+class WaitingSums:
+    """A table of some `shape`, with a row for each group, that `add_to` adds its values to."""
 
-    def add_to(self, table: Floats) -> None:
-        for codes in self.groups:
-            add_by_group(self.values, self.weights, codes, table)
-
-
-class Totals:
-    """Σ `weights[m]` × `values[k]` in each of `size` groups. A row is in one of each `groups`."""
-
-    def __init__(self, size: int, values: Floats, weights: Floats, *groups: NDArray[Any]) -> None:
-        self._shape = (size, len(weights), len(values))
-        self._held: Floats | _Waiting = _Waiting(values, weights, groups)
+    def __init__(self, shape: tuple[int, int, int], add_to: Callable[[Floats], None]) -> None:
+        self._shape = shape
+        self._held: Floats | Callable[[Floats], None] = add_to
 
     def table(self) -> Floats:
-        """Return the sums, shape (groups, m, k)."""
-        if isinstance(self._held, _Waiting):
-            waiting, self._held = self._held, np.zeros(self._shape)
-            waiting.add_to(self._held)
-        return self._held
+        """Return the sums."""
+        if callable(add_to := self._held):
+            add_to(table := np.zeros(self._shape))
+            self._held = table
+        return cast(Floats, self._held)
 
     def __iadd__(self, other: Self) -> Self:
         table = self.table()
-        if isinstance(other._held, _Waiting):
-            other._held.add_to(table)
+        if callable(other._held):
+            other._held(table)
         else:
             table += other._held
         return self
@@ -72,6 +62,17 @@ class Totals:
         if met is not None:
             sums, self._held = self._held, np.zeros(self._shape)
             self._held[met] = sums
+
+
+class Totals(WaitingSums):
+    """Σ `weights[m]` × `values[k]`, shape (size, m, k). A row is in one of each `groups`."""
+
+    def __init__(self, size: int, values: Floats, weights: Floats, *groups: NDArray[Any]) -> None:
+        def add_to(table: Floats) -> None:
+            for codes in groups:
+                add_by_group(values, weights, codes, table)
+
+        super().__init__((size, len(weights), len(values)), add_to)
 
 
 class CrowdedTotals:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcapce._types import Codes, Floats, Integers
 from fastcapce.kernels._jit import kernel, routine
-from fastcapce.kernels._lanes import NARROW, load_narrow, repeated_narrow, store
+from fastcapce.kernels._lanes import NARROW, load_narrow, store
 
 # A row lies a share u of the way across its bin in w, and a share v in z. Each bin has three rows
 # of sums: of its columns as they are, times u, and times v. These are the first columns. Those of
@@ -50,7 +50,7 @@ def sort_by_bin(
 
 
 @routine
-def _write_own(records: Floats, parabolas: Floats, center: float, out: Floats) -> None:
+def _add_own(records: Floats, parabolas: Floats, center: float, out: Floats) -> None:
     count = of_u = of_v = of_y = uu = uv = vv = uy = vy = xx = xy = yy = uuu = 0.0
     for record in records:
         weight, u, v, y = record[_WEIGHT], record[U], record[V], record[Y] - center
@@ -67,13 +67,11 @@ def _write_own(records: Floats, parabolas: Floats, center: float, out: Floats) -
             xy + by_x * y,
             yy + by_y * y,
         )
+    sums = (count, of_u, of_v, of_y, xx), (of_u, uu, uv, uy, xy), (of_v, uv, vv, vy, yy)
     for j in range(3):
-        for k in range(N_OWN):
-            out[j, k] = 0.0
-    out[0, ONE], out[0, U], out[0, V], out[0, Y], out[0, SQUARES] = count, of_u, of_v, of_y, xx
-    out[1, ONE], out[1, U], out[1, V], out[1, Y], out[1, SQUARES] = of_u, uu, uv, uy, xy
-    out[2, ONE], out[2, U], out[2, V], out[2, Y], out[2, SQUARES] = of_v, uv, vv, vy, yy
-    out[0, CUBE] = uuu
+        for k in range(CUBE):
+            out[j, k] += sums[j][k]
+    out[0, CUBE] += uuu
 
 
 @kernel
@@ -86,7 +84,7 @@ def sum_by_bin(
     out: Floats,
     slopes: Floats,
 ) -> None:
-    """Write each bin's own sums, with y less a `center`, and then those of some functions of x.
+    """Add each bin's own sums, with y less a `center`, and then those of some functions of x.
 
     In each cell of x these are `parabolas` in the place, with a row for each coefficient; the first
     is x itself. `densities` holds one over each cell's width. The functions' derivatives are added
@@ -95,9 +93,14 @@ def sum_by_bin(
     start = 0
     for own in range(len(ends)):
         some, row, start = records[start : ends[own]], 3 * own, ends[own]
-        _write_own(some, parabolas, center, out[row : row + 3])
+        if not len(some):
+            continue
+        _add_own(some, parabolas, center, out[row : row + 3])
         for k in range(0, parabolas.shape[1], NARROW):
-            plain = by_u = by_v = slope = slope_by_u = repeated_narrow(0.0)
+            column, line = N_OWN + k, row % len(slopes)
+            plain, by_u = load_narrow(out, row, column), load_narrow(out, row + 1, column)
+            by_v, slope = load_narrow(out, row + 2, column), load_narrow(slopes, line, column)
+            slope_by_u = load_narrow(slopes, line + 1, column)
             for record in some:
                 cell = int(record[_X])
                 t, weight = record[_X] - cell, record[_WEIGHT]
@@ -111,12 +114,11 @@ def sum_by_bin(
                 )
                 rises = (weight * densities[np.uint64(cell)]) * (chord + bend)
                 slope, slope_by_u = slope + rises, slope_by_u + record[U] * rises
-            column, line = N_OWN + k, row % len(slopes)
             store(out, row, column, plain)
             store(out, row + 1, column, by_u)
             store(out, row + 2, column, by_v)
-            store(slopes, line, column, load_narrow(slopes, line, column) + slope)
-            store(slopes, line + 1, column, load_narrow(slopes, line + 1, column) + slope_by_u)
+            store(slopes, line, column, slope)
+            store(slopes, line + 1, column, slope_by_u)
 
 
 @kernel
