@@ -1,10 +1,22 @@
-"""A progress bar for long work, shown only to a person."""
+"""A progress bar for long work, and a word on a long wait, shown only to a person."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 _DELAY_SECONDS = 1.0
+
+
+def _watched() -> bool:
+    return sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+
+
+@cache
+def say_once(message: str) -> None:
+    """Print a message on a terminal or in a notebook, unless this process already has."""
+    if _watched():
+        print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -15,8 +27,7 @@ def progress(
 
     It appears after a moment, less any seconds that the person has already `waited`.
     """
-    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    if label is None or not watched:
+    if label is None or not _watched():
         yield lambda _: None
         return
     from tqdm import tqdm

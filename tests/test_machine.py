@@ -153,3 +153,21 @@ def test_a_damaged_or_full_cache_only_costs_a_compilation(tmp_path):
         NUMBA_CACHE_DIR=str(tmp_path / "cache"),
     )
     assert output.splitlines() == ["42 0", "42 0", "42 1", "42 0", "42 1", "42 0"]
+
+
+def test_a_terminal_is_told_once_of_a_compilation_and_never_of_a_cached_one(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "from fastcapce.kernels._jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    )
+
+    def said(calls, terminal):
+        code = f"""
+            import sys, own
+            sys.stderr = sys.stdout
+            sys.stderr.isatty = lambda: {terminal}
+            {calls}
+        """
+        return run_python(code, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+
+    assert said("own.twice(1), own.twice(1.0)", True).count("compiling") == 1
+    assert said("own.twice(1)", True) == said("own.twice(1j)", False) == ""

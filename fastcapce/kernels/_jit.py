@@ -7,9 +7,11 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 from numpy.typing import ArrayLike, NDArray
 
+from fastcapce._progress import say_once
 from fastcapce._types import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -39,9 +41,17 @@ class _OptionalCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(sig, data)
 
 
+class _AnnouncedCompiler(Compiler):  # type: ignore[misc]
+    """Numba's compiler, which first tells a person why they wait."""
+
+    def define_pipelines(self) -> Any:
+        say_once("fastcapce: compiling kernels for this machine. They are cached for next time.")
+        return super().define_pipelines()
+
+
 def kernel(function: _Function) -> _Function:
     """Compile `function` on its first call, with a disk cache wherever one can be written."""
-    compiled = numba.njit(**_FLAGS)(function)
+    compiled = numba.njit(pipeline_class=_AnnouncedCompiler, **_FLAGS)(function)
     if compiled is not function:  # Otherwise the JIT is off.
         with suppress(RuntimeError, OSError):  # Numba found no writable cache directory.
             compiled._cache = _OptionalCache(function)  # As `cache=True` sets Numba's own.
