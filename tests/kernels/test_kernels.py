@@ -9,6 +9,7 @@ from fastcapce._moments.keys import KeyIndex
 from fastcapce._threads import threads
 from fastcapce.kernels import _fused
 from fastcapce.kernels._evidence import add_derivatives
+from fastcapce.kernels._forms import QuadraticForm
 from fastcapce.kernels._grouping import count_below
 from fastcapce.kernels._linalg import square_root, svd, whitener
 from fastcapce.kernels._program import Program, ScoreContrasts
@@ -215,3 +216,12 @@ def test_an_svd_that_fails_to_converge_is_done_another_way(monkeypatch):
     monkeypatch.setattr("scipy.linalg.lapack.dgesdd", lambda *_, **__: (None, None, None, 1))
     left, values, right = svd(stack)
     np.testing.assert_allclose(left * values[:, None] @ right, stack, atol=1e-13)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("shape", [(0, 4), (1, 1), (2, 7), (7, 7), (11, 5)])
+@pytest.mark.parametrize("count", [0, 1, 32, 77])
+def test_a_quadratic_form_is_the_squared_length_of_its_root(shape, count):
+    rng = np.random.default_rng(0)
+    root, columns = rng.normal(size=shape), rng.normal(size=(shape[1], count))
+    np.testing.assert_allclose(QuadraticForm(root)(columns), np.square(root @ columns).sum(axis=0))

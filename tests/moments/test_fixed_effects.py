@@ -1,6 +1,8 @@
 """What effects absorb, how their labels are read, and what refuses them."""
 
 import datetime
+import math
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -17,7 +19,8 @@ from fastcapce import (
     SieveCAPCE,
     load,
 )
-from tests.helpers import ALL, X, assert_close, every_capce, every_estimator, repaired
+from fastcapce._data import coding
+from tests.helpers import ALL, X, answers, assert_close, every_capce, every_estimator, fit, repaired
 from tests.panels import PLAIN, panel, textbook
 
 D = panel()
@@ -210,3 +213,15 @@ def test_the_summary_names_the_groups_and_a_file_keeps_them(cls, tmp_path):
     again = load(tmp_path / "model")
     assert (again.summary(), again.diagnostics_) == (model.summary(), model.diagnostics_)
     pd.testing.assert_frame_equal(again.tidy(), model.tidy())
+
+
+@pytest.mark.parametrize("weights", [None, "weight"])
+def test_a_panel_sorted_by_its_clusters_gives_the_same_fit(monkeypatch, weights):
+    data = panel(120_000, 20_000, 6)
+    roles = {"absorb": ["unit", "year"], "clusters": "unit", "weights": weights}
+    with mock.patch.object(coding, "sort_by_level", wraps=coding.sort_by_level) as sort:
+        found = answers(fit(SieveCAPCE(), data, covariates="c", **roles))
+        monkeypatch.setattr(coding, "_MANY_CLUSTERS", math.inf)
+        expected = answers(fit(SieveCAPCE(), data, covariates="c", **roles))
+    assert sort.call_count == 1
+    assert_close(found, expected, 1e-6)
