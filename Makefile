@@ -8,7 +8,7 @@ PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-all test-long test-install lint format bench bench-scaling bench-study bench-kernels \
-	bench-large panels bench-quick bench-track bench-compare bench-history bench-publish \
+	bench-large bench-versus panels bench-quick bench-track bench-compare bench-history bench-publish \
 	accuracy accuracy-blind accuracy-binning accuracy-drift ablation agreement paper figures
 
 $(BIN)/python:
@@ -62,6 +62,9 @@ bench-study: $(DEV)
 
 bench-large: $(DEV)
 	@$(REPORT)speed.large
+
+bench-versus: $(DEV)
+	@$(REPORT)speed.versus $(BASE)
 
 panels: $(DEV)
 	@$(REPORT)speed.panels

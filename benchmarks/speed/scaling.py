@@ -5,7 +5,6 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-import numba
 import numpy as np
 from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
@@ -21,7 +20,7 @@ from benchmarks.tools.reporting import (
 )
 from benchmarks.tracked.common import peak_megabytes
 from fastcapce import ParametricCAPCE, SieveCAPCE
-from fastcapce.kernels import _fused, _jit
+from fastcapce.kernels._lanes import NARROW
 from fastcapce.kernels._program import Program
 
 SIZES = [10**5, 10**6, 10**7, 10**8]
@@ -75,18 +74,6 @@ def main_kernel():
     with threadpool_limits(1):
         ours, blas = best_times(partial(program.gram, data, weights), lambda: square @ square)
     rate = n * k * (k + 1) / 2 / ours / 1e9
-    # A kernel loaded from the cache has no assembly to show, so compile the inner loop again.
-    inner, ones = numba.njit(**_jit._FLAGS)(_fused._add_products), np.ones((4, 8))
-    inner(ones, np.arange(4), 4, ones, np.tile(np.arange(4), (2, 1)), 0, 3, 8, np.zeros((4, 4)))
-    assembly = inner.inspect_asm(inner.signatures[0])
-    lanes, count = next(
-        (
-            (width, found)
-            for width, name in ((8, "zmm"), (4, "ymm"))
-            if (found := len(re.findall(rf"vfmadd\w+pd.*{name}", assembly)))
-        ),
-        (1, 0),
-    )
     info = Path("/proc/cpuinfo")
     clock = re.search(r"cpu MHz\s*: ([\d.]+)", info.read_text()) if info.exists() else None
     rows = [
@@ -95,19 +82,14 @@ def main_kernel():
     ]
     if clock:
         gigahertz = float(clock.group(1)) / 1e3
-        peak = gigahertz * 2 * lanes
+        peak = gigahertz * 2 * NARROW
         rows.append(
             [
-                f"Peak at the reported {gigahertz:.1f} GHz, with two units of {lanes} lanes",
+                f"Peak at the reported {gigahertz:.1f} GHz, with two units of {NARROW} lanes",
                 figure(peak),
             ]
         )
-    publish(
-        "performance.md",
-        "peak",
-        table(["One core", "10⁹ multiply-adds a second"], rows),
-        f"The inner loops' assembly has {count} fused multiply-adds on {64 * lanes}-bit vectors.",
-    )
+    publish("performance.md", "peak", table(["One core", "10⁹ multiply-adds a second"], rows))
 
 
 def main():

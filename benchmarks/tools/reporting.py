@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -38,6 +39,22 @@ def best_times(*functions, rounds=3, budget=0.5):
             time.sleep(0.2)  # Lets the last function's BLAS threads stop spinning.
             best[i] = min(best[i], least_seconds(function, budget))
     return best
+
+
+def fresh_seeds(n):
+    """Return the seeds of some samples of n rows, so that no fit follows one of the same rows."""
+    return range(16 if n <= 10**4 else 2)
+
+
+def call_each(calls):
+    for call in calls:
+        call()
+
+
+def mean_times(*sides):
+    """Return the mean time of each side's calls, in its quickest sweep through them."""
+    times = best_times(*(partial(call_each, calls) for calls in sides))
+    return [own / len(calls) for own, calls in zip(times, sides, strict=True)]
 
 
 def peak_kibibytes():

@@ -23,6 +23,11 @@ def draw(n, seed=0):
     return paper_design("A")(n, np.random.default_rng(seed))
 
 
+def average_of(model, *data, **roles):
+    """Fit, and read the one answer that every user wants. It is found on first use."""
+    return model.fit(*data, **roles).average_effect_
+
+
 def seconds(function):
     start = time.perf_counter()
     function()
@@ -81,7 +86,7 @@ class Timed(ABC):
 
     repeat = (3, 10, 1.0)
     warmup_time = 0
-    version = "1"  # Raise it when the work changes. Left to asv, any edit would end the history.
+    version = "2"  # Raise it when the work changes. Left to asv, any edit would end the history.
 
     @abstractmethod
     def prepare(self, *params):

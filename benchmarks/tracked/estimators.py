@@ -7,7 +7,7 @@ import numpy as np
 import fastcapce
 from fastcapce import GaussianKernel, PolynomialKernel
 
-from .common import FULL, Timed, draw
+from .common import FULL, Timed, average_of, draw
 
 CAPCE = ["ParametricCAPCE", "SieveCAPCE", "RKHSCAPCE"]
 BASELINES = ["PTSLS", "NTSLS", "KernelIV"]
@@ -22,7 +22,8 @@ class Fit(Timed):
     ]
 
     def prepare(self, name, equation, rows):
-        return partial(getattr(fastcapce, name)(equation=equation).fit, **draw(rows).roles())
+        model = getattr(fastcapce, name)(equation=equation)
+        return partial(average_of, model, **draw(rows).roles())
 
 
 class Bootstrap(Timed):
