@@ -30,6 +30,13 @@ NARROW = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 WIDE = 4 * NARROW
 
 
+class _Interpreted(np.ndarray[Any, Any]):
+    """A vector with the JIT off. As in a kernel, `+=` makes a new one, and changes no other."""
+
+    def __iadd__(self, other: Any) -> Any:  # type: ignore[misc]
+        return self + other
+
+
 class _LanesType(Type):
     def __init__(self, width: int) -> None:
         self.width = width
@@ -136,13 +143,13 @@ _smaller, _larger = partial(_chosen, "<"), partial(_chosen, ">")
 @_native(_LanesType(WIDE), partial(_load, WIDE))
 def load(table: Floats, row: int, start: int) -> Lanes:
     """Read a wide vector."""
-    return table[row, start : start + WIDE].copy()
+    return table[row, start : start + WIDE].copy().view(_Interpreted)
 
 
 @_native(_LanesType(NARROW), partial(_load, NARROW))
 def load_narrow(table: Floats, row: int, start: int) -> Lanes:
     """Read a narrow one."""
-    return table[row, start : start + NARROW].copy()
+    return table[row, start : start + NARROW].copy().view(_Interpreted)
 
 
 @_native(none, _store)
@@ -165,13 +172,13 @@ def transpose(source: Floats, row: int, start: int, out: Floats, to: int, at: in
 @_native(_LanesType(WIDE), partial(_repeated, WIDE))
 def repeated(value: float) -> Lanes:
     """Return a wide vector of one value."""
-    return np.full(WIDE, value)
+    return np.full(WIDE, value).view(_Interpreted)
 
 
 @_native(_LanesType(NARROW), partial(_repeated, NARROW))
 def repeated_narrow(value: float) -> Lanes:
     """Return a narrow one."""
-    return np.full(NARROW, value)
+    return np.full(NARROW, value).view(_Interpreted)
 
 
 @_native(None, _smaller)
