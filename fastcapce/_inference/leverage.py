@@ -147,25 +147,23 @@ class Leverage:
     def _influence(
         self, examined: InfluentialUnits, effect: Floats, corrected: Floats, more: Floats | None
     ) -> Influence:
-        rows, others = examined.units.rows[..., : len(self.gram)], np.zeros(corrected.shape)
+        others, height = np.zeros(corrected.shape), examined.units.rows.shape[1]
         if self._n_others:
-            flat = rows.reshape(-1, len(self.gram))
-            others = effect @ (self.gram - flat.T @ flat) @ effect.T
+            others = effect @ (self.gram - examined.gram(len(self.gram))) @ effect.T
+        loadings, alone = examined.values(effect), others[:0]
         if self._heaviness is not None:
-            rows = rows * self._heaviness
-        alone = others[:0]
-        if self.any_alone or rows.shape[1] > 1:
+            loadings *= self._heaviness
+        if self.any_alone or height > 1:
             both = [self.hat.watched] if more is None else [self.hat.watched, more]
             watched = examined.values(stacked(both, len(self.gram)))
             if self.any_alone:
                 units, places = self._unsupported(watched).nonzero()
-                alone = _times(rows[units].mT, self._directions[units, :, places]) @ effect.T
+                alone = _times(loadings[units].mT, self._directions[units, :, places])
             # A cluster with its own indicator has full leverage on its mean, so watch that too.
             if more is not None:
                 watched = np.concatenate([watched, examined.units.rows[..., CONSTANT, None]], -1)
-            if rows.shape[1] > watched.shape[-1] > 0:
-                rows = svd(watched)[0].mT @ rows
-        loadings = (rows.reshape(-1, len(self.gram)) @ effect.T).reshape(*rows.shape[:2], -1)
+            if height > watched.shape[-1] > 0:
+                loadings = svd(watched)[0].mT @ loadings
         return Influence(corrected, self._n_others, (others + others.T) / 2, loadings, alone)
 
     def _unsupported(self, watched: Floats) -> Flags:

@@ -2,9 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fastcapce._moments.binned_scores import products_by_bins
 from fastcapce._moments.dependence import Covariance, Meat
@@ -18,6 +21,8 @@ from fastcapce.kernels._program import ScoreContrasts
 # A pass works with the sides, and not with the features behind them, if they are this few, or if
 # there are so many features for each. Otherwise forming them costs more than it saves.
 _FEW_SIDES, _FEATURES_PER_SIDE = 8, 3
+# Rows of many levels' indicators multiply faster as a sparse matrix, if so wide and so empty.
+_WIDE_ROWS, _MOST_FILLED = 256, 0.05
 _CONSTANT = np.ones((1, 1))  # The side of a score that is the residual alone.
 
 
@@ -46,7 +51,8 @@ def joined(scores: Iterable[Score], width: int = 0) -> list[Score]:
     return list(found.values())
 
 
-class InfluentialUnits(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class InfluentialUnits:
     """One sample's influential units, and the place in their rows of each residual, by its id."""
 
     units: Units
@@ -59,15 +65,27 @@ class InfluentialUnits(NamedTuple):
     def values(self, contrasts: Floats) -> Floats:
         """Return some contrasts in the leading features, shape (units, height, contrasts)."""
         count, height, _ = self.units.rows.shape
-        rows = self.units.rows.reshape(count * height, -1)[:, : contrasts.shape[1]]
+        rows = self._rows[:, : contrasts.shape[1]]
         return np.asarray(rows @ contrasts.T).reshape(count, height, len(contrasts))
 
+    def gram(self, size: int) -> Floats:
+        """Return that of so many leading features."""
+        rows = self._rows[:, :size]
+        return rows.T @ rows if isinstance(rows, np.ndarray) else (rows.T @ rows).toarray()
+
     def totals(self, weights: Floats, contrasts: Floats) -> Floats:
-        """Add those up under some `weights` (…, units, height), shape (…, units, contrasts)."""
+        """Add the `values` up under some `weights` (…, units, height), shape (…, units, contrasts)."""
         if weights.shape[-1] == 1:
             return weights * self.values(contrasts)[:, 0]
         rows = self.units.rows[..., : contrasts.shape[1]]
         return np.asarray((weights[..., None, :] @ rows)[..., 0, :] @ contrasts.T)
+
+    @cached_property
+    def _rows(self) -> Floats | sparse.csr_array:
+        rows = self.units.rows.reshape(-1, self.units.rows.shape[-1])
+        if rows.shape[1] < _WIDE_ROWS or np.count_nonzero(rows) > _MOST_FILLED * rows.size:
+            return rows
+        return sparse.csr_array(rows)
 
 
 class ScoreProducts:
