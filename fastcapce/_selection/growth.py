@@ -76,7 +76,7 @@ class Growth:
         frame, self._start = functions.frame, functions.resolution
         added = min(frame.size / _ROWS_PER_REGRESSOR, _MOST_ADDED)
         self._room = min(self.plan.n_regressors + added, frame.room_for_regressors)
-        self._room_for_effect = frame.room_to_grow
+        self._room_for_effect = frame.room_to_grow if functions.rules.growth_cap else math.inf
 
     def examined(self, solution: Solution, pilot: Pilot) -> tuple[Solution, Patterns]:
         """Test a solution's residuals, and note in it what has grown and what is still to see."""

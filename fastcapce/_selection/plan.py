@@ -38,6 +38,7 @@ class Rules(NamedTuple):
     nuisance_growth: bool = True
     effect_growth: bool = True
     knots_at_breaks: bool = True
+    growth_cap: bool = True
     # Large samples.
     binning: bool = True
 
