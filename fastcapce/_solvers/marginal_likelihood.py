@@ -12,7 +12,7 @@ from fastcapce.kernels._jit import frozen
 
 RULED_OUT = 1.92  # In log evidence: a likelihood-ratio test at 5%.
 
-_SETTLED = 0.25  # Twice the log likelihood still to gain: too little to move an estimate.
+_SETTLED = 0.05  # Twice the log likelihood still to gain: too little to move an interval.
 
 
 class Evidence(NamedTuple):
