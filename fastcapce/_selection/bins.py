@@ -18,6 +18,9 @@ from fastcapce._solvers.solution import Solution
 _FEWEST_ROWS = 2**17  # With fewer, the table of bins costs more than it saves.
 _ROWS_PER_BIN = 16  # Likewise.
 _TAIL = 0.001  # The rows in tails of this mass are summed as they are.
+# So are those in a long tail, whose cells would be wide: rows further beyond the outer percentiles
+# than this share of the distance between those. A normal law's tails of that mass start there.
+_PERCENTILES, _REACH = np.array([0.01, 0.99]), 1 / 6
 # Beside its splines' knots, a column gets so many cells for each of their spans, and in all.
 _PER_SPAN, _FEWEST_CELLS = 3, 48
 _OF_Z_ALONE, _OF_X = 512, 256  # The cells of z where w has few, and of x.
@@ -28,8 +31,8 @@ _FINER_FROM = 2**20
 # What the tables may miss of a residual, as a share of it. That adds a hundredth to its variance.
 _MOST_MISSED = 0.1
 # How far the effect may vary within a bin, times the first stage's noise, as a share of ε. Sums by
-# bin lack that product's curvature, which moves an answer by up to a quarter as many errors.
-_MOST_WITHIN = 0.25
+# bin lack that product's curvature, which moves an answer by up to as many errors.
+_MOST_WITHIN = 0.125
 _CHECKED_ROWS = 4096
 
 _NO_COVARIATE = BinAxis(None, np.array([0.0, 1.0]), np.zeros(1))
@@ -62,10 +65,12 @@ def choose_bins(frame: ModelFrame, layout: Layout) -> Bins | None:
 
 def _cells(profile: Profile, count: int, knots: Sequence[Sequence[float]]) -> BinAxis:
     """Place nodes at some `knots`, and `count` more between equal counts and equal widths."""
-    shares = np.linspace(0, 1, _QUANTILES)
-    values = profile.quantiles(_TAIL + (1 - 2 * _TAIL) * shares)
+    values = profile.quantiles(np.linspace(_TAIL, 1 - _TAIL, _QUANTILES))
+    first, last = profile.quantiles(_PERCENTILES)
+    reach = _REACH * (last - first)
+    values = values[(first - reach <= values) & (values <= last + reach)]
     low, high = values[0], values[-1]
-    measure = shares + (values - low) / (high - low or 1.0)
+    measure = np.linspace(0, 1, len(values)) + (values - low) / (high - low or 1.0)
     nodes = np.concatenate([np.interp(np.linspace(0, 2, count + 1), measure, values), *knots])
     heaps, sliver = values[_HEAP:][values[_HEAP:] == values[:-_HEAP]], (high - low) * _SLIVER
     if profile.index == TREATMENT:  # A heap gets a cell to itself, as its errors would not cancel.
