@@ -155,6 +155,7 @@ def test_a_damaged_or_full_cache_only_costs_a_compilation(tmp_path):
     assert output.splitlines() == ["42 0", "42 0", "42 1", "42 0", "42 1", "42 0"]
 
 
+@pytest.mark.slow
 def test_a_terminal_is_told_once_of_a_compilation_and_never_of_a_cached_one(tmp_path):
     (tmp_path / "own.py").write_text(
         "from fastcapce.kernels._jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"

@@ -195,3 +195,10 @@ def four_modifiers_of_twelve(n, rng):
     z = rng.random(n) < 0.5
     x, effect = 1.0 * (z & (hidden + taste > 0)), abs(w[:, :4]).sum(axis=1) / 2
     return _draw(1.0 * z, x, x * effect + abs(w[:, 5]) + 0.7 * (hidden + own), effect, w)
+
+
+@hard(5000, cost=20)
+def chequerboard(n, rng):
+    w, (z, hidden, own) = rng.uniform(0, 10, (n, 2)), rng.normal(size=(3, n))
+    x, effect = z + hidden / 2, np.sign(np.sin(2 * w).prod(axis=1))
+    return _draw(z, x, x * effect + (hidden + own) / 2, effect, w)

@@ -74,7 +74,7 @@ class InfluentialUnits:
         return rows.T @ rows if isinstance(rows, np.ndarray) else (rows.T @ rows).toarray()
 
     def totals(self, weights: Floats, contrasts: Floats) -> Floats:
-        """Add the `values` up under some `weights` (…, units, height), shape (…, units, contrasts)."""
+        """Add up `values` under `weights` (…, units, height), shape (…, units, contrasts)."""
         if weights.shape[-1] == 1:
             return weights * self.values(contrasts)[:, 0]
         rows = self.units.rows[..., : contrasts.shape[1]]

@@ -54,6 +54,7 @@ _COARSE_CELLS, _FINE_CELLS = 256, 4096
 _MOST_TRIPLES = 60  # Beyond these, a triple is tried only if it holds a pair that matters.
 # Growth may add a regressor for so many rows, and so many in all, which keeps a fit to seconds.
 _ROWS_PER_REGRESSOR, _MOST_ADDED = 6, 1500
+_ALWAYS_AFFORDABLE = 700  # More instruments and terms. Tuning so many takes about a second.
 _LEAST_SHIFT = 0.02  # Of the first stage's residual variance.
 
 
@@ -76,7 +77,8 @@ class Growth:
         frame, self._start = functions.frame, functions.resolution
         added = min(frame.size / _ROWS_PER_REGRESSOR, _MOST_ADDED)
         self._room = min(self.plan.n_regressors + added, frame.room_for_regressors)
-        self._room_for_effect = frame.room_to_grow if functions.rules.growth_cap else math.inf
+        room = max(frame.room_to_grow, _ALWAYS_AFFORDABLE)
+        self._room_for_effect = room if functions.rules.growth_cap else math.inf
 
     def examined(self, solution: Solution, pilot: Pilot) -> tuple[Solution, Patterns]:
         """Test a solution's residuals, and note in it what has grown and what is still to see."""

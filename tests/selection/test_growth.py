@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.designs.hard import narrow_bump
 from fastcapce import RKHSCAPCE, IdentificationWarning, ParametricCAPCE, SieveCAPCE
 from tests.helpers import assert_close, every_capce, holds
 
@@ -102,6 +103,13 @@ def test_a_narrow_ridge_is_resolved(cls):
     model = cls().fit(outcome=x * effect + (u + e) / 10, treatment=x, instrument=z, covariates=w)
     assert "effect(w1, w2)" in model.settings_["refined"]
     assert np.mean((model.marginal_effect(x, w) - effect) ** 2) < effect.var() / 100
+
+
+@pytest.mark.slow
+def test_the_cap_on_growth_leaves_room_for_a_bump_at_each_of_five_heights():
+    draw = narrow_bump(5000, np.random.default_rng(1))
+    found = SieveCAPCE().fit(**draw.roles()).marginal_effect(draw.treatment, draw.covariates)
+    assert np.mean((found - draw.truth) ** 2) < draw.truth.var() / 500
 
 
 @flexible

@@ -115,7 +115,7 @@ WHERE_IT_ACTS = {
     "nuisance_growth": HARD_CASES["confounding pair"]._replace(n=1000),
     "effect_growth": HARD_CASES["narrow bump"]._replace(n=2000),
     "knots_at_breaks": HARD_CASES["kink"]._replace(n=10_000),
-    "growth_cap": HARD_CASES["narrow bump"]._replace(n=4000),
+    "growth_cap": HARD_CASES["chequerboard"],
     "binning": Case.of_paper("C", 140_000),
 }
 
