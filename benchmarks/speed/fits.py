@@ -25,7 +25,7 @@ from benchmarks.tools.reporting import (
     setting,
     table,
 )
-from benchmarks.tracked.common import average_of
+from benchmarks.tracked.common import average_of, least_seconds, seconds
 from benchmarks.tracked.startup import EMPTY_CACHE, FIRST_FIT
 from fastcapce import ParametricCAPCE, SieveCAPCE, kernels
 from tests import transcriptions, twins
@@ -63,7 +63,7 @@ def fits(n, size, floors):
         is_sieve = isinstance(model, SieveCAPCE)
         name = "EconML `SieveTSLS`, degree 4" if is_sieve else "linearmodels `IV2SLS`"
         ours = [partial(average_of, model, **roles) for roles in samples]
-        peer = [peer_of(model, roles) for roles in samples]
+        peer = [peer_of(model, samples[0])]  # Its work is the same on any rows.
         yield f"`{model}`, {size} rows", ours, name, peer, floor, shapes.size_of(samples[0])
 
 
@@ -144,7 +144,7 @@ def comparisons():
 def timed(comparisons):
     for label, ours, name, peer, *rest in comparisons:
         call_each(ours)
-        own, theirs = mean_times(ours, peer)
+        own, theirs = mean_times(ours, peer, rounds=8 if seconds(peer[0]) < 0.5 else 2)
         yield label, own, name, theirs, *rest
 
 
@@ -154,7 +154,7 @@ def ratios(times):
         if target and theirs < target * own:
             verdict += " (missed)"
         ratio = f"**{figure(theirs / own, 2)}×**"
-        reads = figure(own / best_times(np.ones(n_bytes // 8).sum)[0], 2) if n_bytes else ""
+        reads = figure(own / least_seconds(np.ones(n_bytes // 8).sum, 0.2), 2) if n_bytes else ""
         return [label, duration(own), name, duration(theirs), ratio, verdict, reads]
 
     return table(["Ours", "Time", "Peer", "Time", "Ratio", "Target", "Reads"], starmap(row, times))

@@ -7,14 +7,13 @@ import subprocess
 import sys
 import time
 import warnings
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.tools.commits import ROOT
-from benchmarks.tracked.common import least_seconds
+from benchmarks.tracked.common import seconds
 from fastcapce import CAPCEWarning
 from fastcapce.simulation import paper_design
 
@@ -31,16 +30,6 @@ def quiet():
     warnings.simplefilter("ignore", CAPCEWarning)
 
 
-def best_times(*functions, rounds=3, budget=0.5):
-    """Return each function's least time. They take turns, so a busy spell slows them all."""
-    best = [np.inf] * len(functions)
-    for _ in range(rounds):
-        for i, function in enumerate(functions):
-            time.sleep(0.2)  # Lets the last function's BLAS threads stop spinning.
-            best[i] = min(best[i], least_seconds(function, budget))
-    return best
-
-
 def fresh_seeds(n):
     """Return the seeds of some samples of n rows, so that no fit follows one of the same rows."""
     return range(16 if n <= 10**4 else 2)
@@ -51,10 +40,23 @@ def call_each(calls):
         call()
 
 
-def mean_times(*sides):
-    """Return the mean time of each side's calls, in its quickest sweep through them."""
-    times = best_times(*(partial(call_each, calls) for calls in sides))
-    return [own / len(calls) for own, calls in zip(times, sides, strict=True)]
+def mean_times(*sides, rounds=3, budget=0.5):
+    """Return the mean of the least times of each side's calls. Calls and sides take turns."""
+    least = [np.full(len(calls), np.inf) for calls in sides]
+    for _ in range(rounds):
+        for calls, own in zip(sides, least, strict=True):
+            time.sleep(0.2)  # Lets the last side's BLAS threads stop spinning.
+            end = time.perf_counter() + budget
+            while True:
+                np.minimum(own, list(map(seconds, calls)), out=own)
+                if time.perf_counter() > end:
+                    break
+    return [own.mean() for own in least]
+
+
+def best_times(*functions, **effort):
+    """Return each function's least time. They take turns, so a busy spell slows them all."""
+    return mean_times(*([function] for function in functions), **effort)
 
 
 def peak_kibibytes():
