@@ -101,3 +101,14 @@ def test_a_stream_gives_the_same_fit_as_the_table():
     table = pl.DataFrame({ROLES[role]: column for role, column in roles.items()})
     streamed, held = (SieveCAPCE().fit(own, **ROLES) for own in (table.lazy(), table))
     assert_close(streamed.average_effect_, held.average_effect_, 1e-7)
+
+
+@pytest.mark.parametrize("role", ["treatment", "covariates"])
+def test_a_column_that_is_nearly_all_one_value_gives_the_exact_fit(role):
+    rng = np.random.default_rng(0)
+    z, w, hidden = rng.normal(size=(3, ROWS))
+    columns = {"treatment": z + hidden, "covariates": w}
+    columns[role] = np.maximum(columns[role] - np.quantile(columns[role], 0.995), 0)
+    y = columns["treatment"] + columns["covariates"] + hidden
+    *moved, _ = gaps(SieveCAPCE, columns | {"outcome": y, "instrument": z})
+    assert max(moved) < 0.1
