@@ -149,7 +149,7 @@ class _Loop(Generic[_Item, _Result]):
         self.turn = threading.Condition()
         self.finished: dict[int, _Result] = {}
         self.started = self.collected = 0
-        self.stopped = False
+        self.stopped = self.collecting = False
 
     def work(self) -> None:
         token = _limit.set(1)  # A loop inside a task runs serially.
@@ -175,12 +175,22 @@ class _Loop(Generic[_Item, _Result]):
             return self.started - 1
 
     def _deliver(self, index: int, result: _Result) -> None:
+        """Collect all that is ready, unless another thread is at it. The others work meanwhile."""
         with self.turn:
             self.finished[index] = result
-            while self.collected in self.finished:
-                self.collect(self.finished.pop(self.collected))
-                self.collected += 1
+            if self.collecting or index != self.collected:
+                return
+            self.collecting = True
+        while self._collect_next():
+            pass
+
+    def _collect_next(self) -> bool:
+        self.collect(self.finished.pop(self.collected))
+        with self.turn:
+            self.collected += 1
+            self.collecting = more = self.collected in self.finished and not self.stopped
             self.turn.notify_all()
+        return more
 
 
 def for_each(

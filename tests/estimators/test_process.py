@@ -4,6 +4,7 @@ import json
 import shutil
 import signal
 import subprocess
+import threading
 import time
 import tracemalloc
 import warnings
@@ -183,6 +184,23 @@ def test_no_array_grows_with_the_rows(cls):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < peaks[1] + 2_000_000
+
+
+def test_other_threads_work_on_while_one_collects_and_the_order_holds():
+    reached, collected = threading.Event(), []
+
+    def task(item):
+        if item == 3:
+            reached.set()
+        return item
+
+    def collect(item):
+        assert reached.wait(60)
+        collected.append(item)
+
+    with threads(2):
+        for_each(task, range(50), collect)
+    assert collected == list(range(50))
 
 
 def test_an_error_in_any_thread_stops_the_loop():

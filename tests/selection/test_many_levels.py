@@ -62,6 +62,7 @@ def test_a_wrong_model_stops_growing_and_warns():
     assert len(model.coef_) + model.diagnostics_.n_instruments <= 128 + 700  # It starts with 128.
 
 
+@pytest.mark.filterwarnings("ignore:covariate 'level' has 150 categories")
 @pytest.mark.parametrize("clusters", [None, "unit"])
 def test_sparse_rows_of_high_leverage_give_the_dense_ones_intervals(monkeypatch, clusters):
     data = levelled(4500, 150) | {"unit": np.arange(4500) // 2}
