@@ -29,7 +29,8 @@ def default_fits(name, n):
 
 
 def study():
-    return Study({"A": paper_design("A")}, {"sieve": fastcapce.SieveCAPCE()}, [1000], 16).run
+    own = Study({"A": paper_design("A")}, {"sieve": fastcapce.SieveCAPCE()}, [1000], 16)
+    return partial(own.run, n_jobs=1)
 
 
 def panel_fit(n):
@@ -63,8 +64,8 @@ def large_panel(*workers):
     for worker in workers:
         for n in (10**6, 10**7):  # The first only compiles the kernels.
             worker.hold(panel_fit, n)
-            taken = worker.ask(seconds)
-        found.append([taken, worker.ask(peak_megabytes)])
+            peak = worker.ask(peak_megabytes)
+        found.append([worker.ask(seconds), peak])
     times, peaks = np.transpose(found)
     yield row("A sieve on a panel of 10⁷ rows", *times)
     yield row("Its memory", *peaks, unit=lambda peak: f"{figure(peak, 2)} MB")

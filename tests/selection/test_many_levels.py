@@ -65,7 +65,7 @@ def test_a_wrong_model_stops_growing_and_warns():
 @pytest.mark.filterwarnings("ignore:covariate 'level' has 150 categories")
 @pytest.mark.parametrize("clusters", [None, "unit"])
 def test_sparse_rows_of_high_leverage_give_the_dense_ones_intervals(monkeypatch, clusters):
-    data = levelled(4500, 150) | {"unit": np.arange(4500) // 2}
+    data = levelled(6000, 150) | {"unit": np.arange(6000) // 2}
 
     def bounds():
         model = fit(two_stage(["1", "level"]), data, covariates="level", clusters=clusters)
