@@ -66,6 +66,7 @@ def test_a_wrong_model_stops_growing_and_warns():
 @pytest.mark.parametrize("clusters", [None, "unit"])
 def test_sparse_rows_of_high_leverage_give_the_dense_ones_intervals(monkeypatch, clusters):
     data = levelled(6000, 150) | {"unit": np.arange(6000) // 2}
+    data["x"] = data["x"] + 2 * data["z"]  # Strong in every level, so no interval is unbounded.
 
     def bounds():
         model = fit(two_stage(["1", "level"]), data, covariates="level", clusters=clusters)
