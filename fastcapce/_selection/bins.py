@@ -17,6 +17,7 @@ from fastcapce._solvers.solution import Solution
 
 _FEWEST_ROWS = 2**17  # With fewer, the table of bins costs more than it saves.
 _ROWS_PER_BIN = 16  # Likewise.
+_MOST_BINS = 2**14  # Their table takes some 20 MB, which each partition of a cluster must send.
 _TAIL = 0.001  # The rows in tails of this mass are summed as they are.
 # So are those in a long tail, whose cells would be wide: rows further beyond the outer percentiles
 # than this share of the distance between those. A normal law's tails of that mass start there.
@@ -60,7 +61,8 @@ def choose_bins(frame: ModelFrame, layout: Layout) -> Bins | None:
     w = axis(roles.covariates[0], _FEWEST_CELLS) if roles.covariates else _NO_COVARIATE
     z = axis(roles.instruments[0], max(_FEWEST_CELLS, _OF_Z_ALONE // max(len(w.middles), 1)))
     bins = Bins(roles, axis(TREATMENT, _OF_X), w, z)
-    return bins if 0 < bins.count <= n_rows / _ROWS_PER_BIN and len(bins.x.middles) else None
+    most = min(n_rows / _ROWS_PER_BIN, _MOST_BINS)
+    return bins if 0 < bins.count <= most and len(bins.x.middles) else None
 
 
 def _cells(profile: Profile, count: int, knots: Sequence[Sequence[float]]) -> BinAxis:

@@ -96,6 +96,11 @@ def test_named_terms_and_the_papers_form_are_exact(make):
     assert not binned
 
 
+def test_a_table_of_too_many_bins_gives_way_to_the_rows(monkeypatch):
+    monkeypatch.setattr("fastcapce._selection.bins._MOST_BINS", 1000)
+    assert not answers(SieveCAPCE, drawn("plain"))[1]
+
+
 def test_a_stream_gives_the_same_fit_as_the_table():
     roles = drawn("uneven noise")
     table = pl.DataFrame({ROLES[role]: column for role, column in roles.items()})
