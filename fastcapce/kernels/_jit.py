@@ -16,17 +16,17 @@ from fastcapce._types import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Reordering sums and fusing multiply-adds is what lets the loops vectorise. The other
-# fast-math flags assume that NaN and infinity never occur, and would delete our checks for them.
-_FLAGS: dict[str, Any] = {
-    "nogil": True,
-    "fastmath": {"reassoc", "contract"},
-    "error_model": "numpy",
-}
+# Multiply-adds may be fused, and no more. If sums could be reordered, the compiler would pick
+# between two orders as a loop runs, by where its arrays lie in memory, and the last bits of a fit
+# would be left to chance. Other fast-math flags would delete our checks for NaN and infinity.
+_FLAGS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 
 
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
     """Numba's disk cache, except that a full disk or a damaged file only costs a compilation."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return super()._index_key(sig, codegen), repr(_FLAGS)  # Numba's own key ignores the flags.
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

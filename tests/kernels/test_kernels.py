@@ -11,6 +11,7 @@ from fastcapce.kernels import _fused
 from fastcapce.kernels._evidence import add_derivatives
 from fastcapce.kernels._forms import QuadraticForm
 from fastcapce.kernels._grouping import count_below
+from fastcapce.kernels._jit import kernel
 from fastcapce.kernels._linalg import square_root, svd, whitener
 from fastcapce.kernels._program import Program, ScoreContrasts
 from tests import twins
@@ -75,6 +76,21 @@ def test_quadrature_takes_many_covariates():
 
 
 @pytest.mark.quick
+def test_a_kernel_adds_in_the_written_order_wherever_its_arrays_lie():
+    def copy_and_add(values, out):
+        total = 0.0
+        for i in range(len(values)):
+            out[i] = values[i]
+            total += values[i]
+        return total
+
+    compiled, rng = kernel(copy_and_add), np.random.default_rng(0)
+    for size in range(4, 70):
+        values, beside = rng.lognormal(0, 5, (2, size))
+        sums = {compiled(values, out) for out in (beside, np.empty(10_000)[5000:])}
+        assert sums == {copy_and_add(values, beside)}
+
+
 def test_any_layout_compiles_once():
     x = base_data(40)["x"]
     read_only = x.copy()
