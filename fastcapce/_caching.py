@@ -10,7 +10,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _MOST_KEPT = 32  # By each function.
 _LARGEST = 2**20  # Bytes. Beside the fit of a larger structure, building it costs little.
-_LONG, _BYTES_EACH = 16, 100  # A long list is of names or numbers, and not worth looking through.
+_BYTES_EACH = 100  # In a long list of names or terms, which is not worth looking through.
+_LONG = 16
 
 
 def remembered(function: _Function) -> _Function:
@@ -39,4 +40,12 @@ def _frozen_bytes(value: object) -> int:
         return value.nbytes
     if not isinstance(value, tuple | list):
         return 8
-    return sum(map(_frozen_bytes, value)) if len(value) < _LONG else _BYTES_EACH * len(value)
+    if len(value) >= _LONG and not _holds_arrays(value[0]):
+        return _BYTES_EACH * len(value)
+    return sum(map(_frozen_bytes, value))
+
+
+def _holds_arrays(value: object) -> bool:
+    if isinstance(value, tuple | list):
+        return any(map(_holds_arrays, value))
+    return isinstance(value, np.ndarray)

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import joblib
@@ -126,13 +127,20 @@ def test_a_fit_runs_in_a_thread_that_outlives_the_main_one(early):
     assert float(output) == pytest.approx(2, abs=0.02)
 
 
-def test_a_damaged_or_full_cache_only_costs_a_compilation(tmp_path):
+@pytest.fixture
+def beside_a_kernel(tmp_path):
+    """Runs code that can import a kernel, `own.twice`, whose cache starts empty."""
     (tmp_path / "own.py").write_text(
         "from fastcapce.kernels._jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
     )
-    output = run_python(
+    return partial(run_python, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+
+
+def test_a_damaged_full_or_outdated_cache_only_costs_a_compilation(beside_a_kernel):
+    output = beside_a_kernel(
         """
         import importlib, pathlib, resource, signal, own
+        from fastcapce.kernels import _jit
 
         def call():
             twice = importlib.reload(own).twice
@@ -144,23 +152,20 @@ def test_a_damaged_or_full_cache_only_costs_a_compilation(tmp_path):
             path.write_bytes(b"")
             call()
             call()
-        path.unlink()
+        _jit._FLAGS["fastmath"] = False
+        call()
+        for path in pathlib.Path("cache").rglob("*.nbc"):
+            path.unlink()
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
         call()
-        """,
-        cwd=tmp_path,
-        NUMBA_CACHE_DIR=str(tmp_path / "cache"),
+        """
     )
-    assert output.splitlines() == ["42 0", "42 0", "42 1", "42 0", "42 1", "42 0"]
+    assert output.splitlines() == ["42 0", "42 0", "42 1", "42 0", "42 1", "42 0", "42 0"]
 
 
 @pytest.mark.slow
-def test_a_terminal_is_told_once_of_a_compilation_and_never_of_a_cached_one(tmp_path):
-    (tmp_path / "own.py").write_text(
-        "from fastcapce.kernels._jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
-    )
-
+def test_a_terminal_is_told_once_of_a_compilation_and_never_of_a_cached_one(beside_a_kernel):
     def said(calls, terminal):
         code = f"""
             import sys, own
@@ -168,7 +173,7 @@ def test_a_terminal_is_told_once_of_a_compilation_and_never_of_a_cached_one(tmp_
             sys.stderr.isatty = lambda: {terminal}
             {calls}
         """
-        return run_python(code, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+        return beside_a_kernel(code)
 
     assert said("own.twice(1), own.twice(1.0)", True).count("compiling") == 1
     assert said("own.twice(1)", True) == said("own.twice(1j)", False) == ""

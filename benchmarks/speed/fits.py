@@ -53,18 +53,17 @@ def linearmodels(y, x, z, w, terms):
 def peer_of(model, roles):
     y, x, z, w = (roles[name] for name in ("outcome", "treatment", "instrument", "covariates"))
     if isinstance(model, SieveCAPCE):
-        return partial(sieve_tsls(4).fit, y, x, Z=z[:, None], X=w[:, None])
-    return linearmodels(y, x, z, w, [x, x * x / 2, x * w])
+        fit = partial(sieve_tsls(4).fit, y, x, Z=z[:, None], X=w[:, None])
+        return "EconML `SieveTSLS`, degree 4", fit
+    return "linearmodels `IV2SLS`", linearmodels(y, x, z, w, [x, x * x / 2, x * w])
 
 
 def fits(n, size, floors):
     samples = [setting(n, seed=seed).roles() for seed in fresh_seeds(n)]
     for model, floor in floors:
-        is_sieve = isinstance(model, SieveCAPCE)
-        name = "EconML `SieveTSLS`, degree 4" if is_sieve else "linearmodels `IV2SLS`"
         ours = [partial(average_of, model, **roles) for roles in samples]
-        peer = [peer_of(model, samples[0])]  # Its work is the same on any rows.
-        yield f"`{model}`, {size} rows", ours, name, peer, floor, shapes.size_of(samples[0])
+        name, peer = peer_of(model, samples[0])  # Its work is the same on any rows.
+        yield f"`{model}`, {size} rows", ours, name, [peer], floor, shapes.size_of(samples[0])
 
 
 def papers_fits():
@@ -133,7 +132,8 @@ def compiled():
 def comparisons():
     """Yield a label, our calls, the peer's name, its calls, the target and the input's bytes."""
     yield from fits(10**4, "10⁴", [(ParametricCAPCE(), 4), (SieveCAPCE(), 1.5)])
-    yield from fits(10**6, "10⁶", [(ParametricCAPCE(), 50), (SieveCAPCE(), 20)])
+    unweighted = ParametricCAPCE(weighting="none")
+    yield from fits(10**6, "10⁶", [(unweighted, 40), (ParametricCAPCE(), 50), (SieveCAPCE(), 20)])
     yield from papers_fits()
     ours, peer = partial(python, FIRST_FIT), partial(python, PEER_FIRST_FIT)
     start = "A new process: import and one fit", ours, "the same with linearmodels", peer, 1
@@ -143,8 +143,9 @@ def comparisons():
 
 def timed(comparisons):
     for label, ours, name, peer, *rest in comparisons:
-        call_each(ours)
-        own, theirs = mean_times(ours, peer, rounds=8 if seconds(peer[0]) < 0.5 else 2)
+        call_each(ours)  # Both sides warm up, and a slow peer gets fewer rounds.
+        rounds = 8 if seconds(peer[0]) < 0.5 else 2
+        own, theirs = mean_times(ours, peer, rounds=rounds)
         yield label, own, name, theirs, *rest
 
 

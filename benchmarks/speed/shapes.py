@@ -57,8 +57,7 @@ def many_covariates(n=200_000):
         (y, x, z, w), size = samples[0].values(), size_of(samples[0])
         peer = [partial(rival.fit, y, x, Z=z[:, None], X=w)]  # Its work is the same on any rows.
         yield f"`SieveCAPCE()`, {label}", sieve, "EconML `SieveTSLS`", peer, target, size
-        if count in (1, 10):
-            yield f"`RKHSCAPCE()`, {label}", kernel, "our sieve", sieve, target and 1 / 3, size
+        yield f"`RKHSCAPCE()`, {label}", kernel, "our sieve", sieve, target and 1 / 3, size
 
 
 def sieve_bootstraps():
@@ -67,7 +66,7 @@ def sieve_bootstraps():
         [partial(average_of, SieveCAPCE(inference=kind), **roles)]
         for kind in ("bootstrap", "analytic")
     )
-    yield "1,000 bootstraps of a sieve, 10⁴ rows", ours, "one fit", peer, None, size_of(roles)
+    yield "1,000 bootstraps of a sieve, 10⁴ rows", ours, "one fit", peer, 1 / 15, size_of(roles)
 
 
 def comparisons():

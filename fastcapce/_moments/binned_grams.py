@@ -53,8 +53,7 @@ def sum_by_bins(
     of_strays, slopes_of_strays = sums.of_strays[:-1], sums.of_strays[-1, at.terms]
 
     of_rows = Grams(functions.as_columns, read, skip)
-    middles = bins.points(bins.z, bins.z.middles[:, None], bins.w.middles)
-    precisions = np.ones(bins.count) if precision is None else precision(middles)
+    _, precisions = bins.middles(precision)
 
     def of_bins(span: slice) -> Floats:
         rows, lacking = _stand_ins(table[span], span.start, functions)
@@ -147,7 +146,8 @@ class _SumsByBin(Pass[BinnedSums[WaitingSums, Floats]]):
         return records, ends, rows.take(np.flatnonzero(own < 0))
 
     def cut(self, n_rows: int) -> list[slice]:
-        # One thread adds while the others sort, so the chunks need not come out even.
+        # Chunks of one length keep the peak of memory level. One thread adds while the others
+        # sort, so a short last chunk leaves none of them idle.
         return [slice(at, min(at + _CHUNK_ROWS, n_rows)) for at in range(0, n_rows, _CHUNK_ROWS)]
 
 

@@ -76,9 +76,7 @@ def products_by_bins(
     source: Source, layout: Layout, bins: Bins, scores: Scores, pairs: Sequence[tuple[int, int]]
 ) -> RowProducts:
     """Return what `ProductsByRow` would, for rows of equal weight and sides of z and w alone."""
-    points = bins.points(bins.z, bins.z.middles[:, None], bins.w.middles)
-    contrasts, precision = scores.contrasts, scores.read.precision
-    precisions = np.ones(bins.count) if precision is None else precision(points)
+    contrasts, (points, precisions) = scores.contrasts, bins.middles(scores.read.precision)
     # A row's leverage varies within its bin, so any bin that comes near has its rows examined.
     leverages = precisions * squared_norms(scores.inputs.combine(points, contrasts.watched))
     residuals = TabulatedResiduals(layout, bins, contrasts.residuals, scores.given)

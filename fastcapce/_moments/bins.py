@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from fastcapce._features.columns import Roles
-from fastcapce._moments.rows import Rows
+from fastcapce._moments.rows import Precision, Rows
 from fastcapce._moments.source import Sums
 from fastcapce._moments.totals import WaitingSums
 from fastcapce._types import Codes, Floats, Integers
@@ -52,6 +52,11 @@ class Bins:
                 locate(nodes, rows.column(column), out)
         number_bins(places, len(self.w.middles), bins)
         return bins, places
+
+    def middles(self, precision: Precision | None) -> tuple[Floats, Floats]:
+        """Return data (columns, bins) at the bins' middles, and the efficient weights there."""
+        points = self.points(self.z, self.z.middles[:, None], self.w.middles)
+        return points, np.ones(self.count) if precision is None else precision(points)
 
     def points(self, axis: BinAxis, values: Floats, w: Floats) -> Floats:
         """Return data (columns, points) with some `values` on an `axis`, and others of `w`."""

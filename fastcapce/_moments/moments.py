@@ -1,5 +1,6 @@
 """The moment conditions c ≈ Dβ, from each sample's Gram matrix. Nothing here holds a row."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -64,17 +65,29 @@ class Regression:
     """
 
     def __init__(self, layout: Layout, gram: Floats) -> None:
-        self.at, b, a = layout.targets, layout.n_nuisance, len(layout.stage.excluded)
-        whiten = whitener(gram[:b, :b])
+        b, a = layout.n_nuisance, len(layout.stage.excluded)
+        self._whiten_nuisance = whiten = whitener(gram[:b, :b])
         projected = whiten @ gram[:b, b:]
-        self.n_nuisance, self._whiten_nuisance = len(whiten), whiten
-        self.on_nuisance = whiten.T @ projected
-        self.partialled = gram[b:, b:] - projected.T @ projected
-        self.squares = gram.diagonal()[b:]
-        self.among_instruments, self.targets = self.partialled[:a, :a], self.partialled[a:, a:]
-        self.target_squares = self.squares[a:]
+        self.n_nuisance, self.on_nuisance = len(whiten), whiten.T @ projected
+        self._hold(layout, gram[b:, b:] - projected.T @ projected, gram.diagonal()[b:])
         self.whiten = whitener(self.among_instruments, self.squares[:a])
         self.explained = self.whiten @ self.partialled[:a, a:]
+
+    def _hold(self, layout: Layout, partialled: Floats, squares: Floats) -> None:
+        a = len(layout.stage.excluded)
+        self.at, self.partialled, self.squares = layout.targets, partialled, squares
+        self.among_instruments, self.targets = partialled[:a, :a], partialled[a:, a:]
+        self.target_squares = squares[a:]
+
+    def of_targets(self, layout: Layout, index: Integers) -> "Regression":
+        """Return that of some of the targets, which make up a new `layout`."""
+        a, other = len(self.among_instruments), copy.copy(self)
+        kept = np.r_[:a, a + index]
+        other._hold(layout, self.partialled[kept][:, kept], self.squares[kept])
+        other.on_nuisance, other.explained = self.on_nuisance[:, kept], self.explained[:, index]
+        for name in ("of_treatment", "prediction"):  # These contrasts are of the old length.
+            vars(other).pop(name, None)
+        return other
 
     @property
     def first_stage(self) -> Floats:
@@ -279,12 +292,16 @@ class Moments:
 
     def with_terms(self, index: Integers) -> "Moments":
         """Return the moments of some of the terms."""
-        layout, start = self.layout, self.layout.n_regressors
-        terms = Features(tuple(layout.terms.items[i] for i in index))
-        kept = np.r_[:start, start + index, layout.at.terms.stop : len(layout.features)]
-        grams = self.grams.map(lambda gram: gram[kept][:, kept])
-        binned = self.binned and self.binned._replace(mean_slopes=self.binned.mean_slopes[index])
-        return Moments(replace(layout, terms=terms), self.counts, grams, self.precision, binned)
+        old, start, other = self.layout, self.layout.n_regressors, copy.copy(self)
+        other.layout = replace(old, terms=Features(tuple(old.terms.items[i] for i in index)))
+        targets = np.r_[index, old.targets.terms.stop : old.targets.size]
+        kept = np.r_[:start, start + targets]
+        other.grams = self.grams.map(lambda gram: gram[kept][:, kept])
+        other.regressions = self.regressions.map(lambda own: own.of_targets(other.layout, targets))
+        other.d = self.d[:, index]
+        if self.binned is not None:
+            other.binned = self.binned._replace(mean_slopes=self.binned.mean_slopes[index])
+        return other
 
     def residuals(self, coef: Floats) -> list[Floats]:
         """Return the contrast of each sample's residual: structural for one, reduced for two."""
