@@ -16,6 +16,7 @@ from fastcapce._estimators.sieve import SieveCAPCE
 from fastcapce._features.kernel_functions import GaussianKernel, PolynomialKernel
 from fastcapce._features.user_functions import Term
 from fastcapce._results.answers import NotFittedError
+from fastcapce._results.group_effects import GroupEffects
 from fastcapce._version import __version__
 from fastcapce._warnings import (
     CAPCEWarning,
@@ -34,6 +35,7 @@ __all__ = [
     "Estimator",
     "ExtrapolationWarning",
     "GaussianKernel",
+    "GroupEffects",
     "IdentificationWarning",
     "KernelIV",
     "NotFittedError",

@@ -16,13 +16,14 @@ from fastcapce._types import Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_effect", "plot_first_stage", "plot_response", "plot_surface"]
+__all__ = ["plot_effect", "plot_effect_by", "plot_first_stage", "plot_response", "plot_surface"]
 
 _POINTS = 121
 _FEW_VALUES = 12
 _FEW_POINTS = 5  # A covariate with more values gets a curve.
 _MOST_CURVES = 100  # A longer list is a column of data.
 _LONG_LABEL = 40
+_MOST_TICKS = 30
 _MEDIAN = 50
 _ABOVE_LEGEND = 28  # Points: the height of a legend's one line.
 _TREATMENT = object()  # Its key among the covariates' names, one of which may be its own name.
@@ -83,6 +84,41 @@ def plot_effect(
     ax = _draw(_drawing.axes(ax), model, axis, held, chosen, answer)
     _drawing.zero_line(ax)
     ax.set_ylabel(_effect_label(model))
+    return ax
+
+
+def plot_effect_by(
+    model: Estimator,
+    data: Any,
+    by: Any,
+    *,
+    weights: Any = None,
+    alpha: float = 0.05,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot each group's average effect with its interval.
+
+    Parameters
+    ----------
+    model : Estimator
+    data, by, weights, alpha
+        As for `effect_by`.
+    ax : matplotlib.axes.Axes, optional
+    """
+    found = model.effect_by(data, by, weights=weights, alpha=alpha)
+    table, ax = found.table, _drawing.axes(ax)
+    places, bounds = np.arange(len(table), dtype=np.float64), table[["lower", "upper"]].to_numpy().T
+    _drawing.points(ax, places, table["estimate"].to_numpy(), (bounds[0], bounds[1]), "")
+    step = -(-len(table) // _MOST_TICKS)
+    _drawing.ticks(ax, places[::step], table.index[::step].tolist())
+    ax.margins(x=0.5 / len(places))
+    _drawing.zero_line(ax)
+    if found.equal is not None:
+        p_value = found.equal.p_value
+        ax.set_title(
+            f"Test of equal effects: p {'< 0.001' if p_value < 0.001 else f'= {p_value:.3f}'}"
+        )
+    ax.set(xlabel=plain(table.index.name or "Group"), ylabel=_effect_label(model))
     return ax
 
 

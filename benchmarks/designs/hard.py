@@ -202,3 +202,25 @@ def chequerboard(n, rng):
     w, (z, hidden, own) = rng.uniform(0, 10, (n, 2)), rng.normal(size=(3, n))
     x, effect = z + hidden / 2, np.sign(np.sin(2 * w).prod(axis=1))
     return _draw(z, x, x * effect + (hidden + own) / 2, effect, w)
+
+
+@hard(3000)
+def uneven_products(n, rng):
+    """Sales of 40 products of very different sizes, each with its own elasticity."""
+    product, (hidden, own) = rng.integers(0, 40, n), rng.normal(size=(2, n))
+    size, elasticity = np.random.default_rng(0).normal([2, -1.5], [1, 0.5], (40, 2))[product].T
+    discount = rng.integers(0, 4, n) / 10
+    log_price = hidden / 10 + own / 30 - discount
+    mean = np.exp(size + elasticity * log_price + hidden / 5)
+    names = np.char.add("product", product.astype("U2"))
+    return _draw(discount, log_price, rng.poisson(mean), elasticity * mean, names)
+
+
+@hard(3000)
+def discontinuity(n, rng):
+    """A cutoff in a running variable, whose own slope differs between two groups."""
+    running, group = rng.uniform(-1, 1, n), 1.0 * (rng.random(n) < 0.4)
+    above, (hidden, own) = 1.0 * (running > 0), rng.normal(size=(2, n))
+    x = above + running / 2 + hidden / 2
+    y = x + running * (1 + 2 * group) + (hidden + own) / 2
+    return _draw(above, x, y, 1.0, group, controls=np.column_stack([running, running * above]))

@@ -11,6 +11,7 @@ from fastcapce import _checks
 from fastcapce._data.flaws import require_values, zero_weights
 from fastcapce._data.lazy import computed
 from fastcapce._data.roles import (
+    Given,
     column_names,
     is_name,
     lists_columns,
@@ -18,11 +19,11 @@ from fastcapce._data.roles import (
     require_one_index,
     split_columns,
 )
-from fastcapce._data.values import Values, read_values
+from fastcapce._data.values import Labels, Values, read_values
 from fastcapce._data.variables import Variable
 from fastcapce._features.columns import TREATMENT, Column
 from fastcapce._moments.rows import Rows
-from fastcapce._types import Floats
+from fastcapce._types import Floats, Integers
 from fastcapce._warnings import ExtrapolationWarning, warn
 
 # A point is far outside the data when it is past their range by this share of that range.
@@ -46,7 +47,13 @@ def read_query(
     for variable, column in zip(others, _covariates(others, covariates), strict=True):
         given.append((variable.label, variable, column))
     if weights is not None:
-        given.append((_WEIGHTS.role, _WEIGHTS, _weights(weights, covariates)))
+        given.append(
+            (
+                _WEIGHTS.role,
+                _WEIGHTS,
+                _one_column("weights", weights, covariates, "covariates").column,
+            )
+        )
     columns_given = computed([label for label, _, _ in given], [column for _, _, column in given])
     given = [(label, v, own) for (label, v, _), own in zip(given, columns_given, strict=True)]
     coded: list[NDArray[Any]] = []
@@ -68,13 +75,39 @@ def read_query(
     return [Rows((x, *full[len(treatments) :]), count, shares) for x in full[: len(treatments)]]
 
 
-def _weights(value: Any, covariates: Any) -> Any:
-    table = None if column_names(covariates) is None else covariates
+def read_groups(table: Any, by: Any, count: int) -> tuple[str | None, Integers, list[Any]]:
+    """Return the name of some labels, each of `count` rows' number among them, and the labels.
+
+    They are in a pandas category's own order, or else sorted.
+    """
+    given = _one_column("by", by, table, "data")
+    [column] = computed(["by"], [given.column])
+    if (names := column_names(table)) and hasattr(table, "iloc"):
+        require_one_index([("data", table.iloc[:, len(names) - 1]), ("by", column)])
+    values = read_values("by", column, of_levels=True)
+    if len(values) != count:
+        raise ValueError(f"by has {len(values)} labels, but data has {count} rows.")
+    require_values("by", values, "Remove those rows, or give them a label.")
+    if not isinstance(values, Labels):
+        distinct, codes = np.unique(values, return_inverse=True)
+        return given.name, codes, distinct.tolist()
+    levels, declared = values.levels, getattr(getattr(column, "dtype", None), "categories", None)
+    places = {level: place for place, level in enumerate(() if declared is None else declared)}
+    try:
+        order = sorted(range(len(levels)), key=lambda i: places.get(levels[i], levels[i]))
+    except TypeError:  # Labels of several types have no order but that of their text.
+        order = sorted(range(len(levels)), key=lambda i: str(levels[i]))
+    return given.name, np.argsort(order)[values.codes], [levels[i] for i in order]
+
+
+def _one_column(role: str, value: Any, table: Any, argument: str) -> Given:
+    """Take a column that is given, or is named in the `table` passed as some `argument`."""
+    table = None if column_names(table) is None else table
     if isinstance(value, str) or (is_name(table, value) and value in (column_names(table) or [])):
-        return look_up(table, "covariates", "weights", value).column
-    if len(found := split_columns("weights", value)) != 1:
-        raise ValueError(f"weights must be one column, not {len(found)}.")
-    return found[0].column
+        return look_up(table, argument, role, value)
+    if len(found := split_columns(role, value)) != 1:
+        raise ValueError(f"{role} must be one column, not {len(found)}.")
+    return found[0]
 
 
 def _shares(weights: Values, count: int) -> Floats:

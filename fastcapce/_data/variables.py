@@ -1,5 +1,6 @@
 """Named variables, and their coding as numeric columns."""
 
+import itertools
 import numbers
 from collections import Counter
 from collections.abc import Sequence
@@ -144,6 +145,12 @@ class Variable:
         numeric = np.zeros(len(values.levels))
         numeric[values.counts > 0] = tally.levels
         return numeric[values.codes]
+
+
+def columns_of(variables: Sequence[Variable]) -> list[tuple[int, ...]]:
+    """Return the places of each variable's numeric columns, if those stand side by side."""
+    ends = itertools.accumulate((len(own.column_names) for own in variables), initial=0)
+    return [tuple(range(*pair)) for pair in itertools.pairwise(ends)]
 
 
 def too_many_labels(label: str, found: str) -> ValueError:

@@ -79,7 +79,8 @@ class ParametricCAPCE(Estimator):
             )
             return Plan(stage, basis, fixed)
 
-        functions = CovariateFunctions(frame, self._rules, Resolution(), NUISANCE_SPANS)
+        rules = self._rules._replace(control_products=False) if self._is_textbook() else self._rules
+        functions = CovariateFunctions(frame, rules, Resolution(), NUISANCE_SPANS)
         return fit_conditional(functions, specify, self._options(own_form=False))
 
     def _solve_marginal(self, frame: ModelFrame, terms: Terms, seed: int) -> Fit:

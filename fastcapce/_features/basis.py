@@ -63,15 +63,17 @@ def with_free_terms(basis: Basis, extra: list[Feature]) -> tuple[Basis, Features
 class FirstStage:
     """Regressors of the first stage.
 
-    `nuisance` starts with the constant and the controls. `excluded` starts with the instruments
-    themselves, and its first `n_main` features depend on the instruments alone. The
-    `n_optional` features ask for no rows of their own, as a kernel's landmarks do not.
+    `nuisance` starts with the constant, the controls and `n_control_products` of those with the
+    covariates. `excluded` starts with the instruments themselves, and its first `n_main` features
+    depend on the instruments alone. The `n_optional` features ask for no rows of their own, as a
+    kernel's landmarks do not.
     """
 
     nuisance: list[Feature]
     excluded: list[Feature]
     n_main: int
     n_optional: int = 0
+    n_control_products: int = 0
 
     def as_stand_in(self) -> "FirstStage":
         """Return a stage that asks for no rows, as the dense solver that it serves does not."""

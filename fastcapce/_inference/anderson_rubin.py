@@ -1,33 +1,120 @@
-"""The Anderson–Rubin set: the values of a lone coefficient that its moments do not rule out."""
+"""The Anderson–Rubin set: the values of one coefficient that the named instruments allow.
+
+That is the coefficient of a model's only term, or else that of a constant effect.
+"""
 
 import itertools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvals
 from scipy.special import chdtri
 
 from fastcapce._features.basis import Basis
+from fastcapce._moments.covariances import Measured, measure, stacked
+from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.moments import Moments, Score
-from fastcapce._types import Floats
-from fastcapce.kernels._linalg import covariance_whitener, whitener
+from fastcapce._moments.rows import Reader
+from fastcapce._types import TREATMENT_SAMPLE, Floats
+from fastcapce.kernels._linalg import TINY, covariance_whitener, identity, whitener
 
 _LEVEL = 0.05
 _REAL = 1e-6  # A root with a smaller imaginary share may be a double root, split by rounding.
+# A variance that is spread over so many rows is known to 7%, and the set's width to half of that.
+_ENOUGH_ROWS, _MOST_ON_PILOT = 200, 8
 
 
-def applies(moments: Moments, basis: Basis) -> bool:
-    """Tell whether a model has one term, and a residual that is known once its value is."""
-    return basis.parametric and len(basis.names) == 1 and not moments.two_samples
+def has_one_term(basis: Basis) -> bool:
+    """Tell whether a model's residual is known once one coefficient is."""
+    return basis.parametric and len(basis.names) == 1
 
 
-def null_scores(moments: Moments, basis: Basis, of_fit: Score) -> list[Score]:
-    """Return the noise in the moments at the estimate, above that in their slope."""
-    [regression], size = moments.regressions, len(moments.c)
-    of_term = regression.residual(regression.at.combination(_term(basis)), reduced=False)
-    upper, lower = np.eye(2 * size, size), np.eye(2 * size, size, -size)
-    return [of_fit._replace(effect=upper), of_fit._replace(residual=of_term, effect=lower)]
+class NullScores(NamedTuple):
+    """The K moments `values[0]` − `values[1]` × (β − `estimate`), and the noise in both parts."""
+
+    estimate: float
+    values: Floats
+    scores: list[Score]
+
+    @classmethod
+    def of_term(
+        cls, moments: Moments, basis: Basis, coef: Floats, noise: list[Score]
+    ) -> "NullScores":
+        """Return those of a model's only term, given the `noise` in its moments."""
+        at, term = moments.layout.targets, np.asarray(basis.directions).ravel()
+        term = term / (term if basis.report is None else basis.report @ term)
+        estimate = (coef if basis.report is None else basis.report @ coef).item()
+        return cls._of(
+            moments, _named(moments), estimate, at.error(coef), at.combination(term), noise
+        )
+
+    @classmethod
+    def of_constant(cls, moments: Moments) -> "NullScores":
+        """Return those of a constant effect, whatever the model's own terms."""
+        at, named = moments.layout.targets, _named(moments)
+        slope = named @ moments.values_of(x := at.combination(treatment=1.0))
+        estimate = float(slope @ (named @ moments.c) / max(float(slope @ slope), TINY))
+        error = at.combination(treatment=-estimate, outcome=1.0)
+        return cls._of(moments, named, estimate, error, x, moments.scores_of(error))
+
+    @classmethod
+    def of_shift(cls, moments: Moments, count: int, coef: Floats) -> "NullScores":
+        """Return those of a constant added to a fitted effect, on so many leading instruments."""
+        at = moments.layout.targets
+        targets = at.error(coef), at.combination(treatment=1.0)
+        return cls._of(moments, moments.leading(count), 0.0, *targets, moments.scores(coef))
+
+    @classmethod
+    def _of(
+        cls,
+        moments: Moments,
+        basis: Floats,
+        estimate: float,
+        error: Floats,
+        slope: Floats,
+        noise: list[Score],
+    ) -> "NullScores":
+        """Take two combinations of the targets to the instruments in a `basis`."""
+        size, scores = len(basis), [*noise, moments.scores_of(slope)[TREATMENT_SAMPLE]]
+        values = np.array([moments.values_of(target) for target in (error, slope)])
+        if size < len(moments.c) or moments.two_samples:  # A pass then forms these sides alone.
+            sides = [basis @ own.on_features().effect for own in noise]
+            scores = [own._replace(sides=sides[own.sample_index]) for own in scores]
+            values = values @ basis.T
+        places = [identity(2 * size)[:, :size]] * len(noise) + [identity(2 * size)[:, size:]]
+        scores = [own._replace(effect=place) for own, place in zip(scores, places, strict=True)]
+        return cls(estimate, values, scores)
+
+    def measured(self, design: SamplingDesign, moments: Moments) -> tuple[Measured, list[float]]:
+        """Sum the scores' products, and say how far each sample's fall short of all its rows'."""
+        rows = design.on_pilot(None) if self._pilot_suffices(design, moments) else design
+        shortfalls = [whole / own for whole, own in zip(design.n_rows, rows.n_rows, strict=True)]
+        return measure(rows, moments, [self.scores]), shortfalls
+
+    def _pilot_suffices(self, design: SamplingDesign, moments: Moments) -> bool:
+        """Tell whether the scores' variance is spread over enough of a large sample's pilot."""
+        if design.within_pilot or not design.plain or moments.two_samples:
+            return False
+        sample, sides = design.samples.outcome, np.asarray(self.scores[0].sides)
+        if len(sides) > _MOST_ON_PILOT:
+            return False
+        features, residuals = (
+            moments.features(sample),
+            np.array([own.residual for own in self.scores]),
+        )
+        data, weights, _ = Reader(None, moments.precision)(sample.pilot)
+        values = features.combine(data, stacked([sides, residuals], len(features)))
+        squares = (values[: len(sides), None] * values[len(sides) :] * weights) ** 2
+        shares = squares / np.maximum(squares.sum(axis=-1, keepdims=True), TINY)
+        return bool(np.vecdot(shares, shares).max() < 1 / _ENOUGH_ROWS)
+
+
+def _named(moments: Moments) -> Floats:
+    return moments.leading(
+        min(len(moments.layout.roles.instruments), len(moments.layout.stage.excluded))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +127,11 @@ class NullMoments:
     covariance: Floats  # Shape (2r, 2r).
 
     @classmethod
-    def of(cls, moments: Moments, basis: Basis, coef: Floats, covariance: Floats) -> "NullMoments":
-        """Keep what the set needs, given the covariance of `null_scores`."""
-        estimate = (coef if basis.report is None else basis.report @ coef).item()
-        floor = np.diag(np.repeat([moments.rounding, 0.0], len(moments.c)))
-        return cls(
-            estimate, moments.c - moments.d @ coef, moments.d @ _term(basis), covariance + floor
-        )
+    def of(cls, moments: Moments, null: NullScores, covariance: Floats) -> "NullMoments":
+        """Keep what the set needs, given the covariance of the scores."""
+        at_estimate, slope = null.values
+        floor = np.diag(np.repeat([moments.rounding, 0.0], len(slope)))
+        return cls(null.estimate, at_estimate, slope, covariance + floor)
 
     def accepted(self) -> tuple[tuple[float, float], ...] | None:
         """Return the pieces of the 95% set, or None if the covariance is singular.
@@ -83,9 +168,3 @@ class NullMoments:
                 touches = pieces and pieces[-1][1] == low
                 pieces.append((pieces.pop()[0] if touches else low, high))
         return tuple((self.estimate + unit * a, self.estimate + unit * b) for a, b in pieces)
-
-
-def _term(basis: Basis) -> Floats:
-    """Return the combination of features whose coefficient the user reads."""
-    term = np.asarray(basis.directions).ravel()
-    return np.asarray(term / (term if basis.report is None else basis.report @ term))

@@ -1,7 +1,7 @@
 """From a solution to its uncertainty and its diagnostics."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcapce._data.frame import ModelFrame
+from fastcapce._data.variables import Variable
 from fastcapce._inference import problems
-from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.average import Average, Comparison, RowEffects, compare, row_effects
+from fastcapce._inference.anderson_rubin import NullMoments, NullScores
+from fastcapce._inference.average import Average, RowEffects, row_effects
 from fastcapce._inference.bootstrap import Draws, bootstrap
+from fastcapce._inference.comparison import Comparison, compare
 from fastcapce._inference.diagnostics import (
-    ChiSquaredTest,
     Diagnostics,
     Undefined,
+    Verdict,
     overidentification,
     singular,
 )
@@ -24,16 +26,22 @@ from fastcapce._inference.groups import (
     Borrowed,
     Caveats,
     Group,
+    Region,
+    depends_on,
     lone_levels,
     rare_levels,
-    unmoved_groups,
 )
 from fastcapce._inference.intervals import Uncertainty
 from fastcapce._inference.levels import Levels, OutcomeLevel, level_of
 from fastcapce._inference.measurement import Measurement, Sampling
 from fastcapce._inference.problems import Problem
 from fastcapce._inference.strength import WEAK_F, InstrumentStrength, effective_f
+from fastcapce._inference.unmoved import unmoved_rows
+from fastcapce._inference.unshrunk import LinearEstimates, Unshrunk
+from fastcapce._inference.variation import UNSEEN, by_scores, with_variation
+from fastcapce._inference.weakness import SURE_F, Weakness
 from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.gram_passes import Cell
 from fastcapce._moments.layout import total_weight
 from fastcapce._solvers.solution import Solution
 from fastcapce._types import Floats, Later
@@ -51,6 +59,7 @@ class Assessment(NamedTuple):
     levels: Later[Levels | str]
     average: Later[Average | str]
     comparison: Later[Comparison]
+    unshrunk: Later[Unshrunk | None]
 
 
 def assess(
@@ -69,8 +78,15 @@ def assess(
     effects = of_rows if isinstance(of_rows, RowEffects) else None
     measured = Measurement(design, solution, strength, level, effects, convention, asked=asked)
     later = _Sums(solution.without_rows(), strength, measured, seed)
-    rank, effective = _rank(design, strength, measured), _effective_f(design, strength, measured)
-    found, caveats = _problems(frame, strength, measured, rank, effective)
+    rank, effective = _rank(design, strength, measured), _effective_f(frame, strength, measured)
+    if (null := measured.of_term) is not None or (asked and frame.conditional):
+        later.null = _Null.of(null or NullScores.of_constant(moments), design, measured)
+    widened = solution.weak_robust and measured.has_errors and convention == "robust"
+    if widened and effects is not None and effective < SURE_F:
+        later.weakness = _weakness(design, solution, strength, measured, effects)
+    found = problems.of_identification(frame, strength, effective, rank, widened=widened)
+    of_groups, caveats = _problems(frame, solution, strength, measured, effective)
+    found += of_groups
     found += problems.of_misfit(solution, lambda: later.misfit)
     found += problems.of_covariance(design, measured, convention)
     for problem in found:
@@ -86,13 +102,25 @@ def assess(
     }
     return Assessment(
         later.uncertainty,
-        partial(later.report, known, asked),
+        partial(later.report, known, asked, frame.variables, frame.binary_instrument),
         later.null_moments,
         caveats if caveats.cells else None,
         partial(later.levels, told),
         partial(later.average, of_rows, _variance_of_unmoved(design, caveats)),
-        compare(frame, moments),
+        compare(frame, solution),
+        later.unshrunk,
     )
+
+
+class _Null(NamedTuple):
+    """Some null moments, and what gives their covariance."""
+
+    scores: NullScores
+    covariance: Callable[[], Floats]
+
+    @classmethod
+    def of(cls, scores: NullScores, design: SamplingDesign, measured: Measurement) -> "_Null":
+        return cls(scores, measured.of_null(scores, design))
 
 
 @dataclass
@@ -104,15 +132,17 @@ class _Sums:
     measured: Measurement
     seed: int
     draws: Draws | None = None
+    null: _Null | None = None  # Of the Anderson–Rubin set.
+    weakness: Weakness | None = None
 
     @cached_property
-    def misfit(self) -> ChiSquaredTest | Undefined | None:
+    def misfit(self) -> Verdict:
         covariance = self.measured.of_moments
         return None if covariance is None else overidentification(self.solution, covariance)
 
     def uncertainty(self) -> Uncertainty | None:
         coef, root, draws = self.solution.coef, self.solution.bias_root, self.draws
-        return _uncertainty(coef, self.measured.coef, root, draws and draws.coef, self.seed)
+        return self._uncertainty(coef, self.measured.coef, root, draws and draws.coef)
 
     def levels(self, level: OutcomeLevel | str) -> Levels | str:
         if isinstance(level, str):
@@ -120,7 +150,7 @@ class _Sums:
         solution, measured, draws = self.solution, self.measured, self.draws and self.draws.levels
         coef = np.concatenate([solution.coef, level.coef])
         root = None if solution.bias_root is None else level.follow(solution.bias_root)
-        uncertainty = _uncertainty(coef, measured.levels, root, draws, self.seed)
+        uncertainty = self._uncertainty(coef, measured.levels, root, draws)
         return Levels(level.features, coef, uncertainty, level.unseen, measured.of_means)
 
     def average(self, effects: RowEffects | str, extra_variance: float) -> Average | str:
@@ -128,19 +158,17 @@ class _Sums:
             return effects
         return Average(effects.gradient, self.measured.of_rows, extra_variance)
 
-    def null_moments(self) -> NullMoments | None:
-        if self.measured.null is None or self._without_null is not None:
-            return None
-        solution, [leverage] = self.solution, self.measured.leverages
-        moments, counts = solution.moments, leverage.counts
-        # Under the null only the nuisance is fitted. Each of its features costs a degree of
-        # freedom, unless it is nested in the clusters.
-        factor = counts.n_rows / counts.residual_df(moments.regressions.outcome.n_nuisance)
-        if counts.dependent:
-            factor = min(factor, leverage.factor) * leverage.of_effects
-        return NullMoments.of(moments, solution.basis, solution.coef, factor * self.measured.null)
+    def unshrunk(self) -> Unshrunk | None:
+        return None if self._estimates is None else Unshrunk.of(self._estimates, self.weakness)
 
-    def report(self, known: Mapping[str, Any], asked: bool) -> Diagnostics:
+    def null_moments(self) -> NullMoments | None:
+        if self.null is None or self._without_null is not None:
+            return None
+        return NullMoments.of(self.solution.moments, self.null.scores, self.null.covariance())
+
+    def report(
+        self, known: Mapping[str, Any], asked: bool, variables: Sequence[Variable], binary: bool
+    ) -> Diagnostics:
         strength, weakest = self.strength, self.measured.weakest
         robust: dict[str, object] = {"overidentification": self.misfit}
         if asked and weakest is not None:
@@ -148,36 +176,68 @@ class _Sums:
             robust["kleibergen_paap_f"] = (
                 singular(strength.counts, len(weakest)) if f is None else f
             )
-        if self.measured.null is not None and self._without_null is not None:
+        if self._without_null is not None:
             robust["anderson_rubin"] = self._without_null
-        return Diagnostics(
+        named = strength.nested[0].plain_f if strength.nested else math.inf
+        report = Diagnostics(
+            named_f=named if named < WEAK_F <= known["effective_f"] else None,
             first_stage_f=strength.first_stage_f,
             cragg_donald_f=strength.cragg_donald_f,
             n_instruments=strength.n_instruments,
+            n_built=strength.n_instruments - len(strength.nested[0].fit) if strength.nested else 0,
             effective_df=self.solution.effective_df,
             n_terms=strength.n_terms if self.solution.basis.parametric else None,
             bootstrap_failures=self.draws and self.draws.failures,
             **known,
         )._with(**robust)
+        if self._estimates is None:
+            return report
+        test = partial(by_scores, self._estimates, self.solution.basis)
+        report = with_variation(report, variables, test)
+        unseen = binary and self.solution.basis.curved  # Only the model's form could show a bend.
+        return report._with(constant_in_treatment=UNSEEN) if unseen else report
+
+    @property
+    def _estimates(self) -> LinearEstimates | None:
+        if (tuned := self.solution.tuned) is None or not self.measured.has_errors:
+            return None
+        return LinearEstimates(tuned, self.measured, self.seed)
 
     @property
     def _without_null(self) -> Undefined | None:
         """Why the units are too few for the Anderson–Rubin test, if they are."""
-        counts, size = self.strength.counts, len(self.solution.moments.c)
+        counts = min(self.solution.moments.counts, key=lambda own: own.n_units)
+        size = 0 if self.null is None else self.null.scores.values.shape[1]
         return singular(counts, size) if counts.n_units <= size else None
 
+    def _uncertainty(
+        self, coef: Floats, sampling: Sampling, bias_root: Floats | None, draws: Floats | None
+    ) -> Uncertainty | None:
+        covariance, _, influences = sampling
+        bias = None if bias_root is None or not influences else bias_root @ bias_root.T
+        if draws is not None:
+            return Uncertainty(coef, None, draws, self.seed, influences, bias, self.weakness)
+        if covariance is None:
+            return None
+        total = covariance if bias is None else covariance + bias
+        return Uncertainty(coef, total, None, self.seed, influences, bias, self.weakness)
 
-def _uncertainty(
-    coef: Floats, sampling: Sampling, bias_root: Floats | None, draws: Floats | None, seed: int
-) -> Uncertainty | None:
-    covariance, _, influences = sampling
-    bias = None if bias_root is None or not influences else bias_root @ bias_root.T
-    if draws is not None:
-        return Uncertainty(coef, None, draws, seed, influences, bias)
-    if covariance is None:
-        return None
-    total = covariance if bias is None else covariance + bias
-    return Uncertainty(coef, total, None, seed, influences, bias)
+
+def _weakness(
+    design: SamplingDesign,
+    solution: Solution,
+    strength: InstrumentStrength,
+    measured: Measurement,
+    effects: RowEffects,
+) -> Weakness | None:
+    count, (of_treatment, *_) = len(solution.moments.layout.roles.instruments), measured.leverages
+    if strength.nested:
+        covariance = np.asarray(measured.treatment) * of_treatment.of_effects
+        if (doubtful := strength.doubtful_set(covariance)) is None:
+            return None
+        count = doubtful.n_leading
+    null = NullScores.of_shift(solution.moments, count, solution.coef)
+    return Weakness.of(effects.gradient.ravel(), null.values, measured.of_null(null, design)())
 
 
 def _variance_of_unmoved(design: SamplingDesign, caveats: Caveats) -> float:
@@ -196,43 +256,57 @@ def _rank(design: SamplingDesign, strength: InstrumentStrength, measured: Measur
     return strength.rank(measured.weakest * of_treatment.of_effects)
 
 
-def _effective_f(
-    design: SamplingDesign, strength: InstrumentStrength, measured: Measurement
-) -> float:
+def _effective_f(frame: ModelFrame, strength: InstrumentStrength, measured: Measurement) -> float:
     if measured.treatment is None or not strength.nested:
         return strength.first_stage_f
     of_treatment, *_ = measured.leverages
-    return effective_f(design, strength, measured.treatment, of_treatment)
+    return effective_f(frame, strength, measured.treatment, of_treatment)
 
 
-def _problems(
-    frame: ModelFrame, strength: InstrumentStrength, measured: Measurement, rank: int, f: float
-) -> tuple[list[Problem], Caveats]:
-    basis = strength.basis
+def _unmoved(
+    frame: ModelFrame, solution: Solution, strength: InstrumentStrength, measured: Measurement
+) -> tuple[list[Problem], tuple[Cell | Region, ...]]:
+    """Warn of the rows that the instruments miss, and return those that get no interval."""
     inflation = 1.0
-    if measured.treatment is not None and strength.nested:
+    if measured.treatment is not None:
         (*_, whole), (of_treatment, *_) = strength.nested, measured.leverages
         robust = float(measured.treatment.trace()) / len(whole.fit) * of_treatment.of_effects
         inflation = max(robust / whole.variance, 1.0)
-    unmoved = unmoved_groups(frame, strength, inflation) if f >= WEAK_F else []
+    if (unmoved := unmoved_rows(frame, strength, inflation)) is None:
+        return [], ()
+    cells: list[Cell | Region] = list(unmoved.levels)
+    if unmoved.region is not None and solution.weak_robust:
+        cells.append(unmoved.region)
+    unbounded = tuple(cells) if depends_on(solution.basis, frame.roles.covariates) else ()
+    return [problems.of_unmoved(frame, unmoved, unbounded=bool(unbounded))], unbounded
+
+
+def _problems(
+    frame: ModelFrame,
+    solution: Solution,
+    strength: InstrumentStrength,
+    measured: Measurement,
+    f: float,
+) -> tuple[list[Problem], Caveats]:
+    basis = strength.basis
+    found, unmoved = _unmoved(frame, solution, strength, measured) if f >= WEAK_F else ([], ())
     # Named terms share nothing between levels, so there the leverages tell what rests on one unit.
     borrows = not basis.parametric
     rare, lone = rare_levels(frame, basis), lone_levels(frame, basis) if borrows else []
-    found = problems.of_identification(frame, strength, f, rank)
-    found += problems.of_groups(frame, rare, lone, unmoved)
+    found += problems.of_groups(rare, lone)
     for number, leverage in enumerate(measured.leverages if measured.has_errors else ()):
         influence = measured.coef.influences[number] if leverage.any_alone else None
         found += problems.of_leverage(basis, leverage, influence)
     borrowed = [Borrowed(cell, share, math.inf) for _, cell, share in lone]
     if (
-        borrows
+        (borrows or not strength.full_rank)
         and frame.conditional
         and rare
         and measured.of_moments is not None
         and strength.nested
     ):
         borrowed += [_by_own_rows(level, strength, measured.of_moments) for level in rare]
-    return list(dict.fromkeys(found)), Caveats(tuple(g.cell for g in unmoved), tuple(borrowed))
+    return list(dict.fromkeys(found)), Caveats(unmoved, tuple(borrowed))
 
 
 def _by_own_rows(level: Group, strength: InstrumentStrength, of_moments: Floats) -> Borrowed:

@@ -1,9 +1,6 @@
-"""The average effect over the population, and the linear estimates that it is set beside.
+"""The average effect over the population. Its error includes which rows were drawn."""
 
-Its error includes which rows were drawn.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,16 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._data.frame import ModelFrame
-from fastcapce._data.screening import mean_and_covariance
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.features import Derived, Features, members
 from fastcapce._moments.covariances import GivenResidual
 from fastcapce._moments.design import Sample
 from fastcapce._moments.layout import require_finite
-from fastcapce._moments.moments import Moments, Score
+from fastcapce._moments.moments import Score
 from fastcapce._solvers.solution import Solution
 from fastcapce._types import TREATMENT_SAMPLE, Floats
-from fastcapce.kernels._linalg import NEGLIGIBLE, whitener
 
 _OF_COEF, _OF_ROWS = 0, 1  # The two parts of its error.
 _PARTS = np.eye(2)[..., None]
@@ -102,63 +97,3 @@ class _Chords(Derived):
 
 def _deviations(slopes: Features, coef: Floats, mean: float, data: Floats) -> Floats:
     return slopes.values(data, coef) - mean
-
-
-class Comparison(NamedTuple):
-    """The treatment's coefficient, with the covariates as linear controls; None if it has none."""
-
-    least_squares: float | None
-    two_stage: float | None
-
-
-def compare(frame: ModelFrame, moments: Moments) -> Callable[[], Comparison]:
-    """Sum what both need, under the user's weights and within any effects, to estimate later."""
-    sums = [_covariance(frame, moments, number) for number in range(len(moments.grams))]
-    return partial(_compared, sums, len(frame.roles.instruments))
-
-
-class _Columns(NamedTuple):
-    """A `covariance`, and the places in it of the columns that are `held`, and of z, x and y."""
-
-    covariance: Floats
-    held: Sequence[int]
-    compared: Sequence[int]
-
-    def partialled(self) -> Floats:
-        """Return the covariance of z, x and y, given the others."""
-        covariance, held, compared = self
-        whiten = whitener(covariance[np.ix_(held, held)])
-        projected = whiten @ covariance[np.ix_(held, compared)]
-        return np.asarray(covariance[np.ix_(compared, compared)] - projected.T @ projected)
-
-
-def _compared(sums: Sequence[_Columns], n_instruments: int) -> Comparison:
-    of_x, *others = map(_Columns.partialled, sums)
-    of_y, x = others[0] if others else of_x, n_instruments
-    z, y = slice(x), x + 1
-    whiten = whitener(of_x[z, z])
-    slopes = whiten.T @ (whiten @ of_x[z, x])
-    explained = float(slopes @ of_y[z, z] @ slopes)
-    moved = slopes @ of_x[z, x] > NEGLIGIBLE * of_x[x, x] and explained > 0
-    return Comparison(
-        None if others or not of_x[x, x] > 0 else float(of_x[x, y] / of_x[x, x]),
-        float(slopes @ of_y[z, y] / explained) if moved else None,
-    )
-
-
-def _covariance(frame: ModelFrame, moments: Moments, number: int) -> _Columns:
-    sample, roles = frame.design.samples[number], frame.roles
-    shared = frame.conditional or not moments.two_samples
-    held = [*roles.covariates, *roles.controls] if shared else roles.controls
-    compared = [*roles.instruments, TREATMENT, roles.outcome]
-    if sample.within_pilot:
-        return _Columns(frame.variation[number].covariance, held, compared)
-    if moments.precision is None and not roles.covariates:
-        # The fit has already partialled out the same columns, under the same weights.
-        index = moments.layout.with_targets(len(roles.instruments), outcome=True)
-        return _Columns(moments.regressions[number].partialled, [], index)
-    used = [*held, *compared]
-    scales = np.array([frame.linear.columns[j].scale for j in used])
-    features = sample.within(Features(tuple(frame.linear.features(used))))
-    covariance = mean_and_covariance(sample, features.items)[1] * scales * scales[:, None]
-    return _Columns(covariance, range(len(held)), range(len(held), len(used)))

@@ -1,29 +1,20 @@
-"""A fit's diagnostics, with the tests of over-identification and of constant effects."""
+"""A fit's diagnostics, with the test of over-identification."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc
 
-from fastcapce._features.basis import Basis
-from fastcapce._inference.intervals import Uncertainty
 from fastcapce._moments.design import Counts
 from fastcapce._solvers.solution import Solution
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import covariance_whitener, svd
+from fastcapce.kernels._linalg import covariance_whitener
 
 PERCENTS = np.linspace(0.0, 1.0, 101)
 LEAST, MEDIAN, GREATEST = 0, 50, 100
-
-# Named terms get so many points, and so many more for each term, that none can vanish at them all.
-_EXACT_POINTS, _POINTS_PER_TERM = 64, 4
-_END_ODDS = 4  # A rare value sits at an end of its column, so one point in this many goes to each.
-# A penalised basis gets a fixed grid, without the percentiles at each end, where the prior rules.
-_GRID_POINTS, _GRID_MARGIN = 200, 5
-_SAME_CONTRAST = 1e-8  # Contrasts that differ by a smaller share are one, but for rounding.
-_AS_GOOD_AS_NORMAL = 1e8  # Degrees of freedom. Near here the F distribution starts to lose digits.
 
 
 class ChiSquaredTest(NamedTuple):
@@ -44,6 +35,8 @@ class Undefined(NamedTuple):
 
     reason: str
 
+
+Verdict: TypeAlias = ChiSquaredTest | Undefined | None  # None, where a test does not apply.
 
 SINGULAR = Undefined("its covariance is singular")
 
@@ -66,13 +59,15 @@ class Diagnostics:
         Montiel Olea and Pflueger's F of the instruments for the treatment, which allows for the
         real noise. It is the one to read: below 10, the fit warns.
     first_stage_f : float
-        The homoskedastic F of the instruments for the treatment: the largest over the instruments
-        as given, all their functions, and those with their interactions.
+        The homoskedastic F. Both are of the instruments as named, unless those are weak and the
+        powers or products that the fit built of them are strong beyond all doubt.
+    named_f : float
+        In that case, the homoskedastic F of the instruments as named.
     cragg_donald_f, kleibergen_paap_f : float
         The strength of the worst-identified combination of terms, with homoskedastic and with
         robust or clustered errors. For a penalised sieve or kernel, that of the treatment.
-    n_instruments : int
-        The number of independent excluded instruments.
+    n_instruments, n_built : int
+        The number of independent excluded instruments, and how many of those the fit built.
     n_terms, rank : int
         How many directions must be identified, and how many are by sequential tests at 1%.
     effective_df : float
@@ -81,9 +76,12 @@ class Diagnostics:
         Hansen's J test that all the instruments agree with the model.
     constant_in_treatment, constant_in_covariates : ChiSquaredTest
         Tests that the effect does not vary with the treatment, or with the covariates.
+    constant_in_each : dict of ChiSquaredTest
+        Likewise, by name, for each covariate that the model lets it vary with.
     anderson_rubin : tuple of (float, float)
-        For a model of one term, the pieces of its robust or clustered 95% Anderson–Rubin set,
-        which holds however weak the instruments are. It may be unbounded, or empty.
+        The pieces of a robust or clustered 95% set, on the instruments as named, which holds
+        however weak they are. It is for a model's only term, or else for a constant effect. It may
+        be unbounded, or empty.
     n_dropped : tuple of int
         The rows dropped for missing values, for each sample.
     n_singletons : tuple of int
@@ -113,21 +111,27 @@ class Diagnostics:
     undefined: tuple[tuple[str, str], ...] = ()
     n_singletons: tuple[int, ...] = ()
     effective_f: float | None = None
+    named_f: float | None = None
+    n_built: int | None = None
+    constant_in_each: dict[str, ChiSquaredTest | None] | None = field(default=None, hash=False)
 
     def _with(self, **statistics: Any) -> "Diagnostics":
         """Fill in some statistics. One that is `Undefined` stays None, and its reason is kept."""
         reasons = {name: s.reason for name, s in statistics.items() if isinstance(s, Undefined)}
-        found = {name: s for name, s in statistics.items() if name not in reasons}
-        return replace(self, **found, undefined=(*self.undefined, *reasons.items()))
+        found: dict[str, Any] = {n: None if n in reasons else s for n, s in statistics.items()}
+        return replace(self, **found, undefined=tuple((dict(self.undefined) | reasons).items()))
+
+    def _with_each(self, tests: Mapping[str, Verdict]) -> "Diagnostics":
+        """Add some covariates' tests, but not of those that the model gives no effect."""
+        found = {n: None if isinstance(s, Undefined) else s for n, s in tests.items() if s}
+        return replace(self, constant_in_each=(self.constant_in_each or {}) | found)
 
 
 ONE_UNIT = Undefined("part of it rests on one row or cluster")
+UNMOVED = Undefined("the instruments do not move the treatment in every group")
 
 
-_TOO_FEW_UNITS = Undefined("it rests on too few rows or clusters")
-
-
-def overidentification(solution: Solution, covariance: Floats) -> ChiSquaredTest | Undefined | None:
+def overidentification(solution: Solution, covariance: Floats) -> Verdict:
     """Return Hansen's J, given the covariance of the moments; under a prior, on effective df."""
     moments, directions, count = solution.moments, solution.basis.directions, len(covariance)
     df = count - ((solution.effective_df or 0.0) if directions is None else directions.shape[1])
@@ -146,73 +150,3 @@ def overidentification(solution: Solution, covariance: Floats) -> ChiSquaredTest
     # The last entry on the diagonal of a QR factor is the length of that column's residual.
     factor, *_ = lapack.dgeqrf(np.column_stack([d @ np.asarray(directions), c]))
     return chi_squared(factor.diagonal()[-1] ** 2, df)
-
-
-def constant_effect(
-    basis: Basis, uncertainty: Uncertainty, percentiles: Floats, varied: slice
-) -> ChiSquaredTest | Undefined | None:
-    """Test that the effect stays the same when the columns `varied` move to their medians.
-
-    Named terms get the exact Wald test. A penalised basis has many directions that the data barely
-    reach, which would only dilute one; it gets the sum of squared t statistics over a grid, with
-    Satterthwaite's approximation to its distribution. Either p-value comes from an F distribution.
-    """
-    exact = basis.parametric
-    points = _exact_points(percentiles, len(basis.names)) if exact else _grid_points(percentiles)
-    held = points.copy()
-    held[varied] = percentiles[varied, MEDIAN, None]
-    slopes = basis.features.derivative
-    contrasts = slopes.evaluate(points) - slopes.evaluate(held)
-    # An estimate of exactly no variation comes from the model's form, and is no evidence.
-    if not (uncertainty.coef @ contrasts).any():
-        return None
-    errors, df = uncertainty.spread(contrasts)
-    if not df.all():
-        return ONE_UNIT
-    if not errors.any():
-        return None
-    contrasts = contrasts[:, errors > 0] / errors[errors > 0]
-    _, values, vectors = svd(uncertainty.corrected_root @ contrasts)
-    if exact:
-        kept = values > _SAME_CONTRAST * values.max()
-        return _wald(uncertainty, contrasts @ vectors[kept].T / values[kept])
-    scale = (values**4).sum() / (values**2).sum()
-    t, count = uncertainty.coef @ contrasts, (values**2).sum() / scale
-    return _small_sample(t @ t / scale, count, 1.0, 1 / np.mean(1 / df[errors > 0]))
-
-
-def _wald(uncertainty: Uncertainty, contrasts: Floats) -> ChiSquaredTest | Undefined:
-    """Test contrasts whose estimates are uncorrelated, each of variance one, by Hotelling's T²."""
-    t = uncertainty.coef @ contrasts
-    statistic, count = float(t @ t), len(t)
-    df = min(uncertainty.joint_degrees_of_freedom(contrasts), _AS_GOOD_AS_NORMAL)
-    if df <= count - 1:
-        return _TOO_FEW_UNITS if df else ONE_UNIT
-    return _small_sample(statistic, count, (df - count + 1) / df, df - count + 1)
-
-
-def _small_sample(statistic: float, count: float, factor: float, df: float) -> ChiSquaredTest:
-    """Refer `factor` × statistic / count to the F distribution."""
-    test = chi_squared(statistic, count)
-    if df > _AS_GOOD_AS_NORMAL / 2:
-        return test
-    return test._replace(p_value=float(fdtrc(count, df, factor * statistic / count)))
-
-
-def _exact_points(percentiles: Floats, n_terms: int) -> Floats:
-    points = _draw_points(percentiles, _EXACT_POINTS + _POINTS_PER_TERM * n_terms, margin=0)
-    ends = np.random.default_rng(1).integers(0, _END_ODDS, points.shape)
-    for lot, end in enumerate((LEAST, GREATEST)):
-        points = np.where(ends == lot, percentiles[:, end, None], points)
-    return points
-
-
-def _grid_points(percentiles: Floats) -> Floats:
-    return _draw_points(percentiles, _GRID_POINTS, _GRID_MARGIN)
-
-
-def _draw_points(percentiles: Floats, count: int, margin: int) -> Floats:
-    """Draw each column from its own percentiles, the same way for every model."""
-    shape = len(percentiles), count
-    picks = np.random.default_rng(0).integers(margin, len(PERCENTS) - margin, shape)
-    return np.take_along_axis(percentiles, picks, axis=1)

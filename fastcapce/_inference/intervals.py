@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from fastcapce._inference.weakness import NullVariances, Weakness
 from fastcapce._types import Floats
 from fastcapce.kernels._forms import QuadraticForm
 from fastcapce.kernels._linalg import TINY, covariance_root, squared_norms, triangular_root
@@ -40,19 +41,19 @@ class Variances:
     """
 
     def __init__(self, covariance: Floats, *, definite: bool) -> None:
-        self._covariance, self._definite = covariance, definite
+        self.covariance, self._definite = covariance, definite
 
     def __call__(self, gradients: Floats) -> Floats:
         """Return the variance of each column of `gradients`."""
         few = gradients.shape[1] <= _FEW_ANSWERS
         if self._definite and few:
-            found = np.vecdot(gradients.T @ self._covariance, gradients.T)
+            found = np.vecdot(gradients.T @ self.covariance, gradients.T)
         elif self._definite and self._by_cholesky is not None:
             found = self._by_cholesky(gradients)
         else:
             found = None
         if found is not None:
-            apart = abs(self._covariance.diagonal() @ (gradients * gradients))
+            apart = abs(self.covariance.diagonal() @ (gradients * gradients))
             if (found >= _LEAST_LEFT * apart).all():
                 return np.asarray(found)
         return squared_norms(self.root @ gradients) if few else self._by_root(gradients)
@@ -60,11 +61,11 @@ class Variances:
     @cached_property
     def root(self) -> Floats:
         """R with RᵀR equal to the covariance."""
-        return covariance_root(self._covariance)
+        return covariance_root(self.covariance)
 
     @cached_property
     def _by_cholesky(self) -> QuadraticForm | None:
-        root = triangular_root(self._covariance)
+        root = triangular_root(self.covariance)
         return None if root is None else QuadraticForm(root)
 
     @cached_property
@@ -180,8 +181,10 @@ class Uncertainty:
     """The coefficients' analytic `covariance` (k, k), or their bootstrap `draws` (B, k).
 
     Intervals and tests rest on each sample's `influences` and on the shrinkage `bias` (k, k), or
-    without any, on the normal distribution. Methods take `gradients` (k, m): the m linear functions
-    to be bounded. Some take `extra_variances` (m,): variances to add, which may be infinite.
+    without any, on the normal distribution. With neither a covariance nor draws, those give the
+    standard errors too. Methods take `gradients` (k, m): the m linear functions to be bounded.
+    Some take `extra_variances` (m,): variances to add, which may be infinite.
+    Any `weakness` of the instruments only ever widens an interval.
     """
 
     coef: Floats
@@ -190,6 +193,7 @@ class Uncertainty:
     seed: int
     influences: tuple[Influence, ...] = ()
     bias: Floats | None = None
+    weakness: Weakness | None = None
 
     @cached_property
     def root(self) -> Floats:
@@ -240,9 +244,14 @@ class Uncertainty:
         self, gradients: Floats, extra_variances: Floats | None = None, null: float = 0.0
     ) -> Floats:
         """Test each answer against a `null`. NaN marks one that has no degrees of freedom."""
-        estimates = abs(self.coef @ gradients - null)
-        errors, df = self.spread(gradients, extra_variances)
-        return np.where(df > 0, 2 * stdtr(np.maximum(df, 1), -t_ratios(estimates, errors)), np.nan)
+        distances, (errors, df) = (
+            null - self.coef @ gradients,
+            self.spread(gradients, extra_variances),
+        )
+        t = t_ratios(abs(distances), errors)
+        if (weak := self._null_variances(gradients, errors)) is not None:
+            t = np.minimum(t, weak.t_ratios(distances))
+        return np.where(df > 0, 2 * stdtr(np.maximum(df, 1), -t), np.nan)
 
     def interval(
         self,
@@ -268,6 +277,8 @@ class Uncertainty:
             offsets *= np.maximum(quantiles / _t_quantiles(np.array(_ENOUGH_TO_RESAMPLE), tail), 1)
         if not np.isfinite(estimates + offsets).all():
             raise ValueError(OVERFLOW)
+        if (weak := self._null_variances(gradients, errors)) is not None:
+            offsets = _SIDES * np.maximum(_SIDES * offsets, _SIDES * weak.offsets(quantiles))
         return np.asarray(estimates + np.where(df > 0, offsets, _SIDES * np.inf))
 
     def critical_value(self, gradients: Iterable[Floats], alpha: float) -> float:
@@ -288,6 +299,27 @@ class Uncertainty:
                 np.maximum(largest, abs(t).max(axis=1), out=largest)
         return max(float(np.quantile(largest, 1 - alpha)), float(-ndtri(alpha / 2)))
 
+    def _null_variances(self, gradients: Floats, errors: Floats) -> NullVariances | None:
+        if self.weakness is None:
+            return None
+        slopes, variance = self._on_average
+        return self.weakness.of_answers(errors * errors, slopes @ gradients, variance)
+
+    @cached_property
+    def _on_average(self) -> tuple[Floats, float]:
+        """The regression of each coefficient's error on the average effect's, and its variance."""
+        average, own = (
+            np.zeros(len(self.coef)),
+            np.asarray(self.weakness and self.weakness.gradient),
+        )
+        average[: len(own)] = own  # Any further coefficients come after those of the effect.
+        shared = (
+            self._stated.covariance if self.draws is None else self.root.T @ self.root
+        ) @ average
+        return shared / max(float(shared @ average), TINY), self.spread(
+            average[:, None]
+        ).errors.item() ** 2
+
     def _uncorrected(self, gradients: Floats) -> Floats:
         if self.draws is None:
             return self._stated(gradients)
@@ -295,7 +327,9 @@ class Uncertainty:
 
     @cached_property
     def _stated(self) -> Variances:
-        return Variances(np.asarray(self.covariance), definite=self._definite)
+        if self.covariance is None:
+            return self._analytic
+        return Variances(self.covariance, definite=self._definite)
 
     @cached_property
     def _analytic(self) -> Variances:

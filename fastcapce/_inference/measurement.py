@@ -1,18 +1,18 @@
 """The one pass from which a fit's covariances and robust tests all come."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._inference import anderson_rubin
+from fastcapce._inference.anderson_rubin import NullScores, has_one_term
 from fastcapce._inference.average import RowEffects
 from fastcapce._inference.intervals import Influence
 from fastcapce._inference.levels import OutcomeLevel
 from fastcapce._inference.leverage import Leverage, ResidualProducts, corrected
 from fastcapce._inference.strength import InstrumentStrength
-from fastcapce._moments.covariances import measure, stacked
+from fastcapce._moments.covariances import Measured, measure, stacked
 from fastcapce._moments.dependence import Covariance
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.layout import total_weight
@@ -41,6 +41,8 @@ class Measurement:
 
     Attributes
     ----------
+    of_term : NullScores or None
+        The Anderson–Rubin moments of a model that has one term.
     of_level : list of Score
         δ's error for a fixed β.
     leverages : list
@@ -63,6 +65,11 @@ class Measurement:
         self._moments, self._errors, self._convention = moments, errors, convention
         self._level, self._effects = level, effects if asked and effects and effects.vary else None
         self._tests = _of_tests(design, solution, strength, errors, asked)
+        self.of_term = None
+        if has_one_term(solution.basis):
+            noise = moments.scores(solution.coef) if errors is None else errors.of_moments
+            self.of_term = NullScores.of_term(moments, solution.basis, solution.coef, noise)
+            self._tests["null"] = self.of_term.scores
         self._of_coef = [] if errors is None else [*errors.coef, *errors.of_rows]
         self.of_level, self.leverages = list[Score](), list[Leverage]()
         self._of_means = list[Score]()
@@ -104,10 +111,34 @@ class Measurement:
         """That of the first stage of the worst-identified combination of terms."""
         return self._of_test("weakest")
 
-    @cached_property
-    def null(self) -> Floats | None:
-        """That of the Anderson–Rubin test's moments."""
-        return self._of_test("null")
+    def of_null(self, null: NullScores, design: SamplingDesign) -> Callable[[], Floats]:
+        """Sum what the covariance of some null moments needs, if this pass has not."""
+        if null is self.of_term:
+            sums, shortfalls = self._measured, [1.0] * len(design.samples)
+        else:
+            sums, shortfalls = null.measured(design, self._moments)
+        return partial(self._null_covariance, null, sums, shortfalls)
+
+    def _null_covariance(self, null: NullScores, sums: Measured, shortfalls: list[float]) -> Floats:
+        # Under the null only the nuisance is fitted. Each of its features costs a degree of
+        # freedom, unless it is nested in the clusters.
+        found = []
+        for number, share in enumerate(sums.shares(null.scores)):
+            counts, fit = self._moments.counts[number], self._moments.regressions[number]
+            factor = counts.n_rows / counts.residual_df(fit.n_nuisance)
+            if counts.dependent and number < len(self.leverages):
+                leverage = self.leverages[number]
+                factor = min(factor, leverage.factor) * leverage.of_effects
+            found.append(shortfalls[number] * factor * share.matrix)
+        return _added(found)
+
+    def of_scores(self, scores: list[Score]) -> Sampling:
+        """Return that of other estimates, whose `scores` differ from β's in their effects alone."""
+        return (
+            Sampling()
+            if self._errors is None
+            else self._sampling(self._errors._replace(coef=scores), None)
+        )
 
     @cached_property
     def of_moments(self) -> Floats | None:
@@ -185,18 +216,14 @@ def _of_tests(
     asked: bool,
 ) -> dict[str, list[Score]]:
     """Return the sums whose noise the diagnostics need."""
-    moments, basis = solution.moments, solution.basis
-    wanted, has_set = {}, anderson_rubin.applies(moments, basis)
+    wanted = {}
     # A fit that asks for no inference is spared the pass, unless sums would plainly mislead.
-    if asked or has_set or not design.plain:
+    if asked or has_one_term(solution.basis) or not design.plain:
         wanted["treatment"] = strength.treatment_scores()
         if strength.full_rank:
             wanted["weakest"] = strength.weakest_scores()
     if errors is not None:
         wanted["moments"] = errors.of_moments
-    if has_set:
-        [of_fit] = moments.scores(solution.coef) if errors is None else errors.of_moments
-        wanted["null"] = anderson_rubin.null_scores(moments, basis, of_fit)
     return wanted
 
 

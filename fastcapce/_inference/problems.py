@@ -8,12 +8,13 @@ import numpy as np
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features.basis import Basis
 from fastcapce._features.columns import TREATMENT
-from fastcapce._inference.diagnostics import ChiSquaredTest, Undefined
+from fastcapce._inference.diagnostics import ChiSquaredTest, Verdict
 from fastcapce._inference.groups import Group
 from fastcapce._inference.intervals import Influence
 from fastcapce._inference.leverage import Leverage
 from fastcapce._inference.measurement import Measurement
 from fastcapce._inference.strength import WEAK_F, InstrumentStrength
+from fastcapce._inference.unmoved import Unmoved
 from fastcapce._moments.dependence import FEW_CLUSTERS
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._solvers.solution import REJECTED, Solution
@@ -36,17 +37,19 @@ class Problem(NamedTuple):
 
 
 def of_identification(
-    frame: ModelFrame, strength: InstrumentStrength, f: float, rank: int
+    frame: ModelFrame, strength: InstrumentStrength, f: float, rank: int, *, widened: bool
 ) -> list[Problem]:
     """Warn of weak instruments, and of terms that they cannot tell apart."""
     basis = strength.basis
     names, treatment = frame.roles.instrument_names, repr(frame.columns[TREATMENT].name)
     found = []
     if f < WEAK_F:
+        intervals = "Intervals allow for that, and may be unbounded"
+        if not widened:
+            intervals = "Intervals may be too narrow; the Anderson–Rubin set stays valid"
         message = (
             f"instrument {names} is weak: its effective first-stage F for {treatment} is {f:.3g}, "
-            f"below {WEAK_F:g}. Estimates may lean toward least squares, and intervals may be too "
-            "narrow. A model of one term reports the Anderson–Rubin set, which stays valid."
+            f"below {WEAK_F:g}. Estimates may lean toward least squares. {intervals}."
         )
         found.append(Problem(message, WeakInstrumentWarning))
     if frame.least_squares:
@@ -80,9 +83,7 @@ def of_identification(
     return found
 
 
-def of_groups(
-    frame: ModelFrame, rare: Mapping[Group, int], lone: Sequence[Group], unmoved: Sequence[Group]
-) -> Iterator[Problem]:
+def of_groups(rare: Mapping[Group, int], lone: Sequence[Group]) -> Iterator[Problem]:
     """Warn of the groups whose effect the data can hardly show."""
     if rare:
         counted = listed(
@@ -98,13 +99,17 @@ def of_groups(
             "fit cannot measure the noise of one cluster. Intervals there are unbounded. Ask for "
             "an average over many levels, or make the column a control."
         )
-    if unmoved:
-        treatment = frame.columns[frame.roles.treatment].name
-        yield Problem(
-            f"instrument {frame.roles.instrument_names} barely moves {treatment!r} "
-            f"for {listed(group.name for group in unmoved)}. The prior or the model's form picks "
-            "the answer there, so its intervals are unbounded. Ask about the other rows alone."
-        )
+
+
+def of_unmoved(frame: ModelFrame, unmoved: Unmoved, *, unbounded: bool) -> Problem:
+    """Warn of the rows whose treatment ignores the instruments."""
+    treatment, share = frame.columns[frame.roles.treatment].name, f"{100 * unmoved.share:.2g}%"
+    cost = "so its intervals are unbounded" if unbounded else "which no interval allows for"
+    return Problem(
+        f"instrument {frame.roles.instrument_names} barely moves {treatment!r} for "
+        f"{listed(unmoved.names)}. Those are about {share} of the rows. The prior or the model's "
+        f"form picks the answer there, {cost}. Ask about the other rows alone."
+    )
 
 
 def of_leverage(basis: Basis, leverage: Leverage, influence: Influence | None) -> Iterator[Problem]:
@@ -130,9 +135,7 @@ def of_leverage(basis: Basis, leverage: Leverage, influence: Influence | None) -
         )
 
 
-def of_misfit(
-    solution: Solution, overidentification: Callable[[], ChiSquaredTest | Undefined | None]
-) -> Iterator[Problem]:
+def of_misfit(solution: Solution, overidentification: Callable[[], Verdict]) -> Iterator[Problem]:
     """Warn of what is still wrong with a fit that has grown as fine as it can."""
     names = solution.moments.layout.roles.instrument_names
     if solution.unadjusted:

@@ -4,22 +4,28 @@ Montiel Olea and Pflueger's effective F is the first stage's signal over its rea
 by a covariance's trace and inverts nothing, so it holds with fewer clusters than instruments.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
-from fastcapce._features.basis import Basis
-from fastcapce._features.features import Features
+from fastcapce._data.frame import ModelFrame
+from fastcapce._features.basis import Basis, FirstStage
+from fastcapce._features.features import ONE, Features
 from fastcapce._inference.leverage import LEFT_OUT, Leverage
+from fastcapce._inference.weakness import SURE_F
 from fastcapce._moments.covariances import measure
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.moments import HatMatrix, Moments, Score, accumulate
+from fastcapce._solvers.solution import REJECTED
 from fastcapce._types import TREATMENT_SAMPLE, Floats
 from fastcapce.kernels._linalg import (
     NEGLIGIBLE,
     ROUNDING,
+    TINY,
     covariance_whitener,
     identity,
     padded,
@@ -32,16 +38,23 @@ _NO_CORRELATION = 1e-7  # Its square is the rounding error of a Gram matrix.
 EXACT = 1e-14  # Keeps the statistics of a perfect first stage finite.
 
 WEAK_F = 10.0  # Staiger and Stock's rule of thumb.
+STRONG_F = 23.1  # Montiel Olea and Pflueger's, for one instrument and a bias of at most a tenth.
 _MARGIN = 3  # An F this many times the threshold, by a rough bound, needs no second look.
 
 
 class InstrumentSet(NamedTuple):
     """Some of the instruments, and the treatment's first stage on them alone."""
 
+    n_leading: int  # They are the first so many of A.
     basis: Floats  # Orthonormal, in the orthonormal instruments.
     fit: Floats  # The treatment's coefficients on that.
     variance: float  # That of each coefficient, if the errors are independent and of one size.
     plain_f: float  # The homoskedastic F statistic.
+
+    def lone_f(self, f: float) -> float:
+        """Take their F to that of an equally strong lone instrument. Idle ones add only noise."""
+        count = len(self.fit)
+        return max(count * (f - 1) + 1, 0.0) ** 2 / max(count * f, TINY)
 
 
 def nested_sets(moments: Moments) -> list[InstrumentSet]:
@@ -59,8 +72,18 @@ def nested_sets(moments: Moments) -> list[InstrumentSet]:
             fit = basis @ regression.first_stage
             dof = moments.counts.treatment.residual_df(regression.n_nuisance + len(fit))
             variance = max(total - (squares := float(fit @ fit)), EXACT * total) / dof
-            found.append(InstrumentSet(basis, fit, variance, squares / (len(fit) * variance)))
+            found.append(
+                InstrumentSet(count, basis, fit, variance, squares / (len(fit) * variance))
+            )
     return found
+
+
+def _credited(nested: Sequence[InstrumentSet]) -> list[InstrumentSet]:
+    """Return the instruments as named, and any built set that is strong beyond all doubt.
+
+    The best of several first stages is too good by chance, and would hide a weak instrument.
+    """
+    return [own for own in nested if own is nested[0] or own.lone_f(own.plain_f) >= SURE_F]
 
 
 class InstrumentStrength:
@@ -90,12 +113,28 @@ class InstrumentStrength:
             ]
         self.full_rank = len(self.odds) == self.n_terms
         self.nested = nested_sets(moments)
-        self.first_stage_f = max((own.plain_f for own in self.nested), default=0.0)
+        self.first_stage_f = max((own.plain_f for own in _credited(self.nested)), default=0.0)
 
     @property
     def cragg_donald_f(self) -> float:
         """The F form of the Cragg–Donald statistic."""
         return self.dof * min(self.odds) / self.n_instruments if self.full_rank else 0.0
+
+    def doubtful_set(self, covariance: Floats) -> InstrumentSet | None:
+        """Return the set on which intervals must rest, unless it is strong beyond all doubt.
+
+        That is the instruments as named, unless those that were built add far more than chance
+        would. `covariance` is that of the treatment's scores.
+        """
+        (best, *built), f = self.nested, {}
+        for own in self.nested:
+            variance = float(np.vdot(own.basis @ covariance, own.basis)) / len(own.fit)
+            f[own.n_leading] = _f(own, variance)
+        for own in built:
+            (new, old), added = (f[own.n_leading], f[best.n_leading]), len(own.fit) - len(best.fit)
+            real = len(own.fit) * new - len(best.fit) * old > chdtri(added or 1, REJECTED)
+            best = own if real and own.lone_f(new) > best.lone_f(old) else best
+        return best if best.lone_f(f[best.n_leading]) < SURE_F else None
 
     def treatment_scores(self) -> list[Score]:
         """Return the noise in the treatment's first stage."""
@@ -144,7 +183,7 @@ class InstrumentStrength:
 
 
 def effective_f(
-    design: SamplingDesign, strength: InstrumentStrength, covariance: Floats, leverage: Leverage
+    frame: ModelFrame, strength: InstrumentStrength, covariance: Floats, leverage: Leverage
 ) -> float:
     """Return the F of the instruments as given, as other tools print it, unless it would mislead.
 
@@ -158,12 +197,14 @@ def effective_f(
     judged = _f(given, variance) * (1 - leverage.largest_share) ** 2
     judged /= _MARGIN * leverage.of_effects
     if judged < WEAK_F:
-        judged = _judged(design, strength)
+        judged = _judged(frame.design, strength)
+    if judged >= WEAK_F and usual < STRONG_F and given.plain_f >= WEAK_F and frame.conditional:
+        judged = min(judged, _with_linear_controls(frame))
     return usual if min(usual, judged) >= WEAK_F else judged
 
 
 def _judged(design: SamplingDesign, strength: InstrumentStrength) -> float:
-    """Return the F of the first nested set that is strong, or else the largest.
+    """Return the F of the instruments as named, unless a built set is strong where they are not.
 
     This second look takes no efficient weights, so that all estimators agree on it.
     """
@@ -171,10 +212,23 @@ def _judged(design: SamplingDesign, strength: InstrumentStrength) -> float:
     if moments.precision is not None:
         moments = accumulate(design, replace(moments.layout, terms=Features(())))
         nested = nested_sets(moments)
-    for instruments in nested:
-        if best < min(instruments.plain_f, WEAK_F):
-            best = max(best, _f(instruments, _jackknifed(design, moments, instruments)))
+    for own in _credited(nested):
+        if best < min(own.plain_f, WEAK_F):
+            f = _f(own, _jackknifed(design, moments, own))
+            best = max(best, f) if own is nested[0] or own.lone_f(f) >= SURE_F else best
     return best
+
+
+def _with_linear_controls(frame: ModelFrame) -> float:
+    """Return the F that other tools would find, as a finer adjustment can lift one by chance."""
+    roles, linear = frame.roles, frame.linear
+    if not roles.covariates:
+        return math.inf
+    nuisance = [ONE, *linear.features([*roles.controls, *roles.covariates])]
+    stage = FirstStage(nuisance, linear.features(roles.instruments), len(roles.instruments))
+    moments = accumulate(frame.design, frame.layout(stage, Features(())))
+    sets = nested_sets(moments)
+    return min((_f(own, _jackknifed(frame.design, moments, own)) for own in sets), default=math.inf)
 
 
 def _f(instruments: InstrumentSet, variance: float) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -82,6 +82,13 @@ class GramsTimesContrasts(Pass[Floats]):
         return self.features.chunks(n_rows, stored=self.count)
 
 
+class RowSet(Protocol):
+    """Some of the rows."""
+
+    def holds(self, data: Floats) -> Flags:
+        """Flag those of `data` (columns, rows) that are among them."""
+
+
 class Cell(NamedTuple):
     """The rows in which some `columns` add up to more than `low`, and to at most `high`."""
 
@@ -134,7 +141,7 @@ class ClustersByCell(Pass[Ends]):
 class GramsByCell(Pass[Floats]):
     """The Gram matrix of a few `contrasts` of the `features` in each cell, shape (cells, m, m)."""
 
-    cells: Sequence[Cell]
+    cells: Sequence[RowSet]
     features: Features
     contrasts: Floats
     read: Reader

@@ -76,7 +76,8 @@ class Layout:
     @cached_property
     def at(self) -> Blocks:
         """Where each block of features stands."""
-        c, b, q = CONSTANT + 1 + len(self.roles.controls), self.n_nuisance, self.n_regressors
+        c = CONSTANT + 1 + len(self.roles.controls) + self.stage.n_control_products
+        b, q = self.n_nuisance, self.n_regressors
         return Blocks(
             controls=slice(CONSTANT + 1, c),
             covariates=slice(c, b),

@@ -305,18 +305,30 @@ class Moments:
 
     def residuals(self, coef: Floats) -> list[Floats]:
         """Return the contrast of each sample's residual: structural for one, reduced for two."""
-        return [
-            regression.residual(target, reduced=self.two_samples)
-            for regression, target in zip(self.regressions, self._targets(coef), strict=True)
-        ]
+        pairs = zip(self.regressions, self._shares(self.layout.targets.error(coef)), strict=True)
+        return [fit.residual(own, reduced=self.two_samples) for fit, own in pairs]
 
     def scores(self, coef: Floats) -> list[Score]:
         """Return the noise in c − Dβ."""
-        triples = zip(self.residuals(coef), self._rotations, self.regressions, strict=True)
+        return self.scores_of(self.layout.targets.error(coef))
+
+    def values_of(self, target: Floats) -> Floats:
+        """Return the coefficients on the instruments of a combination of Φ, x and y."""
+        triples = zip(self._shares(target), self._rotations, self.regressions, strict=True)
+        return np.asarray(sum(rotation @ (fit.explained @ own) for own, rotation, fit in triples))
+
+    def scores_of(self, target: Floats) -> list[Score]:
+        """Return the noise in those."""
+        triples = zip(self._shares(target), self._rotations, self.regressions, strict=True)
         return [
-            Score(index, contrast, rotation, regression.instruments)
-            for index, (contrast, rotation, regression) in enumerate(triples)
+            Score(index, fit.residual(own, reduced=self.two_samples), rotation, fit.instruments)
+            for index, (own, rotation, fit) in enumerate(triples)
         ]
+
+    def leading(self, count: int) -> Floats:
+        """Return an orthonormal basis of the first `count` of A, in the moments."""
+        own = self.regressions.outcome.leading(count)
+        return own @ self._rotations.outcome.T if self.two_samples else own
 
     def hats(self, smoother: Floats) -> BySample[HatMatrix]:
         """Return each sample's hat matrix, for an estimate whose fit of c is `smoother @ c`."""
@@ -330,9 +342,8 @@ class Moments:
     def error_variances(self, coef: Floats) -> BySample[float]:
         """Return each sample's mean squared residual, scaled to the variance that it gives to c."""
         reduced, variances = self.two_samples, []
-        for counts, fit, target in zip(
-            self.counts, self.regressions, self._targets(coef), strict=True
-        ):
+        targets = self._shares(self.layout.targets.error(coef))
+        for counts, fit, target in zip(self.counts, self.regressions, targets, strict=True):
             squares = fit.unexplained(target, reduced=reduced)
             variances.append(counts.error_variance(squares, fit.n_nuisance))
         return BySample(variances)
@@ -344,12 +355,13 @@ class Moments:
             result += variances.treatment * (self._rotations.treatment**2).sum(axis=1)
         return result.clip(min=self.rounding)
 
-    def _targets(self, coef: Floats) -> list[Floats]:
-        """Return each sample's share of y − Φβ."""
-        at = self.layout.targets
+    def _shares(self, target: Floats) -> list[Floats]:
+        """Return each sample's share of a combination of Φ, x and y."""
         if not self.two_samples:
-            return [at.error(coef)]
-        return [at.combination(-coef), at.combination(outcome=1.0)]
+            return [target]
+        at = self.layout.targets
+        of_outcome = at.combination(outcome=target[at.outcome])
+        return [target - of_outcome, of_outcome]
 
 
 def _size(rotation: Floats) -> float:

@@ -10,6 +10,7 @@ from fastcapce._checks import suggests_keywords
 from fastcapce._inference.diagnostics import Diagnostics
 from fastcapce._results.estimands import AverageEffect, Estimands
 from fastcapce._results.fitted import Fitted
+from fastcapce._results.group_effects import GroupEffects, effect_by
 from fastcapce._results.overview import summarise, term_table
 from fastcapce._results.sketch import FirstStageCurve, Support
 from fastcapce._results.summary import Summary
@@ -137,7 +138,8 @@ class Results:
             If the fit does not identify a level, as the marginal equation with covariates does not.
         """
         with threads(self.n_threads):
-            return self._estimands.level(treatment, covariates).values()
+            estimands = self._estimands
+            return estimands.within_range(estimands.level(treatment, covariates).values())
 
     @suggests_keywords
     def predict_interval(
@@ -168,7 +170,8 @@ class Results:
         ndarray, shape (m,)
         """
         with threads(self.n_threads):
-            return self._estimands.response(treatment, covariates, reference, weights).values()
+            found = self._estimands.response(treatment, covariates, reference, weights).values()
+        return self._estimands.within_range(found) if reference is None else found
 
     @suggests_keywords
     def dose_response_interval(
@@ -199,10 +202,50 @@ class Results:
     def marginal_ate_interval(
         self, treatment: Any, covariates: Any = None, *, weights: Any = None, alpha: float = 0.05
     ) -> tuple[float, float]:
-        """Bound `marginal_ate`, taking the given rows as fixed."""
+        """Bound `marginal_ate`, taking the given rows as fixed.
+
+        Under a prior this is the interval of `effect_by`, stretched if need be to hold the mean.
+        """
         with threads(self.n_threads):
             lower, upper = self._estimands.mean_slope(treatment, covariates, weights).bounds(alpha)
         return lower.item(), upper.item()
+
+    @suggests_keywords
+    def effect_by(
+        self, data: Any, by: Any, *, weights: Any = None, alpha: float = 0.05
+    ) -> GroupEffects:
+        """Estimate the average effect in each group of rows, not shrunk toward the others.
+
+        The rows are taken as fixed. Groups can differ only through the treatment and the
+        covariates, so what defines them should be a covariate of the fit, or a function of those.
+
+        Parameters
+        ----------
+        data : table
+            It holds the treatment and the covariates by name, in n rows.
+        by : str or array_like, shape (n,)
+            A column's name in `data`, or a label for each row.
+        weights : str or array_like, shape (n,), optional
+        alpha : float
+
+        Returns
+        -------
+        GroupEffects
+            With a `table` of the groups, their `differences`, and a test that they are `equal`.
+
+        Examples
+        --------
+        >>> import fastcapce
+        >>> z, u, e = np.random.default_rng(0).normal(size=(3, 20_000))
+        >>> x, old = z + u, np.arange(20_000) % 2
+        >>> data = {"y": x + x * old + u + e, "x": x, "z": z, "old": old}
+        >>> model = fastcapce.SieveCAPCE()
+        >>> model = model.fit(data, outcome="y", treatment="x", instrument="z", covariates="old")
+        >>> model.effect_by(data, "old").table["estimate"].round(1).to_dict()
+        {0: 1.0, 1: 2.0}
+        """
+        with threads(self.n_threads):
+            return effect_by(self._estimands, data, by, weights, _checks.fraction("alpha", alpha))
 
     @suggests_keywords
     def first_stage(

@@ -1,7 +1,7 @@
 """The estimands: slopes, changes, levels and their means, each as a `LinearFunctional`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from fastcapce._warnings import ExtrapolationWarning, warn
 _ONE_ROW = Rows((0.0,), 1)
 # The covariates' functions are of size one, and those that count as dependent differ by 10⁻⁵.
 _UNSEEN = 1e-3
+_ROUNDING = 1e-6  # Of the outcome's range. An exact fit may pass its ends by so much.
 
 
 class AverageEffect(NamedTuple):
@@ -73,10 +74,11 @@ class Estimands:
         given = {"treatment": treatment} | ({} if levels else {"reference": reference})
         rows, *less = read_query(sketch.variables[:1], sketch.columns, given, None)
         [others] = self._read({"treatment": sketch.columns[TREATMENT].center}, covariates, weights)
-        extra_variances = _always(self._extra_variance_of_mean(others))
+        extra_variances = _always(self.extra_variance_of_mean(others))
         features = over_covariates(features, others)
         if levels is None:
-            return self._of(features, _over_steps(extra_variances, rows, *less), rows, *less)
+            changes = self._of(features, _over_steps(extra_variances, rows, *less), rows, *less)
+            return self._averaged(changes, others)
         of_covariates = constants(means(levels.features, others))
         return self._of_levels(
             Features((*features, *of_covariates)), of_covariates, extra_variances, rows
@@ -86,14 +88,20 @@ class Estimands:
         """Return the mean of some slopes, or of some changes, over their rows."""
         rows, less = functional.rows, functional.less
         gradient = means(functional.features, rows)
-        extra_variance = self._extra_variance_of_mean(rows)
+        extra_variance = self.extra_variance_of_mean(rows)
         if less is not None:
             gradient -= means(functional.features, less)
         if less is not None and extra_variance:
             steps = abs(rows.column(TREATMENT) * 1.0 - less.column(TREATMENT))
             step = float(steps.mean())
             extra_variance = extra_variance * step * step if step else 0.0
-        return self._of(constants(gradient), _always(extra_variance), _ONE_ROW)
+        mean = self._of(constants(gradient), _always(extra_variance), _ONE_ROW)
+        return self._averaged(mean, rows)
+
+    def _averaged(self, functional: LinearFunctional, rows: Rows) -> LinearFunctional:
+        """Take a prior's shrinkage out of the inference on a mean, unless it is over one point."""
+        count = rows.count if rows.weights is None else np.count_nonzero(rows.weights)
+        return replace(functional, unshrunk=self.fitted.unshrunk) if count > 1 else functional
 
     def mean_slope(self, treatment: Any, covariates: Any, weights: Any) -> LinearFunctional:
         """Return the CAPCE's weighted mean over some rows."""
@@ -114,6 +122,19 @@ class Estimands:
         extra = np.array([variance + extra_variance]) if variance + extra_variance else None
         bounds = uncertainty.interval(gradient, _checks.fraction("alpha", alpha), None, extra)
         return AverageEffect(estimate, error, *bounds.ravel().tolist())
+
+    def within_range(self, levels: Floats) -> Floats:
+        """Return some levels, with a warning if the outcome never takes such values."""
+        *_, (name, _, _, low, high) = self.fitted.sketch.columns
+        beyond = np.maximum(low - levels, levels - high)
+        if beyond.max(initial=0.0) > _ROUNDING * (high - low):
+            warn(
+                f"the level {levels[beyond.argmax()]:.3g} is outside the range of the outcome "
+                f"{name!r}, which runs from {low:g} to {high:g}. The model knows of no bounds, "
+                "so ask nearer the middle of the data, or read the level as near that end.",
+                ExtrapolationWarning,
+            )
+        return levels
 
     def _of(
         self,
@@ -163,7 +184,8 @@ class Estimands:
             return _always(0.0)
         return lambda span: caveats.of_rows(rows.read(span))
 
-    def _extra_variance_of_mean(self, rows: Rows) -> float:
+    def extra_variance_of_mean(self, rows: Rows) -> float:
+        """Return what the caveats add to the variance of the mean slope over some rows."""
         if (caveats := self.fitted.caveats) is None or not rows.count:
             return 0.0
 

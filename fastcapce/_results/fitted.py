@@ -2,24 +2,27 @@
 
 import math
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, TypeVar, cast
 
 from fastcapce._data.groups import Groups
+from fastcapce._data.variables import columns_of
 from fastcapce._features.basis import Basis
-from fastcapce._features.columns import QUERIED_COVARIATES, QUERIED_TREATMENT
 from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.average import Average, Comparison
+from fastcapce._inference.average import Average
+from fastcapce._inference.comparison import Comparison
 from fastcapce._inference.diagnostics import (
     ONE_UNIT,
     SINGULAR,
+    UNMOVED,
     Diagnostics,
-    Undefined,
-    constant_effect,
 )
 from fastcapce._inference.groups import Caveats
 from fastcapce._inference.intervals import Uncertainty
 from fastcapce._inference.levels import Levels
+from fastcapce._inference.unshrunk import Unshrunk
+from fastcapce._inference.variation import by_contrasts, with_variation
+from fastcapce._moments.gram_passes import Cell
 from fastcapce._results.sketch import Sketch
 from fastcapce._threads import threads
 from fastcapce._types import Floats, Later
@@ -61,6 +64,7 @@ class Fitted:
     levels: _OnFirstUse[Levels | str | None] = _OnFirstUse()
     average: _OnFirstUse[Average | str | None] = _OnFirstUse()
     comparison: _OnFirstUse[Comparison | None] = _OnFirstUse()
+    unshrunk: _OnFirstUse[Unshrunk | None] = _OnFirstUse()
 
     def __getstate__(self) -> dict[str, Any]:
         """Give a copy the values, and never the sums that wait."""
@@ -87,15 +91,20 @@ class Fitted:
             report = report._with(anderson_rubin=SINGULAR if pieces is None else pieces)
         if self.uncertainty is None:
             return report
-        percentiles = self.sketch.percentiles[: self.sketch.n_queried]
-        in_x, in_w = (
-            constant_effect(self.basis, self.uncertainty, percentiles, varied)
-            for varied in (QUERIED_TREATMENT, QUERIED_COVARIATES)
-        )
-        if self.caveats is not None and self.caveats.unmoved:
-            in_w = Undefined("the instruments do not move the treatment in every group")
-        elif self.caveats is not None and any(
-            math.isinf(b.variance) for b in self.caveats.borrowed
-        ):
-            in_w = ONE_UNIT
-        return report._with(constant_in_treatment=in_x, constant_in_covariates=in_w)
+        if report.constant_in_each is None:  # A tuned prior's tests were made from its moments.
+            percentiles = self.sketch.percentiles[: self.sketch.n_queried]
+            test = partial(by_contrasts, self.basis, self.uncertainty, percentiles)
+            report = with_variation(report, self.sketch.variables, test)
+        return report if self.caveats is None else self._withheld(report, self.caveats)
+
+    def _withheld(self, report: Diagnostics, caveats: Caveats) -> Diagnostics:
+        """Take back the tests that would compare groups whose effect the data cannot show."""
+        lone = [level.cell for level in caveats.borrowed if math.isinf(level.variance)]
+        unmoved = [own for own in caveats.unmoved if isinstance(own, Cell)]
+        variables = self.sketch.variables
+        for cells, why in ((lone, ONE_UNIT), (unmoved, UNMOVED)):
+            if columns := {j for cell in cells for j in cell.columns}:
+                pairs = zip(variables, columns_of(variables), strict=True)
+                each = {own.name: why for own, used in pairs if not columns.isdisjoint(used)}
+                report = report._with(constant_in_covariates=why)._with_each(each)
+        return report

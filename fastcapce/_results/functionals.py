@@ -11,6 +11,7 @@ from fastcapce._features.columns import TREATMENT
 from fastcapce._features.families import Computed
 from fastcapce._features.features import Derived, Feature, Features, members
 from fastcapce._inference.intervals import OVERFLOW, Uncertainty
+from fastcapce._inference.unshrunk import Unshrunk
 from fastcapce._moments.gram_passes import Means
 from fastcapce._moments.rows import Rows
 from fastcapce._moments.source import InMemory
@@ -25,8 +26,9 @@ ExtraVariances: TypeAlias = Callable[[slice], Floats | None]
 class LinearFunctional:
     """`coef @ features` on some `rows`, or that `less` the same on others.
 
-    Text in place of the coefficients' `uncertainty` says why they have none. The methods work in
-    blocks, so their memory does not grow with the rows.
+    Text in place of the coefficients' `uncertainty` says why they have none. Averages may be
+    `unshrunk`: all inference is then that of their one-step estimates, stretched to hold these.
+    The methods work in blocks, so their memory does not grow with the rows.
     """
 
     features: Features
@@ -35,6 +37,7 @@ class LinearFunctional:
     extra_variances: ExtraVariances
     rows: Rows
     less: Rows | None = None
+    unshrunk: Unshrunk | None = None
 
     def values(self) -> Floats:
         """Answer for each row."""
@@ -62,7 +65,9 @@ class LinearFunctional:
 
         for_each(fill, chunks)
         lower, upper = out
-        return lower, upper
+        if self.unshrunk is None:
+            return lower, upper
+        return np.minimum(lower, values := self.values()), np.maximum(upper, values)
 
     def errors(self) -> Floats:
         """Return each answer's standard error."""
@@ -70,10 +75,15 @@ class LinearFunctional:
 
     def p_values(self, null: float) -> Floats:
         """Test each answer against a `null` value."""
-        test = self._measured().p_values
-        return self._each(
-            lambda span: test(self._gradients(span), self.extra_variances(span), null)
-        )
+        uncertainty = self._measured()
+
+        def test(span: slice) -> Floats:
+            gradients = self._gradients(span)
+            found = uncertainty.p_values(gradients, self.extra_variances(span), null)
+            own, tested = self.coef @ gradients[: len(self.coef)], uncertainty.coef @ gradients
+            return np.maximum(found, (own - null) * (tested - null) < 0)  # Intervals hold both.
+
+        return self._each(test)
 
     def _each(self, task: Callable[[slice], Floats]) -> Floats:
         pieces = [np.zeros(0)]
@@ -83,7 +93,7 @@ class LinearFunctional:
     def _measured(self) -> Uncertainty:
         if isinstance(self.uncertainty, str):
             raise ValueError(self.uncertainty)
-        return self.uncertainty
+        return self.uncertainty if self.unshrunk is None else self.unshrunk.uncertainty
 
     def _chunks(self) -> list[slice]:
         draws = self._measured().draws
@@ -91,7 +101,8 @@ class LinearFunctional:
         return self.features.chunks(self.rows.count, stored=stored)
 
     def _gradients(self, span: slice) -> Floats:
-        return _finite(self._difference(self.features.evaluate, span))
+        found = _finite(self._difference(self.features.evaluate, span))
+        return found if self.unshrunk is None else self.unshrunk.gradients(found)
 
     def _difference(self, function: Callable[[Floats], Floats], span: slice) -> Floats:
         result = function(self.rows.read(span))

@@ -1,17 +1,19 @@
 """What a summary says: the average effect, how it varies, whether to trust it, and the data."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fastcapce._inference.diagnostics import ChiSquaredTest, Diagnostics
+from fastcapce._inference.average import Average
+from fastcapce._inference.diagnostics import ChiSquaredTest
 from fastcapce._inference.intervals import t_ratios
-from fastcapce._inference.strength import WEAK_F
-from fastcapce._results.estimands import Estimands
+from fastcapce._results.estimands import AverageEffect, Estimands
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.sketch import Support, older
-from fastcapce._results.summary import Summary, Table
+from fastcapce._results.summary import Summary, Table, ends, number, p_text
+from fastcapce._results.trust import on_meaning, on_trust, why_not
 from fastcapce._types import Floats
 from fastcapce._warnings import listed
 
@@ -20,22 +22,34 @@ _LOW, _TYPICAL, _HIGH = 10, 50, 90
 _SHOWN_COVARIATES = 4  # Those along which the effect moves most. More would crowd out the rest.
 _SHOWN_ENTRIES = 4  # Of the models' weights: as many as fit on a line or two.
 _SHOWN_NAMES = 12  # Of a role's columns.
+_MANY_DF = 100  # With more degrees of freedom, a t statistic reads as a normal one.
 
-# Montiel Olea and Pflueger's critical value for one instrument and a bias of at most a tenth.
-_STRONG_F = 23.1
-_LEAST_SHOWN_P = 0.001
+# What each kind of prior, by the start of its name, says of the effect.
+_FORMS = {
+    "constant": "the same for all",
+    "linear": "a straight line",
+    "hermite": "a smooth curve",
+    "polynomial of degree 1": "the same for all",
+    "polynomial of degree 2": "a straight line",
+    "polynomial": "a smooth curve",
+    "": "a flexible curve",
+}
 
 
 def summarise(estimator: str, fitted: Fitted, alpha: float) -> Summary:
     """Put the answers first, and the means by which they were found last."""
     support, report = fitted.sketch.support(), fitted.diagnostics
+    average = (
+        Estimands(fitted).average_effect(alpha) if isinstance(fitted.average, Average) else None
+    )
     named = fitted.basis.directions is not None
     return Summary._of(
         [
-            _average(f"{estimator}: average effect", fitted, support, alpha),
+            _average(f"{estimator}: average effect", fitted, support, average, alpha),
+            on_meaning(fitted, support, average),
             on_variation(fitted, support, alpha),
             _coefficients(fitted, alpha) if named else _some_effects(fitted, support, alpha),
-            on_trust(report, support, alpha),
+            on_trust(fitted, support, alpha),
             *(f"Warning: {message}" for message in report.warnings),
             Table.of_facts("Data and method", _data(fitted, support) | _method(fitted)),
         ]
@@ -44,11 +58,11 @@ def summarise(estimator: str, fitted: Fitted, alpha: float) -> Summary:
 
 def term_table(fitted: Fitted, alpha: float) -> dict[str, Any]:
     """Return the columns of `tidy`."""
-    report, uncertainty = fitted.basis.report, fitted.uncertainty
+    uncertainty = fitted.uncertainty
     columns = {"term": list(fitted.basis.names), "estimate": fitted.in_terms(fitted.coef)}
     if uncertainty is None:
         return columns
-    gradients = np.eye(len(fitted.coef)) if report is None else report.T
+    gradients = _term_gradients(fitted)
     estimate, error = fitted.coef @ gradients, uncertainty.errors(gradients)
     p_value, (low, high) = uncertainty.p_values(gradients), uncertainty.interval(gradients, alpha)
     return columns | {
@@ -61,26 +75,38 @@ def term_table(fitted: Fitted, alpha: float) -> dict[str, Any]:
     }
 
 
-def _average(lead: str, fitted: Fitted, support: Support, alpha: float) -> Table | str:
+def _term_gradients(fitted: Fitted) -> Floats:
+    return np.eye(len(fitted.coef)) if fitted.basis.report is None else fitted.basis.report.T
+
+
+def _average(
+    lead: str, fitted: Fitted, support: Support, average: AverageEffect | None, alpha: float
+) -> Table | str:
     title = f"{lead} of one more unit of {support.treatment} on {support.outcome}"
     if fitted.average is None or fitted.comparison is None:
         return f"{title}: {older('such average')}."
-    found = ["none"] if isinstance(fitted.average, str) else Estimands(fitted).average_effect(alpha)
-    own = [_number(value) for value in found if value is not None]
-    least_squares, two_stage = fitted.comparison
+    own = [number(value) for value in average or ["none"] if value is not None]
+    least_squares, two_stage, *_ = fitted.comparison
     others = {"Linear two-stage least squares": two_stage, "Least squares": least_squares}
     blank = [""] * (len(own) - 1)
-    rows = [[name, _number(value), *blank] for name, value in others.items() if value is not None]
-    header = ["", "estimate", "std. error", *_ends(alpha)][: len(own) + 1]
+    rows = [[name, number(value), *blank] for name, value in others.items() if value is not None]
+    header = ["", "estimate", "std. error", *ends(alpha)][: len(own) + 1]
     return Table(title, header, [["This fit", *own], *rows])
 
 
 def _coefficients(fitted: Fitted, alpha: float) -> Table:
     columns = term_table(fitted, alpha)
-    header = ["term", "estimate", "std. error", "t", "p", *_ends(alpha)][: len(columns)]
+    header = ["term", "estimate", "std. error", "t", "p", *ends(alpha)][: len(columns)]
     cells = [columns.pop("term")]
     for name, values in columns.items():
-        cells.append([f"{value:.3f}" if name == "p_value" else _number(value) for value in values])
+        cells.append([f"{value:.3f}" if name == "p_value" else number(value) for value in values])
+    if (uncertainty := fitted.uncertainty) is not None:
+        df = uncertainty.spread(_term_gradients(fitted)).df
+        if df.min() < _MANY_DF:
+            header.insert(place := header.index("p"), "df")
+            cells.insert(
+                place, [f"{value:.3g}" if value < _MANY_DF else f"{value:.0f}" for value in df]
+            )
     return Table("Coefficients", header, list(zip(*cells, strict=True)))
 
 
@@ -93,7 +119,7 @@ def _some_effects(fitted: Fitted, support: Support, alpha: float) -> Table:
         columns = [functional.values()]
         if fitted.uncertainty is not None:
             columns += [functional.errors(), *functional.bounds(alpha)]
-        labels = (f"{name} = {_number(value)}" for value in values)
+        labels = (f"{name} = {number(value)}" for value in values)
         return [list(row) for row in zip(labels, *columns, strict=True)]
 
     def extremes() -> Iterator[list[list[Any]]]:
@@ -109,9 +135,9 @@ def _some_effects(fitted: Fitted, support: Support, alpha: float) -> Table:
         shown = [[f"any {support.treatment}", *shown[0][1:]]]
     by_gap = sorted(extremes(), key=lambda pair: -abs(_estimate(pair[0]) - _estimate(pair[-1])))
     shown += [row for pair in by_gap[:_SHOWN_COVARIATES] for row in pair]
-    header = ["", "estimate", "std. error", *_ends(alpha)][: len(shown[0])]
+    header = ["", "estimate", "std. error", *ends(alpha)][: len(shown[0])]
     title = "The effect at some values" + ", with all else typical" * bool(support.covariates)
-    return Table(title, header, [list(map(_number, row)) for row in shown])
+    return Table(title, header, [list(map(number, row)) for row in shown])
 
 
 def _estimate(row: Sequence[Any]) -> float:
@@ -126,11 +152,17 @@ def _spread(percentiles: Floats, *places: int) -> list[float]:
 
 def _data(fitted: Fitted, support: Support) -> dict[str, str | None]:
     report, weights = fitted.report, [own.weights for own in fitted.groups]
+    count = (
+        report.n_instruments - len(support.instruments)
+        if report.n_built is None
+        else report.n_built
+    )
+    built = f", and {count:,} more that the fit built as curves and products" * (count > 0)
     return {
         "Rows": _counts(fitted.n_obs),
         "Dropped as missing": _counts(report.n_dropped),
         "Dropped as singletons": _counts(report.n_singletons),
-        "Instruments": listed(support.instruments, _SHOWN_NAMES),
+        "Instruments": listed(support.instruments, _SHOWN_NAMES) + built,
         "Covariates": listed(support.covariates, _SHOWN_NAMES),
         "Controls": listed(fitted.sketch.controls, _SHOWN_NAMES),
         "Absorbed effects": _groups([own.absorbed for own in fitted.groups], " levels"),
@@ -141,20 +173,32 @@ def _data(fitted: Fitted, support: Support) -> dict[str, str | None]:
 
 def _method(fitted: Fitted) -> dict[str, str | None]:
     settings: dict[str, Any] = fitted.settings
-    likeliest = list(settings.get("models", {}).items())[:_SHOWN_ENTRIES]
+    forms = Counter[str]()
+    for name, weight in settings.get("models", {}).items():
+        form = next(words for start, words in _FORMS.items() if name.startswith(start))
+        forms[form + " in the covariates alone" * name.endswith("flat in the treatment")] += weight
+    likeliest = forms.most_common(_SHOWN_ENTRIES)
     marginal = "marginal, as in the paper: the first stage leaves out any covariates"
     return {
         "Equation": marginal if settings["equation"] == "marginal" else None,
         "Likeliest forms": "; ".join(f"{name} ({weight:.0%})" for name, weight in likeliest),
         "Uneven noise": "quieter rows count for more" * bool(settings.get("efficient_weights")),
         "Standard errors": settings.get("covariance"),
+        "Degrees of freedom": _few_df(fitted),
         "Failed resamples": _counts([fitted.report.bootstrap_failures or 0]),
         "More": "see diagnostics_ and settings_",
     }
 
 
-def _ends(alpha: float) -> list[str]:
-    return [f"{100 * tail:.6g}%" for tail in (alpha / 2, 1 - alpha / 2)]
+def _few_df(fitted: Fitted) -> str | None:
+    if fitted.uncertainty is None or not isinstance(fitted.average, Average):
+        return None
+    if not 0 < (df := fitted.uncertainty.spread(fitted.average.gradient).df.item()) < _MANY_DF:
+        return None
+    return (
+        f"{df:.3g} for the average effect, by how evenly the rows or clusters bear on it. Fewer "
+        "degrees of freedom widen intervals and raise p-values."
+    )
 
 
 def _counts(counts: Sequence[int]) -> str | None:
@@ -166,73 +210,29 @@ def _groups(samples: Sequence[Sequence[tuple[str, int]]], unit: str) -> str | No
     return " and ".join(text or "none" for text in texts) if any(samples) else None
 
 
-def _number(value: object) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
-
-
 def on_variation(fitted: Fitted, support: Support, alpha: float) -> Table:
     """Say whether the effect varies with the treatment, and with the covariates."""
     report = fitted.diagnostics
 
-    def verdict(name: str) -> str:
-        if isinstance(test := getattr(report, name), ChiSquaredTest):
+    def verdict(test: ChiSquaredTest | None, name: str) -> str:
+        if test is not None:
             found = "Yes" if test.p_value < alpha else "The data do not show that it does"
-            return f"{found} ({_p(test)})."
+            return f"{found} ({p_text(test.p_value)})."
         if fitted.uncertainty is None:
             return "Not tested, as the fit has no intervals."
-        return _why_not(report, name, "Not tested") or "This model takes it to be the same."
+        return why_not(report, name, "Not tested") or "This model takes it to be the same."
 
-    facts = {f"With {support.treatment}": verdict("constant_in_treatment")}
+    facts = {
+        f"With {support.treatment}": verdict(report.constant_in_treatment, "constant_in_treatment")
+    }
     if names := support.covariates:
         label = "the covariates" if len(names) > 1 or support.treatment in names else names[0]
-        facts[f"With {label}"] = verdict("constant_in_covariates")
+        facts[f"With {label}"] = verdict(report.constant_in_covariates, "constant_in_covariates")
+    each = report.constant_in_each or {}
+    if len(names) > 1:
+        ranked = sorted(each, key=lambda name: own.p_value if (own := each[name]) else 1.0)
+        shown = (name for name in each if name in ranked[:_SHOWN_NAMES])
+        facts |= {
+            f"  {name}": verdict(each[name], "") if each[name] else "Not tested." for name in shown
+        }
     return Table.of_facts("Does the effect vary?", facts)
-
-
-def on_trust(report: Diagnostics, support: Support, alpha: float) -> Table:
-    """Say whether the checks pass, and what none of them can show."""
-    test, count = report.overidentification, len(report.warnings)
-    misfit = test is not None and test.p_value < alpha
-    if count:
-        overall = f"Take care, and read the warning{'s' * (count > 1)} below."
-    else:
-        overall = "Take care: the data contradict the model." if misfit else "No check failed."
-    agreement = _why_not(report, "overidentification", "Not tested")
-    if test is not None:
-        agreement = f"The data do not contradict the model ({_p(test)})."
-        if misfit:
-            agreement = f"Rejects ({_p(test)}). An instrument is invalid, or the form is wrong."
-    robust = _why_not(report, "anderson_rubin", "None")
-    if report.anderson_rubin is not None:
-        pieces = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in report.anderson_rubin)
-        robust = f"{pieces or 'Empty'}. This 95% set holds even if the instrument is weak."
-    several = len(support.instruments) > 1
-    assumed = (
-        f"That {listed(support.instruments)} {'are' if several else 'is'} as good as random, and "
-        f"move{'s' * (not several)} {support.outcome} only through {support.treatment}. No test "
-        "can prove that."
-    )
-    facts = {
-        "Overall": overall,
-        "First-stage F": _strength(report),
-        "Over-identification": agreement,
-        "Anderson–Rubin set": robust,
-        "Assumed": assumed,
-    }
-    return Table.of_facts("Can it be trusted?", facts)
-
-
-def _strength(report: Diagnostics) -> str:
-    f = report.first_stage_f if report.effective_f is None else report.effective_f
-    word = "weak" if f < WEAK_F else "moderate" if f < _STRONG_F else "strong"
-    shown = f"{f:,.1f}" if f < 1e6 else f"{f:.2g}"
-    return f"{shown}, which is {word}. Under {WEAK_F:g} is weak, and over {_STRONG_F:.0f} strong."
-
-
-def _why_not(report: Diagnostics, name: str, lead: str) -> str | None:
-    reason = dict(report.undefined).get(name)
-    return reason and f"{lead}: {reason}."
-
-
-def _p(test: ChiSquaredTest) -> str:
-    return f"p < {_LEAST_SHOWN_P}" if test.p_value < _LEAST_SHOWN_P else f"p = {test.p_value:.3f}"

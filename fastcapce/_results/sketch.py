@@ -28,9 +28,9 @@ _MOST_BINS, _ROWS_PER_BIN = 20, 10  # As in a usual binned scatter plot.
 _FEWEST_ROWS = 3  # A smaller bin has no spread to show, and would give its rows away.
 
 
-def older(lacking: str) -> str:
+def older(lacking: str, since: str = "0.5.0") -> str:
     """Say that a model lacks something, because an earlier release fitted it."""
-    return f"this model is from a release before 0.5.0, which kept no {lacking}. Fit it again"
+    return f"this model is from a release before {since}, which kept no {lacking}. Fit it again"
 
 
 class FirstStageCurve(NamedTuple):

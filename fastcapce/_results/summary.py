@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 _WIDTH = 88  # Characters: a little less than a narrow terminal's.
 _LEAST_WIDTH = 40  # Of prose, however long the label beside it.
 _GAP = "  "
+_LEAST_SHOWN_P = 0.001
 
 
 class Table(NamedTuple):
@@ -69,6 +70,21 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+def number(value: object) -> str:
+    """Spell a cell."""
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+def ends(alpha: float) -> list[str]:
+    """Return the headings of an interval's bounds."""
+    return [f"{100 * tail:.6g}%" for tail in (alpha / 2, 1 - alpha / 2)]
+
+
+def p_text(p_value: float) -> str:
+    """Spell a p-value."""
+    return f"p < {_LEAST_SHOWN_P}" if p_value < _LEAST_SHOWN_P else f"p = {p_value:.3f}"
 
 
 def _wrapped(text: str, width: int) -> list[str]:

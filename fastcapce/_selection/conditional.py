@@ -38,5 +38,7 @@ def fit_conditional(functions: CovariateFunctions, specify: Specify, options: Op
         solution, patterns = growth.examined(solution, pilot)  # Step 9.
         if not growth.grows(patterns, tuning.choice.pinned):
             break
+    robust = not (options.textbook and plan.basis.parametric)
+    solution = replace(solution, own_form=options.own_form, weak_robust=robust)
     # Inference reads the same rows again, and a small sample's are now sorted for the kernels.
-    return Fit(replace(frame, design=pilot.all_rows), replace(solution, own_form=options.own_form))
+    return Fit(replace(frame, design=pilot.all_rows), solution)

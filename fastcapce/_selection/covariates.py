@@ -14,6 +14,7 @@ from fastcapce._features.basis import FirstStage
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.families import CUBIC, LINEAR, QUADRATIC, STEP, Splines
 from fastcapce._features.features import ONE, Feature, members, tensor
+from fastcapce._selection.control_products import ControlProducts
 from fastcapce._selection.instrument_budget import Budget, Index, instrument_budget
 from fastcapce._selection.plan import Rules
 
@@ -63,6 +64,7 @@ class Resolution(NamedTuple):
 
     nuisance: tuple[Refinement, ...] = ()
     effect: tuple[Refinement, ...] = ()
+    strata: bool = False  # The products of the covariates with indicators among the controls.
 
     @classmethod
     def for_given_form(cls, frame: ModelFrame) -> "Resolution":
@@ -93,13 +95,14 @@ class Resolution(NamedTuple):
 
     def names_beyond(self, start: "Resolution", frame: ModelFrame) -> tuple[str, ...]:
         """Name what has been asked for since the `start`, such as m(age, income) or effect(age)."""
+        kinds = ("m", self.nuisance, start.nuisance), ("effect", self.effect, start.effect)
         names = (
             f"{label}({frame.listed(product.columns)})"
-            for label, asked, before in zip(("m", "effect"), self, start, strict=True)
+            for label, asked, before in kinds
             for product in asked
             if product not in before
         )
-        return tuple(dict.fromkeys(names))
+        return (*dict.fromkeys(names), *["m(controls, covariates)"] * self.strata)
 
 
 class InactiveCovariates(NamedTuple):
@@ -146,6 +149,8 @@ class CovariateFunctions:
         affordable = frame.size / (_ROWS_PER_SPAN * (1 + len(self.continuous)))
         self.spans = max(s for s in _NESTED_SPANS if s <= max(min(affordable, most_spans), 1))
         self.inactive = InactiveCovariates()
+        crossed = rules.control_products and frame.roles.covariates and frame.roles.controls
+        self.control_products = ControlProducts(frame) if crossed else None
         self._splines: dict[tuple[int, int], Splines] = {}
 
     def at(
@@ -236,13 +241,12 @@ class CovariateFunctions:
             if len(product.columns) > 1 and TREATMENT not in product.columns
         ]
         others = [*others, *itertools.chain(*grown)]
-        nuisance = [
-            ONE,
-            *self.frame.control_features(centered=False),
-            *finest,
-            *dict.fromkeys(others),
-        ]
-        return FirstStage(nuisance, main + products, len(main))
+        controls = self.frame.control_features(centered=False)
+        crossed = []
+        if self.control_products is not None:
+            crossed = self.control_products.features(products, of_indicators=self.resolution.strata)
+        nuisance = [ONE, *controls, *crossed, *finest, *dict.fromkeys(others)]
+        return FirstStage(nuisance, main + products, len(main), n_control_products=len(crossed))
 
     def _finest(self, column: int) -> list[Feature]:
         """Return the most flexible non-constant functions: splines, or indicators of values."""

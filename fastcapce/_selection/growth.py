@@ -61,12 +61,14 @@ _LEAST_SHIFT = 0.02  # Of the first stage's residual variance.
 class Patterns(NamedTuple):
     """The products that would follow what is left of m(w), and of the effect.
 
-    In the `confounding` columns, what is left is enough to bias the estimate.
+    In the `confounding` columns, what is left is enough to bias the estimate. `strata` is as in a
+    `Resolution`.
     """
 
     nuisance: list[Refinement]
     confounding: list[tuple[int, ...]]
     effect: list[Refinement]
+    strata: bool = False
 
 
 class Growth:
@@ -84,6 +86,10 @@ class Growth:
         """Test a solution's residuals, and note in it what has grown and what is still to see."""
         frame = self.functions.frame
         found = _patterns(solution, self.functions, pilot, self.plan.penalty.adapts)
+        if (products := self.functions.control_products) and not self.functions.resolution.strata:
+            found = found._replace(
+                strata=products.indicators_matter(solution.moments, solution.coef)
+            )
         names = self.functions.resolution.names_beyond(self._start, frame)
         settings = solution.settings | ({"refined": names} if names else {})
         unadjusted = tuple(dict.fromkeys(map(frame.listed, found.confounding)))
@@ -113,6 +119,8 @@ class Growth:
     def _resolutions(self, found: Patterns, pinned: Sequence[Pinned]) -> Iterator[Resolution]:
         """Yield ways to grow, best first. A gap in m(w) would pass for a shape of the effect."""
         now, rules = self.functions.resolution, self.functions.rules
+        if found.strata:
+            yield now._replace(strata=True)
         for asked in _requests(now.nuisance, found.nuisance if rules.nuisance_growth else []):
             yield now._replace(nuisance=asked)
         at_breaks = itertools.starmap(Refinement.doubled, pinned if rules.knots_at_breaks else ())

@@ -36,6 +36,7 @@ from fastcapce._selection.sieve import SieveBuilder, SieveForm, directions_of
 from fastcapce._selection.sieve_priors import (
     FLEXIBLE,
     FLEXIBLE_IN_W,
+    UNSEEN_BEND,
     Competitors,
     Subset,
 )
@@ -93,7 +94,8 @@ def kernel_models(
             level = ConstantEffect(0, scale / float(sizes[0]))  # x is the first term that varies.
         flexible = isinstance(kernel, PolynomialKernel) and kernel.degree > QUADRATIC
         prior = Prior(root, traits, mean, _SPREADS[: 1 + chosen], level)
-        models.append(Model(_name(kernel), prior, FLEXIBLE * flexible))
+        unseen = chosen and frame.binary_instrument and top > 1 and degrees[used].max() > 1
+        models.append(Model(_name(kernel), prior, FLEXIBLE * flexible + UNSEEN_BEND * unseen))
     features, names = ([own[j] for j in kept.tolist()] for own in (space.features, space.names))
     return Basis(Features(tuple(features)), tuple(names), curved), models
 

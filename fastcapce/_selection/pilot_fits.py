@@ -8,20 +8,28 @@ import numpy as np
 
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features.columns import TREATMENT
-from fastcapce._features.features import Features
+from fastcapce._features.families import QUADRATIC, Polynomials
+from fastcapce._features.features import Feature, Features
 from fastcapce._moments.design import SamplingDesign
+from fastcapce._moments.gram_passes import Grams
+from fastcapce._moments.layout import require_finite
 from fastcapce._moments.moments import Moments, accumulate, accumulate_by_bins
-from fastcapce._moments.rows import Reader
+from fastcapce._moments.rows import Precision, Reader
 from fastcapce._selection.bins import choose_bins
 from fastcapce._selection.plan import Plan, Weighting
+from fastcapce._solvers.one_step import FlatEffects
 from fastcapce._solvers.widened_prior import EffectScale
 from fastcapce._threads import for_each, total
 from fastcapce._types import BySample, Floats
+from fastcapce.kernels._linalg import whitener
 
 # Least squares gets only the first terms. With more, rows in the tails would be fitted exactly, and
 # look free of noise.
 LEADING_TERMS = 12
 _PLACES = (np.arange(64) + 0.5) / 64  # The quantiles at which a prior's size is measured.
+# Polynomials and splines nearly repeat each other. What differs by less than this share of a sum of
+# squares lies in a few rows of the tails, so a ridge keeps any average from leaning on it.
+_DISTINCT = 1e-5
 
 
 class PilotRows:
@@ -67,6 +75,24 @@ class PilotRows:
         means = self.samples.treatment.means(slopes)
         [values] = self.combine(slopes, coef[None], data)
         return EffectScale(means, float(shares @ values**2), slopes.evaluate(_diagonal(self.frame)))
+
+    def flat_effects(self, slopes: Features, precision: Precision | None) -> FlatEffects | None:
+        """Measure those of some `slopes` that are flat in x, if a constant is among them."""
+        places = [j for j, feature in enumerate(slopes) if _is_flat(feature)]
+        features, sample = (
+            Features(tuple([slopes.items[j] for j in places])),
+            self.samples.treatment,
+        )
+        constant = next((j for j, feature in enumerate(features) if not feature.atoms), None)
+        if constant is None:
+            return None
+        [gram] = require_finite(sample.source.run(Grams(features, Reader(None, precision))))
+        gram *= features.items[constant].scale ** 2 / gram[constant, constant]
+        whiten = whitener(gram + _DISTINCT * np.diag(gram.diagonal()))
+        root = np.zeros((len(slopes), len(whiten)))
+        root[places] = whiten.T
+        unit = self.frame.outcome_scale / self.frame.columns[TREATMENT].scale
+        return FlatEffects(root, sample.means(slopes), unit)
 
     def design_effect(self, values: Floats) -> float:
         """Return how far clusters inflate the variance of the mean of some centred values."""
@@ -119,6 +145,14 @@ class Pilot:
         if self._bins is not None and design is self.all_rows:
             return accumulate_by_bins(design, self.layout, self._bins, precision)
         return accumulate(design, self.layout, precision, moments_only=self._moments_only)
+
+
+def _is_flat(slope: Feature) -> bool:
+    """Tell a slope that is free of x. A kernel's products of high powers are too many to count."""
+    if not slope.scale or slope.uses_treatment:
+        return False
+    powers = (index for family, index in slope.atoms if isinstance(family, Polynomials))
+    return len(slope.atoms) <= 1 or sum(powers) <= QUADRATIC
 
 
 def _joined(pieces: Sequence[Floats]) -> Floats:

@@ -20,12 +20,14 @@ class Rules(NamedTuple):
     effective_sample_size: bool = True
     instruments_for_each_covariate: bool = True
     covariate_screening: bool = True
+    control_products: bool = True
     # The priors.
     linear_models: bool = True
     polynomial_models: bool = True
     breaks: bool = True
     free_constant: bool = True
     widened_prior: bool = True
+    one_step_correction: bool = True
     # The noise.
     efficient_weights: bool = True
     weights_in_instruments: bool = True

@@ -25,7 +25,7 @@ from fastcapce._types import Flags, Floats, Integers
 
 # Costs in log odds. Chance correlations are dear in an ill-posed problem, so flexible models start
 # behind, and far behind if they let the effect bend in x where the instrument cannot show it.
-FLEXIBLE_IN_W, FLEXIBLE, _UNSEEN_BEND = 0.5, 2.0, 10.0
+FLEXIBLE_IN_W, FLEXIBLE, UNSEEN_BEND = 0.5, 2.0, 10.0
 _BULK = np.array([0.1, 0.9])
 _POINT = 0.01  # Standard deviations. A narrower bulk is in effect one value, and has no slope.
 
@@ -79,7 +79,7 @@ class Competitors(NamedTuple):
         constant, flat = involved.sum(axis=1) == 0, ~involved[:, TREATMENT]
         models: dict[bytes, _Competitor] = {}
         for name, kept, cost in subsets:
-            cost += _UNSEEN_BEND * (unseen and not flat[kept].all())
+            cost += UNSEEN_BEND * (unseen and not flat[kept].all())
             # Breaks need a trend in every covariate, or would have to stand in for one.
             takes_breaks = bool(involved[kept & flat].any() or not involved[flat].any())
             own = prior.restricted(kept), int(constant[kept].argmax()), takes_breaks

@@ -46,12 +46,12 @@ class Tuner:
     def trial(self, plan: Plan, moments: Moments) -> Floats:
         """Return the coefficients of the pilot's `moments`, for the sake of their residuals."""
         if plan.weights is None and self.pilot.all_rows is self.pilot.design:
-            return self.tune(plan, moments).choice.coef  # If no weights follow, this is the fit.
+            return self._tuned(plan, moments).choice.coef  # If no weights follow, it is the fit.
         plan = plan._replace(penalty=plan.penalty.for_residuals())
         self._guess = coef = self._two_step(self.pilot.design, plan, moments, None).choice.coef
         return coef
 
-    def tune(self, plan: Plan, moments: Moments) -> Tuning:
+    def _tuned(self, plan: Plan, moments: Moments) -> Tuning:
         """Tune for the `moments` of all the rows."""
         pilot, adapts = self.pilot, plan.penalty.adapts
         if (key := (moments, plan.heteroskedastic and adapts)) not in self._done:
@@ -61,11 +61,17 @@ class Tuner:
             tuning = self._two_step(pilot.all_rows, plan, moments, first_stage)
             if moments.two_samples:
                 tuning = self._minimum_distance(plan, moments, tuning)
-            if tuning.choice.departures is not None:
-                scale = pilot.rows.effect_scale(plan.basis.features.derivative, tuning.choice.coef)
-                tuning = tuning._replace(scale=scale)
             self._done[key] = tuning
         return self._done[key]
+
+    def tune(self, plan: Plan, moments: Moments) -> Tuning:
+        """Tune for the estimate itself, which also widens its prior and corrects its average."""
+        tuning, slopes = self._tuned(plan, moments), plan.basis.features.derivative
+        if tuning.choice.departures is not None:
+            tuning = tuning._replace(scale=self.pilot.rows.effect_scale(slopes, tuning.choice.coef))
+        if plan.penalty.adapts and self.rules.one_step_correction:
+            tuning = tuning._replace(flat=self.pilot.rows.flat_effects(slopes, moments.precision))
+        return tuning
 
     def _two_step(
         self,

@@ -21,10 +21,12 @@ from fastcapce._moments.resamples import (
 from fastcapce._solvers.many_instruments import ManyInstrumentCorrection
 from fastcapce._solvers.marginal_likelihood import RULED_OUT
 from fastcapce._solvers.model_averaging import Choice, Component
+from fastcapce._solvers.one_step import FlatEffects, OneStep, one_step
 from fastcapce._solvers.ridge import Ridge
-from fastcapce._solvers.solution import Errors, Solution
+from fastcapce._solvers.solution import Errors, Solution, TunedFit
 from fastcapce._solvers.widened_prior import EffectScale, widened_prior
 from fastcapce._types import TREATMENT_SAMPLE, Floats, Integers
+from fastcapce.kernels._linalg import TINY
 
 _WIDENED_SHARE = 0.5  # The widened prior counts in an interval as much as all the tuned ones.
 
@@ -36,13 +38,14 @@ class Tuning(NamedTuple):
     whiten: Floats  # A root of GMM's weighting matrix: it gives the moments noise of variance one.
     correction: ManyInstrumentCorrection | None = None
     scale: EffectScale | None = None  # Without it, no prior is widened.
+    flat: FlatEffects | None = None  # Without them, no average is corrected.
 
 
 class _Mixture(NamedTuple):
-    """The `gain` on whitened moments, roots of its `biases`, and the `ridges` behind those."""
+    """The `gain` on whitened moments, a root of its bias, and the `ridges` behind those."""
 
     gain: Floats
-    biases: list[Floats]
+    shrinkage: Floats
     ridges: list[Ridge]
 
 
@@ -55,7 +58,7 @@ def whitened(
 
 
 def _mixture(choice: Choice, d: Floats, c: Floats, scale: EffectScale | None) -> _Mixture:
-    """Average the components, and let the widened prior correct the average effect."""
+    """Average the components, and give the widened prior a share in their uncertainty."""
     components = choice.components
     gains = [k.ridge.gain(d) if k.gain is None else k.gain for k in components]
     gain = np.asarray(sum(k.weight * own for k, own in zip(components, gains, strict=True)))
@@ -64,8 +67,8 @@ def _mixture(choice: Choice, d: Floats, c: Floats, scale: EffectScale | None) ->
         components = [
             k._replace(tempered_weight=k.tempered_weight * (1 - _WIDENED_SHARE)) for k in components
         ]
-        components.append(Component(wide.ridge, 0.0, _WIDENED_SHARE))
-        gain, gains = wide.debiased, [*gains, wide.gain]
+        components.append(Component(wide, 0.0, _WIDENED_SHARE))
+        gains.append(wide.gain(d))
     # Each model's shrinkage bias under its own prior, and its disagreement with the average.
     biases = [
         math.sqrt(k.tempered_weight) * root
@@ -73,7 +76,19 @@ def _mixture(choice: Choice, d: Floats, c: Floats, scale: EffectScale | None) ->
         if k.ridge.strength
         for root in (k.ridge.shrinkage(own, d), ((own - gain) @ c)[:, None])
     ]
-    return _Mixture(gain, biases, [k.ridge for k in components])
+    return _Mixture(gain, np.concatenate([gain[:, :0], *biases], 1), [k.ridge for k in components])
+
+
+def _with_average_unshrunk(
+    mixture: _Mixture, d: Floats, flat: FlatEffects, step: OneStep, step_gain: Floats
+) -> _Mixture:
+    """Move the coefficients to the one-step average, and the noisiest rows' effect the most."""
+    gain, shrinkage, ridges = mixture
+    rule, mean = step.weights(flat.means[:, None]).ravel() @ step_gain, flat.root.T @ flat.means
+    along, seen = (flat.root @ mean / (mean @ mean))[:, None], rule @ d
+    return _Mixture(
+        gain + along * (rule - seen @ gain), shrinkage - along * (seen @ shrinkage), ridges
+    )
 
 
 def _freest(components: Sequence[Component], gains: Sequence[Floats], d: Floats) -> Ridge:
@@ -84,36 +99,59 @@ def _freest(components: Sequence[Component], gains: Sequence[Floats], d: Floats)
     return components[freedoms.index(max(freedoms))].ridge
 
 
-def _used(ridges: Sequence[Ridge]) -> Integers:
-    """Return the features that some surviving model uses."""
-    unused = np.arange(len(ridges[0].root))
-    for ridge in reversed(ridges):  # A widened prior comes last, and most often uses them all.
-        if not len(unused := unused[~ridge.root[unused].any(axis=1)]):
+def _used(roots: Sequence[Floats]) -> Integers:
+    """Return the features that have a part in some of the `roots`."""
+    unused = np.arange(len(roots[0]))
+    for root in reversed(roots):  # The last ones most often use them all.
+        if not len(unused := unused[~root[unused].any(axis=1)]):
             break
-    return np.delete(np.arange(len(ridges[0].root)), unused)
+    return np.delete(np.arange(len(roots[0])), unused)
 
 
 def estimate(moments: Moments, basis: Basis, tuning: Tuning) -> Solution:
     """Return β = (DᵀD + Ω)⁻¹Dᵀc, averaged over the penalties that were chosen, and its errors."""
-    choice, whiten, correction, scale = tuning
+    choice, whiten, correction, scale, flat = tuning
     d, c = whitened(moments, whiten, correction)
-    gain, biases, ridges = _mixture(choice, d, c, scale)
-    coef, rule, effective_df = gain @ c, gain @ whiten, float(np.vdot(gain.T, d))
-    taken = []
+    mixture = _mixture(choice, d, c, scale)
+    roots = [ridge.root for ridge in mixture.ridges]
+    if flat is not None:
+        step, step_gain = one_step(flat, d)
+        mixture, roots = (
+            _with_average_unshrunk(mixture, d, flat, step, step_gain),
+            [*roots, flat.root],
+        )
+    gain, shrinkage, ridges = mixture
+    coef, effective_df = gain @ c, float(np.vdot(gain.T, d))
+    best = max(choice.components, key=lambda component: component.weight).ridge
+    widest = best if scale is None else ridges[-1]
+    taken, noise_root = [], np.zeros((len(c), 0))
     if correction is not None:
         taken.append(moments.from_treatment(correction.taken(coef)))
-        biases.append(rule @ moments.from_treatment(correction.bias_root(coef)))
-    best = max(choice.components, key=lambda component: component.weight).ridge
+        noise_root = moments.from_treatment(correction.bias_root(coef))
 
-    if basis.report is None and len(used := _used(ridges)) < len(coef):
-        moments, coef, rule = moments.with_terms(used), coef[used], rule[used]
-        names, best = tuple(basis.names[i] for i in used), best._replace(root=best.root[used])
-        basis = replace(basis, features=moments.layout.terms, names=names)
-        biases = [root[used] for root in biases]
+    used: Integers | slice = slice(None)
+    if basis.report is None and len(kept := _used(roots)) < len(coef):
+        moments, used = moments.with_terms(kept), kept
+        basis = replace(
+            basis, features=moments.layout.terms, names=tuple(basis.names[i] for i in kept)
+        )
+    coef, gain, shrinkage = coef[used], gain[used], shrinkage[used]
+    best, rule = best._replace(root=best.root[used]), gain @ whiten
 
     noise, of_x = moments.scores(coef), moments.regressions.treatment
     less = [Score(TREATMENT_SAMPLE, of_x.of_treatment, -own, of_x.instruments) for own in taken]
     carried = [score._replace(effect=rule @ score.effect) for score in (*noise, *less)]
+    bias_root, tuned = np.concatenate([shrinkage, rule @ noise_root], axis=1), None
+    if flat is not None:
+        prior, step = widest.root[used], step._replace(root=step.root[used])
+        tuned = TunedFit(
+            d[:, used], c, whiten, noise + less, noise_root, gain, shrinkage, prior, step, step_gain
+        )
+
+    def as_constant() -> float:
+        raw = moments.values_of(of_x.at.combination(treatment=1.0))
+        own, seen = whiten @ raw, whiten @ (correction.first_stage(moments) if correction else raw)
+        return float(own @ c / (own @ seen or TINY))
 
     def errors() -> Errors:
         return Errors(noise, carried, moments.hats(moments.d @ rule))
@@ -131,10 +169,12 @@ def estimate(moments: Moments, basis: Basis, tuning: Tuning) -> Solution:
         errors,
         refit,
         effective_df,
-        bias_root=np.concatenate(biases, axis=1) if biases else None,
+        bias_root=bias_root if bias_root.size else None,
         settings={**choice.settings, "efficient_weights": moments.precision is not None},
         ridge=best,
         reweights=correction is not None,
+        tuned=tuned,
+        as_constant=as_constant,
     )
 
 

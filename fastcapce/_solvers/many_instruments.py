@@ -46,6 +46,11 @@ class ManyInstrumentCorrection:
         taken = moments.from_treatment(self._noise)
         return moments.d - taken[:, self._at.terms], moments.c - taken[:, self._at.outcome]
 
+    def first_stage(self, moments: Moments) -> Floats:
+        """Return x's coefficients without it."""
+        own = moments.regressions.treatment.first_stage - self._noise[:, self._at.treatment]
+        return moments.from_treatment(own)
+
     def error_slopes(self, coef: Floats) -> Floats:
         """Return the coefficient of ε = y − Φβ on v, in each tier."""
         return self._slopes[:, self._at.outcome] - self._slopes[:, self._at.terms] @ coef

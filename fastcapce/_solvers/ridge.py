@@ -68,4 +68,10 @@ def _inverse(matrix: Floats, strength: float) -> Floats:
     present = values > (_PENALISED_CUTOFF if strength else _UNPENALISED_CUTOFF) * largest
     values = np.where(present, values, np.inf)
     shrunk = 1 / (values + strength / values)
-    return np.asarray((right.mT * shrunk[..., None, :]) @ left.mT / scale)
+    found = np.asarray((right.mT * shrunk[..., None, :]) @ left.mT / scale)
+    if strength or matrix.ndim > 2 or present.sum() == matrix.shape[1]:
+        return found
+    # Of all the solutions, take the least in the given coordinates. In the scaled ones, a column
+    # that is next to nothing would share equally in the effect of any column that it repeats.
+    seen = np.linalg.qr((right[present] * np.transpose(scale)).T).Q
+    return np.asarray(seen @ (seen.T @ found))

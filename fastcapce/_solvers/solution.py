@@ -7,6 +7,7 @@ from typing import NamedTuple
 from fastcapce._features.basis import Basis
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.moments import HatMatrix, Moments, Score
+from fastcapce._solvers.one_step import OneStep
 from fastcapce._solvers.ridge import Ridge
 from fastcapce._types import BySample, Floats
 
@@ -24,6 +25,33 @@ class Errors(NamedTuple):
     coef: list[Score]
     hats: BySample[HatMatrix]
     of_rows: tuple[Score, ...] = ()
+
+
+class TunedFit(NamedTuple):
+    """The fit of a tuned prior, as a linear function of whitened moments c ≈ dβ.
+
+    Attributes
+    ----------
+    whiten : ndarray, shape (r, r)
+    noise, noise_root : list of Score, and ndarray of shape (r, j)
+        The error of c − dβ before it is whitened, and a root of what its correction is unsure of.
+    gain, shrinkage : ndarray, shapes (k, r) and (k, j)
+        β is `gain @ c`, and the other is a root of its bias's covariance.
+    prior : ndarray, shape (k, p)
+        A root of the covariance of the widest prior.
+    step, step_gain : OneStep, and ndarray of shape (m, r)
+    """
+
+    d: Floats
+    c: Floats
+    whiten: Floats
+    noise: list[Score]
+    noise_root: Floats
+    gain: Floats
+    shrinkage: Floats
+    prior: Floats
+    step: OneStep
+    step_gain: Floats
 
 
 @dataclass(frozen=True)
@@ -55,6 +83,12 @@ class Solution:
         Whether `refit` only reweights the scores, and so needs no Gram matrix of all the features.
     intercept : float, optional
         If the terms model the outcome's mean, and not just the effect: what was taken from y.
+    tuned : TunedFit, optional
+        If a prior was tuned, and the basis has effects that are flat in the treatment.
+    as_constant : callable, optional
+        Estimates a constant effect from the same moments, weighted and corrected alike.
+    weak_robust : bool
+        Whether intervals are to allow for weak instruments, which other tools' formulas do not.
     """
 
     basis: Basis
@@ -70,6 +104,9 @@ class Solution:
     unadjusted: tuple[str, ...] = ()
     reweights: bool = False
     intercept: float | None = None
+    tuned: TunedFit | None = None
+    as_constant: Callable[[], float] | None = None
+    weak_robust: bool = False
 
     def without_rows(self) -> "Solution":
         """Return it without the means to refit, which is all that may hold rows."""

@@ -1,7 +1,7 @@
-"""The widest prior that the moments do not rule out, and the average effect under it.
+"""The widest prior that the moments do not rule out.
 
-Tuning takes whatever the data cannot see to zero, and is then sure of it. So intervals, and the
-average effect, also rest on a prior that is widened until the evidence objects.
+Tuning takes whatever the data cannot see to zero, and is then sure of it. So intervals also rest on
+a prior that is widened until the evidence objects.
 """
 
 import math
@@ -32,21 +32,13 @@ class EffectScale(NamedTuple):
     slopes: Floats  # Shape (k, points): at points from one end of the data to the other.
 
 
-class WidenedPrior(NamedTuple):
-    """That prior with its gain, and the estimate's own gain once its average is `debiased`."""
-
-    ridge: Ridge
-    gain: Floats
-    debiased: Floats
-
-
 def widened_prior(
     tuned: Ridge,
     gain: Floats,
     departures: Departures,
     moments: tuple[Floats, Floats],
     scale: EffectScale,
-) -> WidenedPrior:
+) -> Ridge:
     """Widen a `tuned` prior, for an estimate with some `gain` on whitened `moments`."""
     (d, c), (mean, mean_square, slopes) = moments, scale
     constant, of_mean = departures.constant / (mean @ departures.constant), mean @ gain
@@ -60,14 +52,8 @@ def widened_prior(
         if spread > ROUNDING**0.5 * size
     ]
     free = constant * _FREE / max(_length(d @ constant), TINY**0.25)
-    root = np.concatenate([tuned.root, *_tenable(tuned.root, roots, d, c), free[:, None]], axis=1)
-    own = (ridge := Ridge(root, 1.0)).gain(d)
-    # Moving by the ratio of the variances adds at most a quarter to the average's.
-    # Each coefficient moves as it varies with the average, so those that are sure stay put.
-    variance = max(_length(of_mean) ** 2, _length(mean @ own) ** 2, TINY)
-    return WidenedPrior(
-        ridge, own, gain + np.outer(gain @ of_mean, mean @ own - of_mean) / variance
-    )
+    added = _tenable(tuned.root, roots, d, c)
+    return Ridge(np.concatenate([tuned.root, *added, free[:, None]], axis=1), 1.0)
 
 
 def _length(values: Floats) -> float:

@@ -19,8 +19,10 @@ from fastcapce._features.kernel_functions import Sections
 from fastcapce._files import write_atomically
 from fastcapce._inference.average import Average
 from fastcapce._inference.diagnostics import PERCENTS
+from fastcapce._inference.groups import Region
 from fastcapce._inference.intervals import Influence, Uncertainty
 from fastcapce._inference.levels import Levels
+from fastcapce._inference.weakness import Weakness
 from fastcapce._results.fitted import Fitted
 from fastcapce._storage import archive
 from fastcapce._types import Floats
@@ -82,6 +84,14 @@ def check_fitted(fitted: Any) -> None:
     if (caveats := fitted.caveats) is not None:
         shapes += [0 <= j < queried for cell in caveats.cells for j in cell.columns]
         shapes += [level.variance >= 0 for level in caveats.borrowed]
+        for region in (own for own in caveats.unmoved if isinstance(own, Region)):
+            _check_features(region.features, queried)
+            shapes += [region.coef.shape == (len(region.features),)]
+    if (unshrunk := fitted.unshrunk) is not None:
+        (root, response), own = unshrunk
+        count = len(response)
+        shapes += [(root.shape, response.shape) == ((k, count), (count, count))]
+        shapes += [own.coef.shape == (k + count,) and _bounds(own, own.coef)]
     if (null := fitted.null_moments) is not None:
         r = len(null.slope)
         shapes += [r > 0, null.at_estimate.shape == null.slope.shape == (r,)]
@@ -117,13 +127,20 @@ def _bounds(uncertainty: Uncertainty | None, coef: Floats) -> bool:
     return all(
         [
             uncertainty.seed >= 0 and np.array_equal(uncertainty.coef, coef),
-            (covariance is not None and covariance.shape == (k, k))
-            if draws is None
-            else (len(draws) > 1 and draws.shape[1:] == (k,)),
+            covariance is not None or draws is not None or uncertainty.influences,
+            covariance is None or covariance.shape == (k, k),
+            draws is None or (len(draws) > 1 and draws.shape[1:] == (k,)),
             uncertainty.bias is None or uncertainty.bias.shape == (k, k),
+            uncertainty.weakness is None or _widens(uncertainty.weakness, k),
             *(_fits(influence, k) for influence in uncertainty.influences),
         ]
     )
+
+
+def _widens(weakness: Weakness, k: int) -> bool:
+    gradient, *numbers = weakness
+    sound = np.isfinite(numbers).all() and weakness.variance >= 0 and weakness.weight > 0
+    return bool(sound) and gradient.ndim == 1 and len(gradient) <= k
 
 
 def _fits(influence: Influence, k: int) -> bool:
@@ -187,6 +204,8 @@ def _conforms(value: Any, hint: Any) -> bool:
     if origin is tuple and isinstance(value, tuple):
         hints = arguments[:1] * len(value) if arguments[-1] is ... else arguments
         return len(hints) == len(value) and all(map(_conforms, value, hints))
+    if origin is dict and isinstance(value, dict):
+        return all(_conforms(item, arguments[1]) for item in value.values())
     if isinstance(value, np.ndarray):
         return "array" in origin.__name__.lower() and bool(np.isfinite(value).all())
     return isinstance(origin, type) and isinstance(value, origin)

@@ -2,7 +2,7 @@
 
 These names and fields are the format: changing one needs a new version and a migration. A class in
 memory is free to change, as long as its record's `stores` line maps the one to the other. Versions
-2 to 5 only added records, and fields whose defaults give older models their old answers.
+2 to 6 only added records, and fields whose defaults give older models their old answers.
 """
 
 import math
@@ -19,14 +19,18 @@ from fastcapce._features.features import Feature, Features
 from fastcapce._features.kernel_functions import GaussianKernel, Kernel, PolynomialKernel, Sections
 from fastcapce._features.user_functions import CheckedFunction, Term, UserFunction
 from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.average import Average, Comparison
+from fastcapce._inference.average import Average
+from fastcapce._inference.comparison import Comparison
 from fastcapce._inference.diagnostics import ChiSquaredTest, Diagnostics
-from fastcapce._inference.groups import Borrowed, Caveats
+from fastcapce._inference.groups import Borrowed, Caveats, Region
 from fastcapce._inference.intervals import Influence, Uncertainty
 from fastcapce._inference.levels import Levels
+from fastcapce._inference.unshrunk import Unshrunk
+from fastcapce._inference.weakness import Weakness
 from fastcapce._moments.gram_passes import Cell
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.sketch import Sketch
+from fastcapce._solvers.one_step import OneStep
 from fastcapce._types import Floats
 
 _Record = TypeVar("_Record", bound=type)
@@ -79,6 +83,7 @@ class _FittedRecord(NamedTuple):
     levels: Levels | str | None = None
     average: Average | str | None = None
     comparison: Comparison | None = None
+    unshrunk: Unshrunk | None = None
 
 
 @stores("basis", Basis)
@@ -173,6 +178,28 @@ class _UncertaintyRecord(NamedTuple):
     seed: int
     influences: tuple[Influence, ...] = ()
     bias: Floats | None = None
+    weakness: Weakness | None = None
+
+
+@stores("weakness", Weakness)
+class _WeaknessRecord(NamedTuple):
+    gradient: Floats
+    shift: float
+    variance: float
+    covariance: float
+    noise: float
+
+
+@stores("unshrunk", Unshrunk)
+class _UnshrunkRecord(NamedTuple):
+    step: OneStep
+    uncertainty: Uncertainty
+
+
+@stores("one step", OneStep)
+class _OneStepRecord(NamedTuple):
+    root: Floats
+    response: Floats
 
 
 @stores("influence", Influence)
@@ -206,6 +233,10 @@ class _AverageRecord(NamedTuple):
 class _ComparisonRecord(NamedTuple):
     least_squares: float | None
     two_stage: float | None
+    weighted: float | None = None
+    adjusted: float | None = None
+    instrumented: float | None = None
+    compliers: float | None = None
 
 
 @stores("diagnostics", Diagnostics)
@@ -227,6 +258,9 @@ class _DiagnosticsRecord(NamedTuple):
     undefined: tuple[tuple[str, str], ...] = ()
     n_singletons: tuple[int, ...] = ()
     effective_f: float | None = None
+    named_f: float | None = None
+    n_built: int | None = None
+    constant_in_each: dict[str, ChiSquaredTest | None] | None = None
 
 
 @stores("chi-squared test", ChiSquaredTest)
@@ -246,7 +280,7 @@ class _NullMomentsRecord(NamedTuple):
 
 @stores("caveats", Caveats)
 class _CaveatsRecord(NamedTuple):
-    unmoved: tuple[Cell, ...] = ()
+    unmoved: tuple[Cell | Region, ...] = ()
     borrowed: tuple[Borrowed, ...] = ()
 
 
@@ -261,6 +295,13 @@ class _BorrowedRecord(NamedTuple):
 class _CellRecord(NamedTuple):
     columns: tuple[int, ...]
     low: float
+    high: float
+
+
+@stores("region", Region)
+class _RegionRecord(NamedTuple):
+    features: Features
+    coef: Floats
     high: float
 
 

@@ -27,6 +27,7 @@ from fastcapce import (
 )
 from tests.helpers import (
     ALL,
+    CAPCE,
     ROLES,
     W,
     X,
@@ -282,7 +283,9 @@ def test_a_binary_instrument_identifies_an_effect_that_is_flat_in_the_treatment(
 def test_an_irrelevant_instrument_warns(cls, equation):
     with pytest.warns(WeakInstrumentWarning, match="'z' is weak"):
         model = fit(cls(equation=equation), instrument=base_data(seed=1)["z"])
-    assert np.isfinite(answers(model)).all()
+    estimates, *bounds = answers(model)
+    assert np.isfinite(estimates).all()
+    assert (np.isinf(bounds) == (cls in CAPCE and equation == "conditional")).all()
 
 
 @pytest.mark.filterwarnings(

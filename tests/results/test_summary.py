@@ -100,7 +100,7 @@ def test_it_says_whether_the_effect_varies(model, in_x, in_w):
     text = words(fit(model, d, outcome=d["y"] - d["x"] * d["w"]))
     assert f"With x {in_x}" in text
     assert f"With w {in_w}" in text
-    assert "Overall No check failed" in text
+    assert ("No check failed" if model.inference else "check could not run") in text
 
 
 def test_it_says_when_not_to_trust_the_result():

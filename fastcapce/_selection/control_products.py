@@ -1,0 +1,101 @@
+"""Products of the controls with the covariates, where the controls make the instrument valid.
+
+If z is as good as random only given c, then z × f(w) is so only given c × f(w). Without those, a
+running variable whose slope differs between two groups would pass for a difference in the effect.
+
+A continuous control gets its products whenever it predicts z, as z × f(w) would then absorb most of
+what a test of the residuals could see. Indicators may be hundreds, and so wait for such a test.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtri
+
+from fastcapce._data.frame import ModelFrame
+from fastcapce._features.columns import TREATMENT
+from fastcapce._features.families import Computed
+from fastcapce._features.features import Feature, Features, tensor
+from fastcapce._moments.moments import Moments
+from fastcapce._moments.rows import Reader
+from fastcapce._types import Floats
+from fastcapce.kernels._linalg import NEGLIGIBLE, TINY, whitener
+
+# Where the controls explain a share R² of the instrument, leaving out a product that is worth one
+# standard error moves an estimate by √(R² / (1 − R²)) of its own. At this share, that is a third.
+_LEAST_EXPLAINED = 0.1
+_LEAST_T = 3.0  # Of one control's correlation with the instrument.
+_ROWS_PER_PRODUCT, _MOST_PRODUCTS = 20, 200  # More would cost more precision, or time, than a fit.
+_FALSE_ALARMS = 0.001  # Of the residuals' test, over all the indicators' products.
+
+
+class ControlProducts:
+    """Chooses those of a `frame` that has both controls and covariates."""
+
+    def __init__(self, frame: ModelFrame) -> None:
+        self._frame, controls, width = frame, frame.roles.controls, frame.linear.width
+        self._room = min(frame.size // _ROWS_PER_PRODUCT, _MOST_PRODUCTS)
+        self._bending = [j for j in controls if j < width and frame.profiles[j].can_bend]
+        self._two_valued = sorted(set(controls).difference(self._bending))
+
+    def features(self, instruments: Sequence[Feature], *, of_indicators: bool) -> list[Feature]:
+        """Multiply the controls that predict z by the functions of w in the `instruments`."""
+        if not (controls := self._continuous + (self._indicators if of_indicators else [])):
+            return []
+        covariates = set(self._frame.roles.covariates)
+        factors = (
+            tuple(a for a in atoms if not isinstance(a[0], Computed) and a[0].column in covariates)
+            for atoms, _ in instruments
+        )
+        functions = [Feature(atoms) for atoms in dict.fromkeys(factors) if atoms]
+        if len(controls) * len(functions) > self._room:
+            return self._with_lines(controls)
+        return tensor(self._frame.linear.standardised(controls), functions)
+
+    def indicators_matter(self, moments: Moments, coef: Floats) -> bool:
+        """Tell whether a fit's residuals follow some such indicator times a covariate."""
+        if not (products := self._with_lines(self._indicators)):
+            return False
+        sample = self._frame.design.samples.outcome
+        data, [weights], _ = Reader(None, moments.precision)(sample.pilot)
+        residuals = moments.features(sample).values(data, moments.residuals(coef)[-1])
+        scores = Features(tuple(products)).evaluate(data) * (weights * residuals)
+        noise = np.maximum(np.vecdot(scores, scores), max(moments.rounding, TINY))
+        best = int((squares := scores.sum(axis=1) ** 2 / noise).argmax())
+        critical = chdtri(1, _FALSE_ALARMS / len(products))
+        return bool(squares[best] > critical * sample.design_effect(scores[best]))
+
+    def _with_lines(self, controls: list[int]) -> list[Feature]:
+        """Multiply as many of some controls as there is room for by the covariates themselves."""
+        linear, covariates = self._frame.linear, self._frame.ranked
+        kept = linear.standardised(controls[: self._room // len(covariates)]) if controls else []
+        return tensor(kept, linear.features(covariates))
+
+    @cached_property
+    def _continuous(self) -> list[int]:
+        return self._predictors(self._bending, self._two_valued)
+
+    @cached_property
+    def _indicators(self) -> list[int]:
+        # One level that sets z apart can make every other level's indicator the one to need.
+        return self._predictors(self._two_valued, []) and self._two_valued
+
+    def _predictors(self, c: list[int], others: list[int]) -> list[int]:
+        """Return those of `c` that predict the instruments' index given w and some `others`."""
+        if not c:
+            return []
+        frame, roles, within = self._frame, self._frame.roles, self._frame.within
+        held, z = [*roles.covariates, *others], list(roles.instruments)
+        used = [*z, *roles.covariates, *roles.controls]
+        slopes = frame.variation.treatment.fitted(TREATMENT, used)[: len(z)]
+        projected = whitener(within[np.ix_(held, held)]) @ within[np.ix_(held, z + c)]
+        left = within[np.ix_(z + c, z + c)] - projected.T @ projected
+        of_z, of_c, whole = slice(len(z)), slice(len(z), None), within.diagonal()[c]
+        total, shared = slopes @ left[of_z, of_z] @ slopes, left[of_c, of_z] @ slopes
+        fit, variances = whitener(left[of_c, of_c], whole) @ shared, left.diagonal()[of_c]
+        if not fit @ fit > (_LEAST_EXPLAINED + len(fit) / frame.size) * total > 0:
+            return []
+        variances = np.where(variances > NEGLIGIBLE * whole, variances, np.inf)
+        squares = frame.size * shared**2 / (total * variances)
+        return [c[j] for j in np.argsort(-squares, kind="stable") if squares[j] > _LEAST_T**2]
