@@ -206,7 +206,7 @@ def chequerboard(n, rng):
 
 @hard(3000)
 def uneven_products(n, rng):
-    """Sales of 40 products of very different sizes, each with its own elasticity."""
+    """Draw the sales of 40 products of very different sizes, each with its own elasticity."""
     product, (hidden, own) = rng.integers(0, 40, n), rng.normal(size=(2, n))
     size, elasticity = np.random.default_rng(0).normal([2, -1.5], [1, 0.5], (40, 2))[product].T
     discount = rng.integers(0, 4, n) / 10
@@ -218,7 +218,7 @@ def uneven_products(n, rng):
 
 @hard(3000)
 def discontinuity(n, rng):
-    """A cutoff in a running variable, whose own slope differs between two groups."""
+    """Draw a cutoff in a running variable, whose own slope differs between two groups."""
     running, group = rng.uniform(-1, 1, n), 1.0 * (rng.random(n) < 0.4)
     above, (hidden, own) = 1.0 * (running > 0), rng.normal(size=(2, n))
     x = above + running / 2 + hidden / 2

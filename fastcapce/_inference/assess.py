@@ -37,13 +37,13 @@ from fastcapce._inference.measurement import Measurement, Sampling
 from fastcapce._inference.problems import Problem
 from fastcapce._inference.strength import WEAK_F, InstrumentStrength, effective_f
 from fastcapce._inference.unmoved import unmoved_rows
-from fastcapce._inference.unshrunk import LinearEstimates, Unshrunk
+from fastcapce._inference.unshrunk import Unshrunk
 from fastcapce._inference.variation import UNSEEN, by_scores, with_variation
 from fastcapce._inference.weakness import SURE_F, Weakness
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.gram_passes import Cell
 from fastcapce._moments.layout import total_weight
-from fastcapce._solvers.solution import Solution
+from fastcapce._solvers.solution import Solution, TunedFit
 from fastcapce._types import Floats, Later
 from fastcapce._warnings import warn
 from fastcapce.kernels._linalg import TINY
@@ -159,7 +159,7 @@ class _Sums:
         return Average(effects.gradient, self.measured.of_rows, extra_variance)
 
     def unshrunk(self) -> Unshrunk | None:
-        return None if self._estimates is None else Unshrunk.of(self._estimates, self.weakness)
+        return self._tuned and Unshrunk.of(self._tuned, self.measured, self.weakness, self.seed)
 
     def null_moments(self) -> NullMoments | None:
         if self.null is None or self._without_null is not None:
@@ -190,18 +190,16 @@ class _Sums:
             bootstrap_failures=self.draws and self.draws.failures,
             **known,
         )._with(**robust)
-        if self._estimates is None:
+        if self._tuned is None:
             return report
-        test = partial(by_scores, self._estimates, self.solution.basis)
+        test = partial(by_scores, self.solution, self._tuned, self.measured)
         report = with_variation(report, variables, test)
         unseen = binary and self.solution.basis.curved  # Only the model's form could show a bend.
         return report._with(constant_in_treatment=UNSEEN) if unseen else report
 
     @property
-    def _estimates(self) -> LinearEstimates | None:
-        if (tuned := self.solution.tuned) is None or not self.measured.has_errors:
-            return None
-        return LinearEstimates(tuned, self.measured, self.seed)
+    def _tuned(self) -> TunedFit | None:
+        return self.solution.tuned if self.measured.has_errors else None
 
     @property
     def _without_null(self) -> Undefined | None:
@@ -272,7 +270,7 @@ def _unmoved(
         (*_, whole), (of_treatment, *_) = strength.nested, measured.leverages
         robust = float(measured.treatment.trace()) / len(whole.fit) * of_treatment.of_effects
         inflation = max(robust / whole.variance, 1.0)
-    if (unmoved := unmoved_rows(frame, strength, inflation)) is None:
+    if (unmoved := unmoved_rows(frame, solution, strength, inflation)) is None:
         return [], ()
     cells: list[Cell | Region] = list(unmoved.levels)
     if unmoved.region is not None and solution.weak_robust:

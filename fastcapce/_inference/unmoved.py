@@ -17,12 +17,13 @@ from fastcapce._features.basis import CONSTANT
 from fastcapce._features.families import QUADRATIC
 from fastcapce._features.features import Features
 from fastcapce._inference.groups import Region, covariate_levels, in_any
-from fastcapce._inference.strength import WEAK_F, InstrumentStrength
+from fastcapce._inference.strength import EXACT, WEAK_F, InstrumentStrength
 from fastcapce._moments.design import Sample
 from fastcapce._moments.gram_passes import Cell, GramsByCell, RowSet
 from fastcapce._moments.rows import Reader
+from fastcapce._solvers.solution import Solution
 from fastcapce._types import Flags, Floats
-from fastcapce.kernels._linalg import NEGLIGIBLE
+from fastcapce.kernels._linalg import NEGLIGIBLE, TINY
 
 # A group is unmoved if its first stage is weak, and its t statistic is also this far below the one
 # that an evenly strong instrument would give it. Chance does that once in several thousand groups.
@@ -43,10 +44,13 @@ class Unmoved(NamedTuple):
 
 
 def unmoved_rows(
-    frame: ModelFrame, strength: InstrumentStrength, inflation: float
+    frame: ModelFrame, solution: Solution, strength: InstrumentStrength, inflation: float
 ) -> Unmoved | None:
     """Find them, if the first stage's real variance is its plain one times an `inflation`."""
-    if not (frame.conditional and frame.roles.covariates and _varies(strength)):
+    if not (frame.conditional and frame.roles.covariates):
+        return None
+    # A baseline builds too few instruments for its sums to show every way in which they may fail.
+    if solution.intercept is None and not _varies(strength):
         return None
     sample, contrasts = frame.design.samples.treatment, _contrasts(strength)
     names = {group.cell: group.name for group in covariate_levels(frame)}
@@ -101,7 +105,7 @@ def _weakest_regions(
     caps = frame.caps(columns, QUADRATIC)
     terms = mono.up_to(caps, QUADRATIC, QUADRATIC if len(columns) <= _MOST_PAIRED else 1)
     features = Features(tuple(mono.levels(terms, frame.polynomials(columns))))
-    data, [weights], _ = Reader(None, moments.precision)(sample.pilot)
+    data, [weights], _ = Reader()(sample.pilot)
     x, predicted = moments.features(sample).combine(data, contrasts[[_X, _LINEAR]])
     values = np.vstack([features.evaluate(data), x * predicted * weights])
     gram = values @ values.T
@@ -142,21 +146,24 @@ def _weak(
     inflation: float,
 ) -> Flags:
     """Flag the groups in which the first stage's predictions explain far too little of x."""
-    moments, (given, *_), (*_, whole) = strength.moments, strength.nested, strength.nested
+    moments, (given, *_) = strength.moments, strength.nested
     cells, predictions = [Cell((), -math.inf, math.inf), *groups], [_WHOLE, _LINEAR]
-    sums = sample.source.run(
-        GramsByCell(cells, moments.features(sample), contrasts, moments.reader)
+    # Efficient weights suit the outcome's noise, and would make the treatment's uneven.
+    read = Reader(moments.layout.grouping)
+    sums = sample.source.run(GramsByCell(cells, moments.features(sample), contrasts, read))
+    cross, squares = np.maximum(sums[:, predictions, _X].T, 0), sums[:, predictions, predictions].T
+    left = sums[0, _X, _X] - cross[0, 0] ** 2 / max(squares[0, 0], TINY)
+    variance = sample.counts.error_variance(
+        max(left, EXACT * sums[0, _X, _X]), moments.layout.n_regressors
     )
-    cross, squares = sums[:, predictions, _X].T, sums[:, predictions, predictions].T
-    (of_whole, of_linear), (whole_squares, linear_squares) = np.maximum(cross, 0), squares
-    noise = whole.variance * inflation * np.where(whole_squares > 0, whole_squares, np.inf)
-    t, shares = of_whole / np.sqrt(noise), sums[:, _ONE, _ONE] / sums[0, _ONE, _ONE]
-    # By chance alone, each instrument adds about one to t², shared among the groups by size.
-    fitted = strength.n_instruments * shares
-    weak = t * t < WEAK_F + fitted + np.sqrt(2 * fitted)
+    noise = variance * inflation * np.where(squares > 0, squares, np.inf)
+    (t, t_linear), shares = cross / np.sqrt(noise), sums[:, _ONE, _ONE] / sums[0, _ONE, _ONE]
+    # By chance alone, each instrument adds about one to t². A group has its share of those by size,
+    # or up to about twice that if growth has placed them in it.
+    weak = (t * t < WEAK_F + 2 * strength.n_instruments * shares) & (t_linear**2 < WEAK_F)
     weak &= t[0] * np.sqrt(shares) - t > _SHORTFALL
     if given.plain_f > WEAK_F:
-        weak &= of_linear <= _USUAL_SLOPE * linear_squares
+        weak &= cross[1] <= _USUAL_SLOPE * squares[1]
     return np.asarray(weak[1:])
 
 

@@ -25,8 +25,10 @@ from fastcapce._inference.diagnostics import (
     chi_squared,
 )
 from fastcapce._inference.intervals import Uncertainty
-from fastcapce._inference.unshrunk import LinearEstimates
+from fastcapce._inference.measurement import Measurement
+from fastcapce._inference.unshrunk import of_rule
 from fastcapce._solvers.ridge import Ridge
+from fastcapce._solvers.solution import Solution, TunedFit
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import squared_norms, svd, whitener
 
@@ -39,8 +41,8 @@ _SAME_CONTRAST = 1e-8  # Contrasts that differ by a smaller share are one, but f
 _AS_GOOD_AS_NORMAL = 1e8  # Degrees of freedom. Near here the F distribution starts to lose digits.
 
 # The highest degree in each tier of shapes, and its share of the test's level. A line's is large
-# enough to keep some 85% of the power of a test of the line alone.
-_TIERS = ((LINEAR, 0.7), (CUBIC, 0.2), (math.inf, 0.1))
+# enough to keep some 90% of the power of a test of the line alone.
+_TIERS = ((LINEAR, 0.8), (CUBIC, 0.15), (math.inf, 0.05))
 _FAINT = 1e4  # Keeps a shape that the others nearly repeat out of a test: see `whitener`.
 _FREE = 30.0  # Standard errors. A prior so wide leaves a coefficient as good as free.
 
@@ -61,17 +63,20 @@ def with_variation(
     return report._with_each(each)
 
 
-def by_scores(estimates: LinearEstimates, basis: Basis, columns: Sequence[int]) -> Verdict:
+def by_scores(
+    solution: Solution, tuned: TunedFit, measured: Measurement, columns: Sequence[int]
+) -> Verdict:
     """Test a tuned prior's effect for variation with some `columns`, as Neyman's smooth test does.
 
     The null model is the prior without its directions in those columns. Its residual moments are
     tested against lines, then against parabolas and cubics, and then against all other shapes.
+    They are not corrected for many instruments, whose allowance would make every p-value too large.
     """
-    tuned, slopes, varied = estimates.tuned, basis.features.derivative, set(columns)
+    slopes, varied = solution.basis.features.derivative, set(columns)
     involved = np.array([not varied.isdisjoint(_columns(slope)) for slope in slopes])
     if not involved.any():
         return None
-    degrees, d = np.array(list(map(_degree, slopes))), tuned.d
+    degrees, d = np.array(list(map(_degree, slopes))), tuned.plain @ solution.moments.d
     prior = tuned.prior[:, ~tuned.prior[involved].any(axis=0)]
     # A trend in another covariate must not pass for one in these, however tuning has shrunk it.
     flat = np.array([not slope.uses_treatment for slope in slopes])
@@ -92,9 +97,14 @@ def by_scores(estimates: LinearEstimates, basis: Basis, columns: Sequence[int]) 
     if not rules:
         return UNSEEN
     rule = np.concatenate(rules)
-    uncertainty = estimates.uncertainty(rule, rule @ null)
+    raw = rule @ tuned.plain
+    uncertainty = of_rule(measured, tuned.noise, raw, raw @ solution.moments.c, rule @ null)
     tiers = np.split(np.eye(len(rule)), np.cumsum(list(map(len, rules)))[:-1], axis=1)
-    return _least_likely([sum_of_squares(uncertainty, tier) for tier in tiers], shares)
+    tests = [sum_of_squares(uncertainty, tier, pooled=True) for tier in tiers]
+    # Rows' scores are scaled by their own squares, which leaves no heavy tail for an F law to meet.
+    if not any(counts.dependent for counts in solution.moments.counts):
+        tests = [chi_squared(*own[:2]) if isinstance(own, ChiSquaredTest) else own for own in tests]
+    return _least_likely(tests, shares)
 
 
 def _columns(slope: Feature) -> list[int]:
@@ -155,8 +165,11 @@ def wald(uncertainty: Uncertainty, contrasts: Floats) -> Verdict:
     return _small_sample(float(t @ t), count, (joint - count + 1) / joint, joint - count + 1)
 
 
-def sum_of_squares(uncertainty: Uncertainty, contrasts: Floats) -> Verdict:
-    """Do likewise by their squared t statistics and Satterthwaite's rule, which invert nothing."""
+def sum_of_squares(uncertainty: Uncertainty, contrasts: Floats, *, pooled: bool = False) -> Verdict:
+    """Do likewise by their squared t statistics and Satterthwaite's rule, which invert nothing.
+
+    Their degrees of freedom are `pooled` if each has its own estimate of the noise.
+    """
     errors, df = uncertainty.spread(contrasts)
     if not (df.all() and errors.any()):
         return None if df.all() else ONE_UNIT
@@ -165,7 +178,8 @@ def sum_of_squares(uncertainty: Uncertainty, contrasts: Floats) -> Verdict:
     correlations, t = root.T @ root, uncertainty.coef @ contrasts
     scale = np.vdot(correlations, correlations) / correlations.trace()
     count = correlations.trace() / scale
-    return _small_sample(t @ t / scale, count, 1.0, 1 / np.mean(1 / df[errors > 0]))
+    freedom = (count if pooled else 1) / np.mean(1 / df[errors > 0])
+    return _small_sample(t @ t / scale, count, 1.0, freedom)
 
 
 def _small_sample(statistic: float, count: float, factor: float, df: float) -> ChiSquaredTest:

@@ -95,8 +95,10 @@ class Estimands:
             steps = abs(rows.column(TREATMENT) * 1.0 - less.column(TREATMENT))
             step = float(steps.mean())
             extra_variance = extra_variance * step * step if step else 0.0
-        mean = self._of(constants(gradient), _always(extra_variance), _ONE_ROW)
-        return self._averaged(mean, rows)
+        mean = self._averaged(self._of(constants(gradient), _always(0.0), _ONE_ROW), rows)
+        if mean.unshrunk is not None and extra_variance:
+            extra_variance = beyond_own_rows(np.array(extra_variance), mean.errors()).item()
+        return replace(mean, extra_variances=_always(extra_variance))
 
     def _averaged(self, functional: LinearFunctional, rows: Rows) -> LinearFunctional:
         """Take a prior's shrinkage out of the inference on a mean, unless it is over one point."""
@@ -199,6 +201,11 @@ class Estimands:
         sketch = self.fitted.sketch
         found = read_query(sketch.variables, sketch.columns, treatments, covariates, weights)
         return [swapped(sketch.swaps, rows) for rows in found]
+
+
+def beyond_own_rows(extra_variances: Floats, errors: Floats) -> Floats:
+    """Make the caveats a floor for unshrunk means, whose `errors` count their own rows already."""
+    return np.asarray(np.maximum(extra_variances - errors * errors, 0.0))
 
 
 def _always(extra_variance: float) -> ExtraVariances:

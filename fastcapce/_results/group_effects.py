@@ -13,7 +13,7 @@ from fastcapce._inference.diagnostics import ChiSquaredTest, Undefined, Verdict
 from fastcapce._inference.intervals import Uncertainty
 from fastcapce._inference.variation import TOO_FEW_UNITS, sum_of_squares, wald
 from fastcapce._moments.rows import Rows
-from fastcapce._results.estimands import Estimands
+from fastcapce._results.estimands import Estimands, beyond_own_rows
 from fastcapce._results.functionals import means
 from fastcapce._results.sketch import older
 from fastcapce._results.summary import Summary, Table, ends, number, p_text
@@ -70,6 +70,7 @@ def effect_by(estimands: Estimands, data: Any, by: Any, weights: Any, alpha: flo
     extra = np.array([estimands.extra_variance_of_mean(own) for own in groups.values()])
     if (unshrunk := fitted.unshrunk) is not None:
         gradients, uncertainty = unshrunk.gradients(gradients), unshrunk.uncertainty
+        extra = beyond_own_rows(extra, uncertainty.errors(gradients))
     contrasts, errors = gradients[:, 1:] - gradients[:, :1], uncertainty.errors(gradients)
     contrasts[:, uncertainty.errors(contrasts) <= _SAME * errors[1:]] = 0.0
 
@@ -153,7 +154,7 @@ def _equal(uncertainty: Uncertainty, contrasts: Floats, extra: Floats) -> Verdic
         return found
     # The groups' gaps from their mean, unlike those from the first, treat them all alike.
     every = np.column_stack([np.zeros(len(contrasts)), contrasts])
-    return sum_of_squares(uncertainty, every - every.mean(axis=1, keepdims=True))
+    return sum_of_squares(uncertainty, every - every.mean(axis=1, keepdims=True), pooled=True)
 
 
 def _summary(

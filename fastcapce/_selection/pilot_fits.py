@@ -14,14 +14,14 @@ from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.gram_passes import Grams
 from fastcapce._moments.layout import require_finite
 from fastcapce._moments.moments import Moments, accumulate, accumulate_by_bins
-from fastcapce._moments.rows import Precision, Reader
+from fastcapce._moments.rows import Reader
 from fastcapce._selection.bins import choose_bins
 from fastcapce._selection.plan import Plan, Weighting
 from fastcapce._solvers.one_step import FlatEffects
 from fastcapce._solvers.widened_prior import EffectScale
 from fastcapce._threads import for_each, total
 from fastcapce._types import BySample, Floats
-from fastcapce.kernels._linalg import whitener
+from fastcapce.kernels._linalg import NEGLIGIBLE, TINY, whitener
 
 # Least squares gets only the first terms. With more, rows in the tails would be fitted exactly, and
 # look free of noise.
@@ -76,7 +76,7 @@ class PilotRows:
         [values] = self.combine(slopes, coef[None], data)
         return EffectScale(means, float(shares @ values**2), slopes.evaluate(_diagonal(self.frame)))
 
-    def flat_effects(self, slopes: Features, precision: Precision | None) -> FlatEffects | None:
+    def flat_effects(self, slopes: Features, moments: Moments) -> FlatEffects | None:
         """Measure those of some `slopes` that are flat in x, if a constant is among them."""
         places = [j for j, feature in enumerate(slopes) if _is_flat(feature)]
         features, sample = (
@@ -86,13 +86,26 @@ class PilotRows:
         constant = next((j for j, feature in enumerate(features) if not feature.atoms), None)
         if constant is None:
             return None
-        [gram] = require_finite(sample.source.run(Grams(features, Reader(None, precision))))
+        [gram] = require_finite(sample.source.run(Grams(features, Reader(None, moments.precision))))
         gram *= features.items[constant].scale ** 2 / gram[constant, constant]
         whiten = whitener(gram + _DISTINCT * np.diag(gram.diagonal()))
         root = np.zeros((len(slopes), len(whiten)))
         root[places] = whiten.T
         unit = self.frame.outcome_scale / self.frame.columns[TREATMENT].scale
-        return FlatEffects(root, sample.means(slopes), unit)
+        regression, counts = moments.regressions.treatment, moments.counts.treatment
+        explained, count = (
+            float(regression.first_stage @ regression.first_stage),
+            len(regression.whiten),
+        )
+        noise = counts.error_variance(
+            regression.treatment_squares - explained, regression.n_nuisance + count
+        )
+        return FlatEffects(
+            root,
+            sample.means(slopes),
+            unit,
+            explained / max(noise, explained * NEGLIGIBLE, TINY) - count,
+        )
 
     def design_effect(self, values: Floats) -> float:
         """Return how far clusters inflate the variance of the mean of some centred values."""

@@ -70,7 +70,7 @@ class Tuner:
         if tuning.choice.departures is not None:
             tuning = tuning._replace(scale=self.pilot.rows.effect_scale(slopes, tuning.choice.coef))
         if plan.penalty.adapts and self.rules.one_step_correction:
-            tuning = tuning._replace(flat=self.pilot.rows.flat_effects(slopes, moments.precision))
+            tuning = tuning._replace(flat=self.pilot.rows.flat_effects(slopes, moments))
         return tuning
 
     def _two_step(
@@ -107,22 +107,25 @@ class Tuner:
                 return first
             coef = first.choice.coef
 
-        def whitener_at(coef: Floats) -> Floats:
+        def whiteners_at(coef: Floats) -> tuple[Floats, Floats]:
+            """Return those of the corrected moments and of the plain ones."""
             if robust is not None:
-                whiten = robust.whitener(coef)
+                plain = robust.whitener(coef)
             else:
                 variances = weights.variances if weights else pilot.unweighted.error_variances(coef)
-                whiten = _even(moments, variances)
+                plain = _even(moments, variances)
             if conditioning is None:
-                return whiten
-            return conditioning.correction.conditioned(whiten, conditioning.shared_with(coef))
+                return plain, plain
+            return conditioning.correction.conditioned(plain, conditioning.shared_with(coef)), plain
 
-        first = self._choose(plan, moments, whitener_at(coef), correction)
+        whiten, plain = whiteners_at(coef)
+        first = self._choose(plan, moments, whiten, correction)._replace(plain=plain)
         if not self.rules.second_gmm_step:
             return first
-        whiten = whitener_at(first.choice.coef)
-        change = abs(np.log(squared_norms(whiten) / squared_norms(first.whiten))).max()
-        return first if change < _NOISE_SETTLED else self._choose(plan, moments, whiten, correction)
+        whiten, plain = whiteners_at(first.choice.coef)
+        if abs(np.log(squared_norms(whiten) / squared_norms(first.whiten))).max() < _NOISE_SETTLED:
+            return first
+        return self._choose(plan, moments, whiten, correction)._replace(plain=plain)
 
     def _minimum_distance(self, plan: Plan, moments: Moments, plain: Tuning) -> Tuning:
         """Tune again, to the robust covariance of both samples' coefficients.

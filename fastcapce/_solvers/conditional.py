@@ -39,6 +39,7 @@ class Tuning(NamedTuple):
     correction: ManyInstrumentCorrection | None = None
     scale: EffectScale | None = None  # Without it, no prior is widened.
     flat: FlatEffects | None = None  # Without them, no average is corrected.
+    plain: Floats | None = None  # The whitener before the correction, if that has changed it.
 
 
 class _Mixture(NamedTuple):
@@ -110,7 +111,7 @@ def _used(roots: Sequence[Floats]) -> Integers:
 
 def estimate(moments: Moments, basis: Basis, tuning: Tuning) -> Solution:
     """Return β = (DᵀD + Ω)⁻¹Dᵀc, averaged over the penalties that were chosen, and its errors."""
-    choice, whiten, correction, scale, flat = tuning
+    choice, whiten, correction, scale, flat, plain = tuning
     d, c = whitened(moments, whiten, correction)
     mixture = _mixture(choice, d, c, scale)
     roots = [ridge.root for ridge in mixture.ridges]
@@ -124,10 +125,10 @@ def estimate(moments: Moments, basis: Basis, tuning: Tuning) -> Solution:
     coef, effective_df = gain @ c, float(np.vdot(gain.T, d))
     best = max(choice.components, key=lambda component: component.weight).ridge
     widest = best if scale is None else ridges[-1]
-    taken, noise_root = [], np.zeros((len(c), 0))
+    taken, taken_root = [], np.zeros((len(c), 0))
     if correction is not None:
         taken.append(moments.from_treatment(correction.taken(coef)))
-        noise_root = moments.from_treatment(correction.bias_root(coef))
+        taken_root = moments.from_treatment(correction.bias_root(coef))
 
     used: Integers | slice = slice(None)
     if basis.report is None and len(kept := _used(roots)) < len(coef):
@@ -141,11 +142,21 @@ def estimate(moments: Moments, basis: Basis, tuning: Tuning) -> Solution:
     noise, of_x = moments.scores(coef), moments.regressions.treatment
     less = [Score(TREATMENT_SAMPLE, of_x.of_treatment, -own, of_x.instruments) for own in taken]
     carried = [score._replace(effect=rule @ score.effect) for score in (*noise, *less)]
-    bias_root, tuned = np.concatenate([shrinkage, rule @ noise_root], axis=1), None
+    bias_root, tuned = np.concatenate([shrinkage, rule @ taken_root], axis=1), None
     if flat is not None:
-        prior, step = widest.root[used], step._replace(root=step.root[used])
         tuned = TunedFit(
-            d[:, used], c, whiten, noise + less, noise_root, gain, shrinkage, prior, step, step_gain
+            d=d[:, used],
+            c=c,
+            whiten=whiten,
+            plain=whiten if plain is None else plain,
+            noise=noise,
+            taken=less,
+            taken_root=taken_root,
+            gain=gain,
+            shrinkage=shrinkage,
+            prior=widest.root[used],
+            step=step._replace(root=step.root[used]),
+            step_gain=step_gain,
         )
 
     def as_constant() -> float:

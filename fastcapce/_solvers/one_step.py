@@ -12,6 +12,8 @@ from fastcapce._solvers.ridge import Ridge
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY, identity, squared_norms
 
+_RIDGE_PER_NOISE = 5.0  # With less, averages get wider and cover no better.
+
 
 class FlatEffects(NamedTuple):
     """The effects that vary with the covariates alone, and so are flat in the treatment.
@@ -24,11 +26,14 @@ class FlatEffects(NamedTuple):
         The overall average's a.
     unit : float
         The size of an effect that would explain all of the outcome's spread.
+    concentration : float
+        The first stage's concentration parameter.
     """
 
     root: Floats
     means: Floats
     unit: float
+    concentration: float
 
 
 class OneStep(NamedTuple):
@@ -52,8 +57,11 @@ def one_step(flat: FlatEffects, d: Floats) -> tuple[OneStep, Floats]:
     seen, mean = d @ flat.root, flat.root.T @ flat.means
     # As in Fuller's estimator, this keeps a correction finite where the instruments show nothing.
     least = flat.unit**-2
-    # Inverting D outright would amplify its noise. A ridge as large as the information on the
-    # overall average still leans toward the rows that the instruments move less.
-    ridge = float(np.sum((seen @ mean) ** 2) / (mean @ mean)) + least
+    # Inverting D amplifies its noise, whose share is about the effects' number over the
+    # concentration. So a ridge follows that, up to the information on the overall average.
+    share = min(_RIDGE_PER_NOISE * len(mean) / max(flat.concentration, TINY), 1.0)
+    ridge = share * (information := float(np.sum((seen @ mean) ** 2) / (mean @ mean))) + least
     gain = Ridge(identity(len(mean)), ridge).gain(seen)
-    return OneStep(flat.root, gain @ seen + least / (2 * ridge) * identity(len(mean))), gain
+    return OneStep(
+        flat.root, gain @ seen + least / (information + ridge) * identity(len(mean))
+    ), gain

@@ -32,9 +32,12 @@ class TunedFit(NamedTuple):
 
     Attributes
     ----------
-    whiten : ndarray, shape (r, r)
-    noise, noise_root : list of Score, and ndarray of shape (r, j)
-        The error of c − dβ before it is whitened, and a root of what its correction is unsure of.
+    whiten, plain : ndarray, shape (r, r)
+        The whiteners of the corrected moments, and of those before the correction.
+    noise, taken : list of Score
+        The error of c − dβ before it is corrected and whitened, and what the correction adds.
+    taken_root : ndarray, shape (r, j)
+        A root of what that correction is unsure of.
     gain, shrinkage : ndarray, shapes (k, r) and (k, j)
         β is `gain @ c`, and the other is a root of its bias's covariance.
     prior : ndarray, shape (k, p)
@@ -45,8 +48,10 @@ class TunedFit(NamedTuple):
     d: Floats
     c: Floats
     whiten: Floats
+    plain: Floats
     noise: list[Score]
-    noise_root: Floats
+    taken: list[Score]
+    taken_root: Floats
     gain: Floats
     shrinkage: Floats
     prior: Floats
