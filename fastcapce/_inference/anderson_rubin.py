@@ -13,17 +13,12 @@ from scipy.linalg import eigvals
 from scipy.special import chdtri
 
 from fastcapce._features.basis import Basis
-from fastcapce._moments.covariances import Measured, measure, stacked
-from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.moments import Moments, Score
-from fastcapce._moments.rows import Reader
 from fastcapce._types import TREATMENT_SAMPLE, Floats
 from fastcapce.kernels._linalg import TINY, covariance_whitener, identity, whitener
 
 _LEVEL = 0.05
 _REAL = 1e-6  # A root with a smaller imaginary share may be a double root, split by rounding.
-# A variance that is spread over so many rows is known to 7%, and the set's width to half of that.
-_ENOUGH_ROWS, _MOST_ON_PILOT = 200, 8
 
 
 def has_one_term(basis: Basis) -> bool:
@@ -86,29 +81,6 @@ class NullScores(NamedTuple):
         places = [identity(2 * size)[:, :size]] * len(noise) + [identity(2 * size)[:, size:]]
         scores = [own._replace(effect=place) for own, place in zip(scores, places, strict=True)]
         return cls(estimate, values, scores)
-
-    def measured(self, design: SamplingDesign, moments: Moments) -> tuple[Measured, list[float]]:
-        """Sum the scores' products, and say how far each sample's fall short of all its rows'."""
-        rows = design.on_pilot(None) if self._pilot_suffices(design, moments) else design
-        shortfalls = [whole / own for whole, own in zip(design.n_rows, rows.n_rows, strict=True)]
-        return measure(rows, moments, [self.scores]), shortfalls
-
-    def _pilot_suffices(self, design: SamplingDesign, moments: Moments) -> bool:
-        """Tell whether the scores' variance is spread over enough of a large sample's pilot."""
-        if design.within_pilot or not design.plain or moments.two_samples:
-            return False
-        sample, sides = design.samples.outcome, np.asarray(self.scores[0].sides)
-        if len(sides) > _MOST_ON_PILOT:
-            return False
-        features, residuals = (
-            moments.features(sample),
-            np.array([own.residual for own in self.scores]),
-        )
-        data, weights, _ = Reader(None, moments.precision)(sample.pilot)
-        values = features.combine(data, stacked([sides, residuals], len(features)))
-        squares = (values[: len(sides), None] * values[len(sides) :] * weights) ** 2
-        shares = squares / np.maximum(squares.sum(axis=-1, keepdims=True), TINY)
-        return bool(np.vecdot(shares, shares).max() < 1 / _ENOUGH_ROWS)
 
 
 def _named(moments: Moments) -> Floats:

@@ -76,11 +76,20 @@ def assess(
     told, of_rows = level_of(frame, solution), row_effects(frame, solution)
     level = told if isinstance(told, OutcomeLevel) else None
     effects = of_rows if isinstance(of_rows, RowEffects) else None
-    measured = Measurement(design, solution, strength, level, effects, convention, asked=asked)
+    measured = Measurement(
+        design,
+        solution,
+        strength,
+        level,
+        effects,
+        convention,
+        asked=asked,
+        conditional=frame.conditional,
+    )
     later = _Sums(solution.without_rows(), strength, measured, seed)
     rank, effective = _rank(design, strength, measured), _effective_f(frame, strength, measured)
-    if (null := measured.of_term) is not None or (asked and frame.conditional):
-        later.null = _Null.of(null or NullScores.of_constant(moments), design, measured)
+    if measured.null is not None:
+        later.null_covariance = measured.of_null(measured.null, design)
     widened = solution.weak_robust and measured.has_errors and convention == "robust"
     if widened and effects is not None and effective < SURE_F:
         later.weakness = _weakness(design, solution, strength, measured, effects)
@@ -112,17 +121,6 @@ def assess(
     )
 
 
-class _Null(NamedTuple):
-    """Some null moments, and what gives their covariance."""
-
-    scores: NullScores
-    covariance: Callable[[], Floats]
-
-    @classmethod
-    def of(cls, scores: NullScores, design: SamplingDesign, measured: Measurement) -> "_Null":
-        return cls(scores, measured.of_null(scores, design))
-
-
 @dataclass
 class _Sums:
     """All that the rest of a fit's inference is made from, once its rows are gone."""
@@ -132,7 +130,7 @@ class _Sums:
     measured: Measurement
     seed: int
     draws: Draws | None = None
-    null: _Null | None = None  # Of the Anderson–Rubin set.
+    null_covariance: Callable[[], Floats] | None = None
     weakness: Weakness | None = None
 
     @cached_property
@@ -162,9 +160,10 @@ class _Sums:
         return self._tuned and Unshrunk.of(self._tuned, self.measured, self.weakness, self.seed)
 
     def null_moments(self) -> NullMoments | None:
-        if self.null is None or self._without_null is not None:
+        null, covariance = self.measured.null, self.null_covariance
+        if null is None or covariance is None or self._without_null is not None:
             return None
-        return NullMoments.of(self.solution.moments, self.null.scores, self.null.covariance())
+        return NullMoments.of(self.solution.moments, null, covariance())
 
     def report(
         self, known: Mapping[str, Any], asked: bool, variables: Sequence[Variable], binary: bool
@@ -205,7 +204,7 @@ class _Sums:
     def _without_null(self) -> Undefined | None:
         """Why the units are too few for the Anderson–Rubin test, if they are."""
         counts = min(self.solution.moments.counts, key=lambda own: own.n_units)
-        size = 0 if self.null is None else self.null.scores.values.shape[1]
+        size = 0 if (null := self.measured.null) is None else null.values.shape[1]
         return singular(counts, size) if counts.n_units <= size else None
 
     def _uncertainty(

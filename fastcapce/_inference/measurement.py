@@ -24,6 +24,8 @@ from fastcapce.kernels._linalg import TINY
 # Clusters whose residuals' totals have less than this share of a moment's variance had their means
 # fitted. Two clusters would leave so little by chance once in a hundred fits.
 _FITTED = 1e-4
+# With more regressors, two more residuals would cost the pass more than one of their own does.
+_NARROW = 32
 
 
 class Sampling(NamedTuple):
@@ -41,8 +43,8 @@ class Measurement:
 
     Attributes
     ----------
-    of_term : NullScores or None
-        The Anderson–Rubin moments of a model that has one term.
+    null : NullScores or None
+        The moments of the Anderson–Rubin set.
     of_level : list of Score
         δ's error for a fixed β.
     leverages : list
@@ -59,17 +61,22 @@ class Measurement:
         convention: str,
         *,
         asked: bool,
+        conditional: bool,
     ) -> None:
         moments = solution.moments
         errors = solution.errors() if asked and solution.errors is not None else None
         self._moments, self._errors, self._convention = moments, errors, convention
         self._level, self._effects = level, effects if asked and effects and effects.vary else None
         self._tests = _of_tests(design, solution, strength, errors, asked)
-        self.of_term = None
-        if has_one_term(solution.basis):
+        self.null, one_term = None, has_one_term(solution.basis)
+        if one_term:
             noise = moments.scores(solution.coef) if errors is None else errors.of_moments
-            self.of_term = NullScores.of_term(moments, solution.basis, solution.coef, noise)
-            self._tests["null"] = self.of_term.scores
+            self.null = NullScores.of_term(moments, solution.basis, solution.coef, noise)
+        elif asked and conditional:
+            self.null = NullScores.of_constant(moments)
+        narrow = moments.layout.n_regressors <= _NARROW or (moments.binned and design.plain)
+        if self.null is not None and (one_term or narrow):
+            self._tests["null"] = self.null.scores
         self._of_coef = [] if errors is None else [*errors.coef, *errors.of_rows]
         self.of_level, self.leverages = list[Score](), list[Leverage]()
         self._of_means = list[Score]()
@@ -113,13 +120,11 @@ class Measurement:
 
     def of_null(self, null: NullScores, design: SamplingDesign) -> Callable[[], Floats]:
         """Sum what the covariance of some null moments needs, if this pass has not."""
-        if null is self.of_term:
-            sums, shortfalls = self._measured, [1.0] * len(design.samples)
-        else:
-            sums, shortfalls = null.measured(design, self._moments)
-        return partial(self._null_covariance, null, sums, shortfalls)
+        if null is self.null and "null" in self._tests:
+            return partial(self._null_covariance, null, self._measured)
+        return partial(self._null_covariance, null, measure(design, self._moments, [null.scores]))
 
-    def _null_covariance(self, null: NullScores, sums: Measured, shortfalls: list[float]) -> Floats:
+    def _null_covariance(self, null: NullScores, sums: Measured) -> Floats:
         # Under the null only the nuisance is fitted. Each of its features costs a degree of
         # freedom, unless it is nested in the clusters.
         found = []
@@ -129,7 +134,7 @@ class Measurement:
             if counts.dependent and number < len(self.leverages):
                 leverage = self.leverages[number]
                 factor = min(factor, leverage.factor) * leverage.of_effects
-            found.append(shortfalls[number] * factor * share.matrix)
+            found.append(factor * share.matrix)
         return _added(found)
 
     def of_scores(self, scores: list[Score]) -> Sampling:

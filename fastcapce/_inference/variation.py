@@ -70,13 +70,14 @@ def by_scores(
 
     The null model is the prior without its directions in those columns. Its residual moments are
     tested against lines, then against parabolas and cubics, and then against all other shapes.
-    They are not corrected for many instruments, whose allowance would make every p-value too large.
     """
     slopes, varied = solution.basis.features.derivative, set(columns)
     involved = np.array([not varied.isdisjoint(_columns(slope)) for slope in slopes])
     if not involved.any():
         return None
-    degrees, d = np.array(list(map(_degree, slopes))), tuned.plain @ solution.moments.d
+    # The many-instrument correction allows for its own error, and would make p-values too large.
+    moments, degrees = solution.moments, np.array(list(map(_degree, slopes)))
+    d, c = tuned.plain @ moments.d, tuned.plain @ moments.c
     prior = tuned.prior[:, ~tuned.prior[involved].any(axis=0)]
     # A trend in another covariate must not pass for one in these, however tuning has shrunk it.
     flat = np.array([not slope.uses_treatment for slope in slopes])
@@ -97,8 +98,7 @@ def by_scores(
     if not rules:
         return UNSEEN
     rule = np.concatenate(rules)
-    raw = rule @ tuned.plain
-    uncertainty = of_rule(measured, tuned.noise, raw, raw @ solution.moments.c, rule @ null)
+    uncertainty = of_rule(measured, tuned.noise, rule @ tuned.plain, rule @ c, rule @ null)
     tiers = np.split(np.eye(len(rule)), np.cumsum(list(map(len, rules)))[:-1], axis=1)
     tests = [sum_of_squares(uncertainty, tier, pooled=True) for tier in tiers]
     # Rows' scores are scaled by their own squares, which leaves no heavy tail for an F law to meet.

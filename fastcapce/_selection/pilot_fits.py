@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features.columns import TREATMENT
-from fastcapce._features.families import QUADRATIC, Polynomials
+from fastcapce._features.families import QUADRATIC, Computed, Polynomials
 from fastcapce._features.features import Feature, Features
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.gram_passes import Grams
@@ -162,10 +162,12 @@ class Pilot:
 
 def _is_flat(slope: Feature) -> bool:
     """Tell a slope that is free of x. A kernel's products of high powers are too many to count."""
-    if not slope.scale or slope.uses_treatment:
-        return False
-    powers = (index for family, index in slope.atoms if isinstance(family, Polynomials))
-    return len(slope.atoms) <= 1 or sum(powers) <= QUADRATIC
+    degree = 0
+    for family, index in slope.atoms:
+        if isinstance(family, Computed) or family.column == TREATMENT:
+            return False
+        degree += index if isinstance(family, Polynomials) else 0
+    return bool(slope.scale) and (len(slope.atoms) <= 1 or degree <= QUADRATIC)
 
 
 def _joined(pieces: Sequence[Floats]) -> Floats:

@@ -140,7 +140,8 @@ class Tuner:
         share = size / (size + units / _UNITS_PER_MOMENT)
         average = max(robust.trace() / size, _LEAST_VARIANCE)
         shrunk = (1 - share) * robust + share * average * np.eye(size)
-        return self._choose(plan, moments, whitener(shrunk) @ plain.whiten, plain.correction)
+        tuning = self._choose(plan, moments, whitener(shrunk) @ plain.whiten, plain.correction)
+        return tuning._replace(plain=plain.whiten)
 
     def _choose(
         self,

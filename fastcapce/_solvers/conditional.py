@@ -39,7 +39,7 @@ class Tuning(NamedTuple):
     correction: ManyInstrumentCorrection | None = None
     scale: EffectScale | None = None  # Without it, no prior is widened.
     flat: FlatEffects | None = None  # Without them, no average is corrected.
-    plain: Floats | None = None  # The whitener before the correction, if that has changed it.
+    plain: Floats | None = None  # A whitener that follows no residual's luck, if `whiten` may.
 
 
 class _Mixture(NamedTuple):

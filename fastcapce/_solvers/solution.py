@@ -33,7 +33,7 @@ class TunedFit(NamedTuple):
     Attributes
     ----------
     whiten, plain : ndarray, shape (r, r)
-        The whiteners of the corrected moments, and of those before the correction.
+        The fit's whitener; and one for tests, from before it was adapted to the moments' own noise.
     noise, taken : list of Score
         The error of c − dβ before it is corrected and whitened, and what the correction adds.
     taken_root : ndarray, shape (r, j)
