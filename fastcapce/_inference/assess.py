@@ -43,7 +43,7 @@ from fastcapce._inference.weakness import SURE_F, Weakness
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.gram_passes import Cell
 from fastcapce._moments.layout import total_weight
-from fastcapce._solvers.solution import Solution, TunedFit
+from fastcapce._solvers.solution import Solution
 from fastcapce._types import Floats, Later
 from fastcapce._warnings import warn
 from fastcapce.kernels._linalg import TINY
@@ -154,10 +154,12 @@ class _Sums:
     def average(self, effects: RowEffects | str, extra_variance: float) -> Average | str:
         if isinstance(effects, str):
             return effects
-        return Average(effects.gradient, self.measured.of_rows, extra_variance)
+        corrected = self.solution.tuned is not None and self.solution.moments.precision is not None
+        return Average(effects.gradient, self.measured.of_rows, extra_variance, corrected)
 
     def unshrunk(self) -> Unshrunk | None:
-        return self._tuned and Unshrunk.of(self._tuned, self.measured, self.weakness, self.seed)
+        tuned = self.solution.tuned
+        return tuned and Unshrunk.of(tuned, self.measured, self.weakness, self.seed)
 
     def null_moments(self) -> NullMoments | None:
         null, covariance = self.measured.null, self.null_covariance
@@ -189,16 +191,12 @@ class _Sums:
             bootstrap_failures=self.draws and self.draws.failures,
             **known,
         )._with(**robust)
-        if self._tuned is None:
+        if (tuned := self.solution.tuned) is None or not self.measured.has_errors:
             return report
-        test = partial(by_scores, self.solution, self._tuned, self.measured)
+        test = partial(by_scores, self.solution, tuned, self.measured)
         report = with_variation(report, variables, test)
         unseen = binary and self.solution.basis.curved  # Only the model's form could show a bend.
         return report._with(constant_in_treatment=UNSEEN) if unseen else report
-
-    @property
-    def _tuned(self) -> TunedFit | None:
-        return self.solution.tuned if self.measured.has_errors else None
 
     @property
     def _without_null(self) -> Undefined | None:

@@ -31,11 +31,14 @@ class Average(NamedTuple):
         What the drawing of the rows adds to that of the coefficients. It may be negative.
     extra_variance : float
         What the caveats add.
+    corrected : bool
+        Whether it still takes the one-step correction, as the coefficients have not.
     """
 
     gradient: Floats
     variance: float
     extra_variance: float
+    corrected: bool = False
 
 
 class RowEffects:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from fastcapce._inference.weakness import NullVariances, Weakness
+from fastcapce._inference.weakness import WeakAnswers, Weakness
 from fastcapce._types import Floats
 from fastcapce.kernels._forms import QuadraticForm
 from fastcapce.kernels._linalg import TINY, covariance_root, squared_norms, triangular_root
@@ -249,8 +249,8 @@ class Uncertainty:
             self.spread(gradients, extra_variances),
         )
         t = t_ratios(abs(distances), errors)
-        if (weak := self._null_variances(gradients, errors)) is not None:
-            t = np.minimum(t, weak.t_ratios(distances))
+        if (weak := self._weak_answers(gradients, errors)) is not None:
+            t = weak.t_ratios(distances, t)
         return np.where(df > 0, 2 * stdtr(np.maximum(df, 1), -t), np.nan)
 
     def interval(
@@ -277,8 +277,8 @@ class Uncertainty:
             offsets *= np.maximum(quantiles / _t_quantiles(np.array(_ENOUGH_TO_RESAMPLE), tail), 1)
         if not np.isfinite(estimates + offsets).all():
             raise ValueError(OVERFLOW)
-        if (weak := self._null_variances(gradients, errors)) is not None:
-            offsets = _SIDES * np.maximum(_SIDES * offsets, _SIDES * weak.offsets(quantiles))
+        if (weak := self._weak_answers(gradients, errors)) is not None:
+            offsets = _SIDES * np.maximum(_SIDES * offsets, weak.reaches(quantiles))
         return np.asarray(estimates + np.where(df > 0, offsets, _SIDES * np.inf))
 
     def critical_value(self, gradients: Iterable[Floats], alpha: float) -> float:
@@ -299,11 +299,11 @@ class Uncertainty:
                 np.maximum(largest, abs(t).max(axis=1), out=largest)
         return max(float(np.quantile(largest, 1 - alpha)), float(-ndtri(alpha / 2)))
 
-    def _null_variances(self, gradients: Floats, errors: Floats) -> NullVariances | None:
+    def _weak_answers(self, gradients: Floats, errors: Floats) -> WeakAnswers | None:
         if self.weakness is None:
             return None
         slopes, variance = self._on_average
-        return self.weakness.of_answers(errors * errors, slopes @ gradients, variance)
+        return WeakAnswers(self.weakness, variance, errors, slopes @ gradients)
 
     @cached_property
     def _on_average(self) -> tuple[Floats, float]:

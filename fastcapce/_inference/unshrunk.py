@@ -28,10 +28,11 @@ def of_rule(
 
 
 class Unshrunk(NamedTuple):
-    """The one-step correction, and the `uncertainty` of β and then of its own estimates."""
+    """The one-step correction. `coef` is β and then its own estimates, with their `uncertainty`."""
 
     step: OneStep
-    uncertainty: Uncertainty
+    coef: Floats
+    uncertainty: Uncertainty | None
 
     @classmethod
     def of(
@@ -40,13 +41,13 @@ class Unshrunk(NamedTuple):
         """Keep what any average needs."""
         seen = tuned.step_gain @ tuned.d
         rule = np.concatenate([tuned.gain, tuned.step_gain - seen @ tuned.gain])
-        raw, shrinkage = (
-            rule @ tuned.whiten,
-            np.concatenate([tuned.shrinkage, -seen @ tuned.shrinkage]),
-        )
+        coef, raw = rule @ tuned.c, rule @ tuned.whiten
+        if not measured.has_errors:
+            return cls(tuned.step, coef, None)
+        shrinkage = np.concatenate([tuned.shrinkage, -seen @ tuned.shrinkage])
         bias_root = np.concatenate([shrinkage, raw @ tuned.taken_root], axis=1)
-        found = of_rule(measured, tuned.noise + tuned.taken, raw, rule @ tuned.c, bias_root)
-        return cls(tuned.step, replace(found, seed=seed, weakness=weakness))
+        found = of_rule(measured, tuned.noise + tuned.taken, raw, coef, bias_root)
+        return cls(tuned.step, coef, replace(found, seed=seed, weakness=weakness))
 
     def gradients(self, averages: Floats) -> Floats:
         """Take some averages' gradients (k, q) in β to those of their unshrunk estimates."""

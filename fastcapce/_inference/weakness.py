@@ -15,11 +15,12 @@ from fastcapce.kernels._linalg import TINY
 
 # With one instrument, a t test has its 5% size from about this F on, however strong the confounding
 # (Lee, McCrary, Moreira and Porter, 2022). The allowance fades in between it and the second.
-SURE_F, _FULL_F = 100.0, 25.0
+SURE_F, _FULL_F = 100.0, 15.0
 _LEVEL = 0.05
 _PLACES = (np.arange(64) + 0.5) / 64  # The quantiles that stand for a χ² law in an integral.
 _TRIED = np.exp2(np.arange(0, 12, 0.125))  # Critical values, as multiples of one instrument's.
 _LEAST_F = 1e-9  # Keeps the numbers finite where the first stage is exactly zero.
+_BISECTIONS = 40
 _SIDES = np.array([[-1.0], [1.0]])
 
 
@@ -59,39 +60,48 @@ class Weakness(NamedTuple):
         """How much of the allowance is made."""
         return min(max((self.noise - 1 / SURE_F) / (1 / _FULL_F - 1 / SURE_F), 0.0), 1.0)
 
-    def of_answers(self, variances: Floats, shares: Floats, of_average: float) -> "NullVariances":
-        """Take answers that have some `variances`, and that move by `shares` of the average."""
-        weight, squares = self.weight, self.weight * shares * shares
-        own = np.maximum(variances - squares * of_average, 0.0) + squares * self.variance
-        shares = weight * shares
-        return NullVariances(
-            shares * self.shift, own, shares * self.covariance, weight * self.noise
+    def reaches(self, quantiles: Floats, wald_variance: float) -> Floats:
+        """Return how far the average's set reaches below and above it, shape (2, m).
+
+        That is never less than a t interval would, given its `wald_variance`.
+        """
+        weight, squares = self.weight, quantiles * quantiles
+        variance = wald_variance + weight * (self.variance - wald_variance)
+        left, lean = 1 - squares * weight * self.noise, squares * weight * self.covariance
+        root = np.sqrt(np.maximum(lean * lean + left * squares * variance, 0.0))
+        found = _SIDES * weight * self.shift + (root - _SIDES * lean) / np.where(
+            left > 0, left, 1.0
         )
+        return np.where(left > 0, np.maximum(found, quantiles * wald_variance**0.5), np.inf)
 
 
-class NullVariances(NamedTuple):
-    """The same quadratic for each of some answers, in its distance from their estimates."""
+class WeakAnswers(NamedTuple):
+    """Answers with some standard `errors`, which move by some `shares` of the average's error."""
 
-    shifts: Floats
-    variances: Floats
-    covariances: Floats
-    noise: float
+    weakness: Weakness
+    wald_variance: float  # The average's.
+    errors: Floats
+    shares: Floats
 
-    def offsets(self, quantiles: Floats) -> Floats:
-        """Return the least and the greatest distances that are accepted, shape (2, m)."""
-        squares = quantiles * quantiles
-        left, lean = 1 - squares * self.noise, squares * self.covariances
-        reach = np.sqrt(np.maximum(lean * lean + left * squares * self.variances, 0.0))
-        ends = self.shifts + (_SIDES * reach - lean) / np.where(left > 0, left, 1.0)
+    def reaches(self, quantiles: Floats) -> Floats:
+        """Return how far each interval reaches below and above its estimate, shape (2, m)."""
+        own = self.weakness.reaches(quantiles, self.wald_variance)
+        bounded = np.isfinite(own).all(axis=0)
+        own = np.where(bounded, np.where(self.shares < 0, own[::-1], own), 0.0)
+        added = self.shares**2 * np.maximum(own * own - quantiles**2 * self.wald_variance, 0.0)
         # An answer that no coefficient moves, such as the effect of no change, is still exact.
-        return np.asarray(np.where((left > 0) | (self.variances == 0), ends, _SIDES * np.inf))
+        found = np.sqrt((quantiles * self.errors) ** 2 + added)
+        return np.where(bounded | (self.errors == 0), found, np.inf)
 
-    def t_ratios(self, distances: Floats) -> Floats:
-        """Return the quantile at which the `offsets`, or zero, first reach each distance."""
-        u = distances - self.shifts
-        variances = self.variances + u * (self.noise * u - 2 * self.covariances)
-        found = np.minimum(abs(u) / np.sqrt(np.maximum(variances, TINY)), self.noise**-0.5)
-        return np.where(u * distances > 0, found, 0.0)
+    def t_ratios(self, distances: Floats, wald: Floats) -> Floats:
+        """Return the quantiles whose intervals just reach some `distances`, by bisection."""
+        low = np.zeros(len(wald))
+        high = np.minimum(wald, (self.weakness.weight * self.weakness.noise) ** -0.5)
+        for _ in range(_BISECTIONS):
+            below, above = self.reaches(middle := (low + high) / 2)
+            reached = np.where(distances < 0, below, above) >= abs(distances)
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.where(self.errors > 0, high, wald)
 
 
 def _roots(products: Floats, correlation: float) -> tuple[float, float]:

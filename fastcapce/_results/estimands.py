@@ -13,6 +13,7 @@ from fastcapce._features.columns import TREATMENT
 from fastcapce._features.features import Features
 from fastcapce._inference.intervals import OVERFLOW
 from fastcapce._inference.levels import Levels
+from fastcapce._inference.unshrunk import Unshrunk
 from fastcapce._moments.rows import Rows, read_weights
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.functionals import (
@@ -115,10 +116,13 @@ class Estimands:
             raise ValueError(f"{older('average effect')}, or use marginal_ate on its rows.")
         if isinstance(average, str):
             raise ValueError(f"this fit has no average effect: {average}")
-        gradient, variance, extra_variance = average
-        if not math.isfinite(estimate := (self.fitted.coef @ gradient).item()):
+        gradient, variance, extra_variance, corrected = average
+        source: Fitted | Unshrunk = self.fitted
+        if corrected and (unshrunk := self.fitted.unshrunk) is not None:
+            source, gradient = unshrunk, unshrunk.gradients(gradient)
+        if not math.isfinite(estimate := (source.coef @ gradient).item()):
             raise ValueError(OVERFLOW)
-        if (uncertainty := self.fitted.uncertainty) is None:
+        if (uncertainty := source.uncertainty) is None:
             return AverageEffect(estimate)
         error = math.sqrt(max(uncertainty.errors(gradient).item() ** 2 + variance, 0.0))
         extra = np.array([variance + extra_variance]) if variance + extra_variance else None

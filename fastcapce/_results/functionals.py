@@ -93,7 +93,7 @@ class LinearFunctional:
     def _measured(self) -> Uncertainty:
         if isinstance(self.uncertainty, str):
             raise ValueError(self.uncertainty)
-        return self.uncertainty if self.unshrunk is None else self.unshrunk.uncertainty
+        return (self.unshrunk and self.unshrunk.uncertainty) or self.uncertainty
 
     def _chunks(self) -> list[slice]:
         draws = self._measured().draws

@@ -69,7 +69,7 @@ def effect_by(estimands: Estimands, data: Any, by: Any, weights: Any, alpha: flo
     gradients = np.transpose([_gradient(estimands, own) for own in groups.values()])
     extra = np.array([estimands.extra_variance_of_mean(own) for own in groups.values()])
     if (unshrunk := fitted.unshrunk) is not None:
-        gradients, uncertainty = unshrunk.gradients(gradients), unshrunk.uncertainty
+        gradients, uncertainty = unshrunk.gradients(gradients), unshrunk.uncertainty or uncertainty
         extra = beyond_own_rows(extra, uncertainty.errors(gradients))
     contrasts, errors = gradients[:, 1:] - gradients[:, :1], uncertainty.errors(gradients)
     contrasts[:, uncertainty.errors(contrasts) <= _SAME * errors[1:]] = 0.0

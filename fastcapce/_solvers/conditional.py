@@ -83,7 +83,7 @@ def _mixture(choice: Choice, d: Floats, c: Floats, scale: EffectScale | None) ->
 def _with_average_unshrunk(
     mixture: _Mixture, d: Floats, flat: FlatEffects, step: OneStep, step_gain: Floats
 ) -> _Mixture:
-    """Move the coefficients to the one-step average, and the noisiest rows' effect the most."""
+    """Add a constant to the effect, so that its mean is the one-step average."""
     gain, shrinkage, ridges = mixture
     rule, mean = step.weights(flat.means[:, None]).ravel() @ step_gain, flat.root.T @ flat.means
     along, seen = (flat.root @ mean / (mean @ mean))[:, None], rule @ d
@@ -117,10 +117,10 @@ def estimate(moments: Moments, basis: Basis, tuning: Tuning) -> Solution:
     roots = [ridge.root for ridge in mixture.ridges]
     if flat is not None:
         step, step_gain = one_step(flat, d)
-        mixture, roots = (
-            _with_average_unshrunk(mixture, d, flat, step, step_gain),
-            [*roots, flat.root],
-        )
+        roots.append(flat.root)
+        # Under efficient weights the average is far noisier than the fit, and would spoil it.
+        if moments.precision is None:
+            mixture = _with_average_unshrunk(mixture, d, flat, step, step_gain)
     gain, shrinkage, ridges = mixture
     coef, effective_df = gain @ c, float(np.vdot(gain.T, d))
     best = max(choice.components, key=lambda component: component.weight).ridge

@@ -88,10 +88,11 @@ def check_fitted(fitted: Any) -> None:
             _check_features(region.features, queried)
             shapes += [region.coef.shape == (len(region.features),)]
     if (unshrunk := fitted.unshrunk) is not None:
-        (root, response), own = unshrunk
+        (root, response), coef, own = unshrunk
         count = len(response)
         shapes += [(root.shape, response.shape) == ((k, count), (count, count))]
-        shapes += [own.coef.shape == (k + count,) and _bounds(own, own.coef)]
+        shapes += [coef.shape == (k + count,) and _bounds(own, coef)]
+        shapes += [(own is None) == (fitted.uncertainty is None)]
     if (null := fitted.null_moments) is not None:
         r = len(null.slope)
         shapes += [r > 0, null.at_estimate.shape == null.slope.shape == (r,)]
@@ -105,7 +106,7 @@ def check_fitted(fitted: Any) -> None:
         shapes += [_bounds(levels.uncertainty, levels.coef)]
     if isinstance(average := fitted.average, Average):
         shapes += [average.gradient.shape == (k, 1), abs(average.variance) < np.inf]
-        shapes += [average.extra_variance >= 0]
+        shapes += [average.extra_variance >= 0, unshrunk is not None or not average.corrected]
     shapes += [j in own and min(own) > 0 and max(own) < queried for j, own in sketch.swaps]
     shapes += [len(sketch.bins) in (0, len(sketch.instruments))]
     shapes += [bins.ndim == 2 and len(bins) == 4 for bins in sketch.bins]

@@ -193,7 +193,8 @@ class _WeaknessRecord(NamedTuple):
 @stores("unshrunk", Unshrunk)
 class _UnshrunkRecord(NamedTuple):
     step: OneStep
-    uncertainty: Uncertainty
+    coef: Floats
+    uncertainty: Uncertainty | None
 
 
 @stores("one step", OneStep)
@@ -227,6 +228,7 @@ class _AverageRecord(NamedTuple):
     gradient: Floats
     variance: float
     doubt: float
+    corrected: bool = False
 
 
 @stores("comparison", Comparison)
