@@ -9,7 +9,7 @@ export FASTCAPCE_PROFILE = $(PROFILE)
 
 .PHONY: demo test test-all test-long test-install lint format bench bench-scaling bench-study bench-kernels \
 	bench-large bench-versus panels bench-quick bench-track bench-compare bench-history bench-publish \
-	accuracy accuracy-blind accuracy-binning accuracy-drift ablation agreement paper figures
+	accuracy accuracy-blind accuracy-binning accuracy-calibration accuracy-drift ablation agreement paper figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -77,6 +77,9 @@ accuracy-blind: $(DEV)
 
 accuracy-binning: $(DEV)
 	@$(REPORT)accuracy.binning
+
+accuracy-calibration: $(DEV)
+	@$(REPORT)accuracy.calibration
 
 accuracy-drift: $(DEV)
 	@$(REPORT)accuracy.drift $(BASE)

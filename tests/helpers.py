@@ -82,6 +82,12 @@ def holds(bounds, truth):
     return np.mean((lower <= truth) & (truth <= upper))
 
 
+def width_in_errors(model, query, truth):
+    """Return the median width of some intervals, over the root mean squared error."""
+    error = np.mean((model.marginal_effect(*query) - truth) ** 2) ** 0.5
+    return np.median(np.ptp(model.marginal_effect_interval(*query), axis=0)) / error
+
+
 def base_data(n=500, seed=0):
     """Return a sample whose true effect is 2x + w."""
     z, w, u, e = np.random.default_rng(seed).normal(size=(4, n))

@@ -6,7 +6,13 @@ import pytest
 from matplotlib import pyplot
 
 from fastcapce import IdentificationWarning, ParametricCAPCE, SieveCAPCE, load
-from fastcapce.plots import plot_effect, plot_first_stage, plot_response, plot_surface
+from fastcapce.plots import (
+    plot_effect,
+    plot_effect_by,
+    plot_first_stage,
+    plot_response,
+    plot_surface,
+)
 from tests.helpers import FIXTURES, assert_close, base_data, every_estimator, fit, run_python
 
 
@@ -160,3 +166,14 @@ def test_plots_are_at_hand_after_a_bare_import_which_loads_nothing_optional():
         print(hasattr(fastcapce, "plot"), {"matplotlib", "sklearn", "econml"} & set(sys.modules))
     """
     assert run_python(code).split() == ["plot_response", "as_econml", "False", "set()"]
+
+
+def test_groups_are_drawn_with_their_own_intervals(frame):
+    model = SieveCAPCE().fit(frame, **NAMED)
+    ax, table = plot_effect_by(model, frame, "site"), model.effect_by(frame, "site").table
+    assert [label.get_text() for label in ax.get_xticklabels()] == list("abc")
+    assert_close(ax.lines[0].get_ydata(), table["estimate"])
+    assert_close(
+        np.array(ax.collections[0].get_segments())[..., 1], table[["lower", "upper"]].to_numpy()
+    )
+    ax.figure.canvas.draw()

@@ -26,7 +26,7 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
         assert holds(namespace["model"].average_effect_[2:], 1.03)
         assert namespace["model"].dose_response([0, 2], 0) == pytest.approx([0, 2.28], abs=0.1)
     if page.name == "tutorial.md":
-        assert round(namespace["again"].average_effect_.estimate, 1) == 22.7
+        assert round(namespace["again"].average_effect_.estimate, 1) == 21.9
         assert namespace["savings"].diagnostics_.constant_in_covariates.p_value < 0.001
         report = namespace["again"].diagnostics_
         assert (

@@ -29,6 +29,7 @@ def has_one_term(basis: Basis) -> bool:
 class NullScores(NamedTuple):
     """The K moments `values[0]` − `values[1]` × (β − `estimate`), and the noise in both parts."""
 
+    moments: Moments
     estimate: float
     values: Floats
     scores: list[Score]
@@ -80,7 +81,7 @@ class NullScores(NamedTuple):
             values = values @ basis.T
         places = [identity(2 * size)[:, :size]] * len(noise) + [identity(2 * size)[:, size:]]
         scores = [own._replace(effect=place) for own, place in zip(scores, places, strict=True)]
-        return cls(estimate, values, scores)
+        return cls(moments, estimate, values, scores)
 
 
 def _named(moments: Moments) -> Floats:
@@ -97,13 +98,15 @@ class NullMoments:
     at_estimate: Floats
     slope: Floats
     covariance: Floats  # Shape (2r, 2r).
+    weighted: bool = False  # They took the fit's efficient weights.
 
     @classmethod
-    def of(cls, moments: Moments, null: NullScores, covariance: Floats) -> "NullMoments":
+    def of(cls, null: NullScores, covariance: Floats) -> "NullMoments":
         """Keep what the set needs, given the covariance of the scores."""
         at_estimate, slope = null.values
-        floor = np.diag(np.repeat([moments.rounding, 0.0], len(slope)))
-        return cls(null.estimate, at_estimate, slope, covariance + floor)
+        floor = np.diag(np.repeat([null.moments.rounding, 0.0], len(slope)))
+        weighted = null.moments.precision is not None
+        return cls(null.estimate, at_estimate, slope, covariance + floor, weighted)
 
     def accepted(self) -> tuple[tuple[float, float], ...] | None:
         """Return the pieces of the 95% set, or None if the covariance is singular.

@@ -165,7 +165,7 @@ class _Sums:
         null, covariance = self.measured.null, self.null_covariance
         if null is None or covariance is None or self._without_null is not None:
             return None
-        return NullMoments.of(self.solution.moments, null, covariance())
+        return NullMoments.of(null, covariance())
 
     def report(
         self, known: Mapping[str, Any], asked: bool, variables: Sequence[Variable], binary: bool
@@ -179,7 +179,9 @@ class _Sums:
             )
         if self._without_null is not None:
             robust["anderson_rubin"] = self._without_null
-        named = strength.nested[0].plain_f if strength.nested else math.inf
+        named, covariance = math.inf, self.measured.treatment
+        for given in strength.nested[:1]:
+            named = given.plain_f if covariance is None else given.robust_f(covariance)
         report = Diagnostics(
             named_f=named if named < WEAK_F <= known["effective_f"] else None,
             first_stage_f=strength.first_stage_f,

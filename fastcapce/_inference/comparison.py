@@ -45,7 +45,8 @@ def compare(frame: ModelFrame, solution: Solution) -> Callable[[], Comparison]:
     """Sum what they need, under the user's weights and within any effects, to estimate later."""
     moments, covariates, scale = solution.moments, frame.roles.covariates, None
     sums = [_covariance(frame, moments, number) for number in range(len(moments.grams))]
-    points = {j: frame.profiles[j].quantiles(PERCENTS) for j in covariates if moments.precision}
+    weighted = () if moments.precision is None else covariates
+    points = {j: frame.profiles[j].quantiles(PERCENTS) for j in weighted}
     if not frame.profiles[TREATMENT].can_bend and frame.binary_instrument:
         z, x = (frame.columns[j] for j in (*frame.roles.instruments, TREATMENT))
         scale = (z.high - z.low) / (x.high - x.low)

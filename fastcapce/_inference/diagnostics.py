@@ -62,7 +62,7 @@ class Diagnostics:
         The homoskedastic F. Both are of the instruments as named, unless those are weak and the
         powers or products that the fit built of them are strong beyond all doubt.
     named_f : float
-        In that case, the homoskedastic F of the instruments as named.
+        In that case, the effective F of the instruments as named.
     cragg_donald_f, kleibergen_paap_f : float
         The strength of the worst-identified combination of terms, with homoskedastic and with
         robust or clustered errors. For a penalised sieve or kernel, that of the treatment.

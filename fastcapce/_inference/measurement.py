@@ -73,9 +73,9 @@ class Measurement:
             noise = moments.scores(solution.coef) if errors is None else errors.of_moments
             self.null = NullScores.of_term(moments, solution.basis, solution.coef, noise)
         elif asked and conditional:
-            self.null = NullScores.of_constant(moments)
+            self.null = NullScores.of_constant(solution.unweighted or moments)
         narrow = moments.layout.n_regressors <= _NARROW or (moments.binned and design.plain)
-        if self.null is not None and (one_term or narrow):
+        if self.null is not None and self.null.moments is moments and (one_term or narrow):
             self._tests["null"] = self.null.scores
         self._of_coef = [] if errors is None else [*errors.coef, *errors.of_rows]
         self.of_level, self.leverages = list[Score](), list[Leverage]()
@@ -122,14 +122,14 @@ class Measurement:
         """Sum what the covariance of some null moments needs, if this pass has not."""
         if null is self.null and "null" in self._tests:
             return partial(self._null_covariance, null, self._measured)
-        return partial(self._null_covariance, null, measure(design, self._moments, [null.scores]))
+        return partial(self._null_covariance, null, measure(design, null.moments, [null.scores]))
 
     def _null_covariance(self, null: NullScores, sums: Measured) -> Floats:
         # Under the null only the nuisance is fitted. Each of its features costs a degree of
         # freedom, unless it is nested in the clusters.
         found = []
         for number, share in enumerate(sums.shares(null.scores)):
-            counts, fit = self._moments.counts[number], self._moments.regressions[number]
+            counts, fit = null.moments.counts[number], null.moments.regressions[number]
             factor = counts.n_rows / counts.residual_df(fit.n_nuisance)
             if counts.dependent and number < len(self.leverages):
                 leverage = self.leverages[number]

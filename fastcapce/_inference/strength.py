@@ -51,6 +51,14 @@ class InstrumentSet(NamedTuple):
     variance: float  # That of each coefficient, if the errors are independent and of one size.
     plain_f: float  # The homoskedastic F statistic.
 
+    def robust_variance(self, covariance: Floats) -> float:
+        """Return the mean of each coefficient's, given the covariance of the treatment's scores."""
+        return float(np.vdot(self.basis @ covariance, self.basis)) / len(self.fit)
+
+    def robust_f(self, covariance: Floats) -> float:
+        """Return the effective F by that."""
+        return _f(self, self.robust_variance(covariance))
+
     def lone_f(self, f: float) -> float:
         """Take their F to that of an equally strong lone instrument. Idle ones add only noise."""
         count = len(self.fit)
@@ -126,15 +134,13 @@ class InstrumentStrength:
         That is the instruments as named, unless those that were built add far more than chance
         would. `covariance` is that of the treatment's scores.
         """
-        (best, *built), f = self.nested, {}
-        for own in self.nested:
-            variance = float(np.vdot(own.basis @ covariance, own.basis)) / len(own.fit)
-            f[own.n_leading] = _f(own, variance)
+        best, *built = self.nested
         for own in built:
-            (new, old), added = (f[own.n_leading], f[best.n_leading]), len(own.fit) - len(best.fit)
-            real = len(own.fit) * new - len(best.fit) * old > chdtri(added or 1, REJECTED)
-            best = own if real and own.lone_f(new) > best.lone_f(old) else best
-        return best if best.lone_f(f[best.n_leading]) < SURE_F else None
+            new, old = own.robust_f(covariance), best.robust_f(covariance)
+            gained, added = len(own.fit) * new - len(best.fit) * old, len(own.fit) - len(best.fit)
+            if added and gained > chdtri(added, REJECTED) and own.lone_f(new) > best.lone_f(old):
+                best = own
+        return best if best.lone_f(best.robust_f(covariance)) < SURE_F else None
 
     def treatment_scores(self) -> list[Score]:
         """Return the noise in the treatment's first stage."""
@@ -191,7 +197,7 @@ def effective_f(
     """
     (given, *_), counts = strength.nested, strength.counts
     df = counts.robust_df(strength.regression.n_nuisance + len(given.fit))
-    variance = float(np.vdot(given.basis @ covariance, given.basis)) / len(given.fit)
+    variance = given.robust_variance(covariance)
     usual = given.plain_f / max(variance / (df * counts.wald_scale * given.variance), EXACT)
     # Where the covariance settles the matter, a lower bound will do.
     judged = _f(given, variance) * (1 - leverage.largest_share) ** 2

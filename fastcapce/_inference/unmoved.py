@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features import monomials as mono
@@ -28,6 +29,7 @@ from fastcapce.kernels._linalg import NEGLIGIBLE, TINY
 # A group is unmoved if its first stage is weak, and its t statistic is also this far below the one
 # that an evenly strong instrument would give it. Chance does that once in several thousand groups.
 _SHORTFALL = 3.5
+_FALSE_ALARMS = 0.01  # Among very many groups, it must be further, so that all have this chance.
 _USUAL_SLOPE = 1 / 3  # A group that follows a strong linear first stage so far is moved by it.
 _SHARES = np.arange(1, 19) / 20  # Of the rows: the sizes of the regions that are tried.
 _MOST_PAIRED = 12  # Covariates. Past so many, a region's edge has no products of two.
@@ -161,7 +163,7 @@ def _weak(
     # By chance alone, each instrument adds about one to t². A group has its share of those by size,
     # or up to about twice that if growth has placed them in it.
     weak = (t * t < WEAK_F + 2 * strength.n_instruments * shares) & (t_linear**2 < WEAK_F)
-    weak &= t[0] * np.sqrt(shares) - t > _SHORTFALL
+    weak &= t[0] * np.sqrt(shares) - t > max(_SHORTFALL, -ndtri(_FALSE_ALARMS / len(groups)))
     if given.plain_f > WEAK_F:
         weak &= cross[1] <= _USUAL_SLOPE * squares[1]
     return np.asarray(weak[1:])

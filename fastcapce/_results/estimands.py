@@ -32,6 +32,7 @@ _ONE_ROW = Rows((0.0,), 1)
 # The covariates' functions are of size one, and those that count as dependent differ by 10⁻⁵.
 _UNSEEN = 1e-3
 _ROUNDING = 1e-6  # Of the outcome's range. An exact fit may pass its ends by so much.
+_PAST = 0.25  # Likewise, a sound fit at the most extreme rows.
 
 
 class AverageEffect(NamedTuple):
@@ -132,7 +133,14 @@ class Estimands:
     def within_range(self, levels: Floats) -> Floats:
         """Return some levels, with a warning if the outcome never takes such values."""
         *_, (name, _, _, low, high) = self.fitted.sketch.columns
-        beyond = np.maximum(low - levels, levels - high)
+        # A whole number at an end is a bound, as for events and counts. Other ends are only where
+        # the sample stopped, and just zero and one are likely bounds near them.
+        below, above = (
+            0 if float(end).is_integer() else _PAST * (high - low) for end in (low, high)
+        )
+        least = max(low - below, 0 if low >= 0 else -math.inf)
+        most = min(high + above, 1 if 0 <= low < high <= 1 else math.inf)
+        beyond = np.maximum(least - levels, levels - most)
         if beyond.max(initial=0.0) > _ROUNDING * (high - low):
             warn(
                 f"the level {levels[beyond.argmax()]:.3g} is outside the range of the outcome "

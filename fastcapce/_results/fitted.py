@@ -29,6 +29,8 @@ from fastcapce._types import Floats, Later
 
 _Value = TypeVar("_Value")
 
+_MOST_UNMOVED = 0.25  # Of the levels of a category, beside its base.
+
 
 class _OnFirstUse(Generic[_Value]):
     """A field that may be given as a function, which is called when its value is first wanted."""
@@ -103,8 +105,10 @@ class Fitted:
         unmoved = [own for own in caveats.unmoved if isinstance(own, Cell)]
         variables = self.sketch.variables
         for cells, why in ((lone, ONE_UNIT), (unmoved, UNMOVED)):
-            if columns := {j for cell in cells for j in cell.columns}:
-                pairs = zip(variables, columns_of(variables), strict=True)
-                each = {own.name: why for own, used in pairs if not columns.isdisjoint(used)}
-                report = report._with(constant_in_covariates=why)._with_each(each)
+            for variable, columns in zip(variables, columns_of(variables), strict=True):
+                count = sum(cell.columns[0] in columns for cell in cells)
+                # The other levels of a large category can still be compared.
+                if count >= (_MOST_UNMOVED * len(columns) if why is UNMOVED else 1):
+                    report = report._with(constant_in_covariates=why)
+                    report = report._with_each({variable.name: why})
         return report

@@ -17,7 +17,7 @@ from fastcapce._results.estimands import Estimands, beyond_own_rows
 from fastcapce._results.functionals import means
 from fastcapce._results.sketch import older
 from fastcapce._results.summary import Summary, Table, ends, number, p_text
-from fastcapce._types import Floats, Integers
+from fastcapce._types import Flags, Floats, Integers
 
 if TYPE_CHECKING:
     import pandas
@@ -39,7 +39,8 @@ class GroupEffects:
     differences : pandas.DataFrame
         Likewise for each later group less the first, without `n`.
     equal : ChiSquaredTest or None
-        The test that all the effects are equal. If there is none, the printed form says why.
+        The test that the effects are equal, in all the groups that the instruments reach. If there
+        is none, the printed form says why.
     """
 
     table: "pandas.DataFrame"
@@ -71,8 +72,7 @@ def effect_by(estimands: Estimands, data: Any, by: Any, weights: Any, alpha: flo
     if (unshrunk := fitted.unshrunk) is not None:
         gradients, uncertainty = unshrunk.gradients(gradients), unshrunk.uncertainty or uncertainty
         extra = beyond_own_rows(extra, uncertainty.errors(gradients))
-    contrasts, errors = gradients[:, 1:] - gradients[:, :1], uncertainty.errors(gradients)
-    contrasts[:, uncertainty.errors(contrasts) <= _SAME * errors[1:]] = 0.0
+    contrasts = _less_the_first(uncertainty, gradients)
 
     index = pandas.Index(list(groups), name=name, tupleize_cols=False)
     table = pandas.DataFrame(_columns(uncertainty, gradients, extra, alpha), index)
@@ -80,7 +80,7 @@ def effect_by(estimands: Estimands, data: Any, by: Any, weights: Any, alpha: flo
     gaps = pandas.DataFrame(
         _columns(uncertainty, contrasts, extra[1:] + extra[0], alpha), index[1:]
     )
-    equal = _equal(uncertainty, contrasts, extra)
+    equal = _equal(uncertainty, gradients, np.isfinite(extra))
     summary = _summary(estimands, table, equal, alpha)
     return GroupEffects(table, gaps, equal if isinstance(equal, ChiSquaredTest) else None, summary)
 
@@ -143,13 +143,18 @@ def _columns(
     }
 
 
-def _equal(uncertainty: Uncertainty, contrasts: Floats, extra: Floats) -> Verdict:
-    if not contrasts.size:
-        return Undefined("there is only one group")
-    if not contrasts.any():
+def _less_the_first(uncertainty: Uncertainty, gradients: Floats) -> Floats:
+    contrasts, errors = gradients[:, 1:] - gradients[:, :1], uncertainty.errors(gradients)
+    contrasts[:, uncertainty.errors(contrasts) <= _SAME * errors[1:]] = 0.0
+    return contrasts
+
+
+def _equal(uncertainty: Uncertainty, gradients: Floats, shown: Flags) -> Verdict:
+    """Compare the groups whose effect the data have `shown`."""
+    if shown.sum() < 2:
+        return Undefined("the data show the effects of fewer than two groups")
+    if not (contrasts := _less_the_first(uncertainty, gradients[:, shown])).any():
         return Undefined("this model takes their effects to be the same")
-    if np.isinf(extra).any():
-        return Undefined("the data cannot show every group's effect")
     if (found := wald(uncertainty, contrasts)) is not TOO_FEW_UNITS:
         return found
     # The groups' gaps from their mean, unlike those from the first, treat them all alike.
@@ -172,4 +177,6 @@ def _summary(
         found = "Yes" if equal.p_value < alpha else "The data do not show that they do"
         verdict = f"{found} ({p_text(equal.p_value)})."
     more = [f"And {hidden:,} more groups, in .table."] * (hidden > 0)
+    if not (estimands.fitted.basis.parametric or estimands.fitted.unshrunk):
+        more.append("This model's penalty or kernel still shrinks the groups toward each other.")
     return Summary._of([Table(title, header, rows), *more, f"Do the groups differ? {verdict}"])

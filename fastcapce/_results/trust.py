@@ -117,10 +117,12 @@ def _robust_set(fitted: Fitted) -> str | None:
     if not report.anderson_rubin:
         return "Empty: the instruments as named agree on no one value, at 95%."
     pieces = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in report.anderson_rubin)
+    weighted = fitted.null_moments is not None and fitted.null_moments.weighted
+    weights = " and the weights that favour quieter rows" * weighted
     own = fitted.basis.parametric and len(fitted.basis.names) == 1
     return (
         f"{pieces}. This 95% set{'' if own else ' for a constant effect'} uses the instruments as "
-        "named, and holds even if they are weak."
+        f"named{weights}, and holds even if they are weak."
     )
 
 

@@ -40,5 +40,7 @@ def fit_conditional(functions: CovariateFunctions, specify: Specify, options: Op
             break
     robust = not (options.textbook and plan.basis.parametric)
     solution = replace(solution, own_form=options.own_form, weak_robust=robust)
+    if plan.weights is not None and frame.design.within_pilot:
+        solution = replace(solution, unweighted=pilot.outline)
     # Inference reads the same rows again, and a small sample's are now sorted for the kernels.
     return Fit(replace(frame, design=pilot.all_rows), solution)

@@ -7,15 +7,14 @@ A continuous control gets its products whenever it predicts z, as z × f(w) woul
 what a test of the residuals could see. Indicators may be hundreds, and so wait for such a test.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri
 
 from fastcapce._data.frame import ModelFrame
+from fastcapce._features import monomials as mono
 from fastcapce._features.columns import TREATMENT
-from fastcapce._features.families import Computed
 from fastcapce._features.features import Feature, Features, tensor
 from fastcapce._moments.moments import Moments
 from fastcapce._moments.rows import Reader
@@ -27,6 +26,7 @@ from fastcapce.kernels._linalg import NEGLIGIBLE, TINY, whitener
 _LEAST_EXPLAINED = 0.1
 _LEAST_T = 3.0  # Of one control's correlation with the instrument.
 _ROWS_PER_PRODUCT, _MOST_PRODUCTS = 20, 200  # More would cost more precision, or time, than a fit.
+_DEGREE = 2  # Finer functions of w would take up the few rows in which z is still free of c.
 _FALSE_ALARMS = 0.001  # Of the residuals' test, over all the indicators' products.
 
 
@@ -39,23 +39,13 @@ class ControlProducts:
         self._bending = [j for j in controls if j < width and frame.profiles[j].can_bend]
         self._two_valued = sorted(set(controls).difference(self._bending))
 
-    def features(self, instruments: Sequence[Feature], *, of_indicators: bool) -> list[Feature]:
-        """Multiply the controls that predict z by the functions of w in the `instruments`."""
-        if not (controls := self._continuous + (self._indicators if of_indicators else [])):
-            return []
-        covariates = set(self._frame.roles.covariates)
-        factors = (
-            tuple(a for a in atoms if not isinstance(a[0], Computed) and a[0].column in covariates)
-            for atoms, _ in instruments
-        )
-        functions = [Feature(atoms) for atoms in dict.fromkeys(factors) if atoms]
-        if len(controls) * len(functions) > self._room:
-            return self._with_lines(controls)
-        return tensor(self._frame.linear.standardised(controls), functions)
+    def features(self, *, of_indicators: bool) -> list[Feature]:
+        """Return the products of the controls that predict z."""
+        return self._products(self._continuous + (self._indicators if of_indicators else []))
 
     def indicators_matter(self, moments: Moments, coef: Floats) -> bool:
         """Tell whether a fit's residuals follow some such indicator times a covariate."""
-        if not (products := self._with_lines(self._indicators)):
+        if not (products := self._products(self._indicators)):
             return False
         sample = self._frame.design.samples.outcome
         data, [weights], _ = Reader(None, moments.precision)(sample.pilot)
@@ -66,11 +56,16 @@ class ControlProducts:
         critical = chdtri(1, _FALSE_ALARMS / len(products))
         return bool(squares[best] > critical * sample.design_effect(scores[best]))
 
-    def _with_lines(self, controls: list[int]) -> list[Feature]:
-        """Multiply as many of some controls as there is room for by the covariates themselves."""
-        linear, covariates = self._frame.linear, self._frame.ranked
-        kept = linear.standardised(controls[: self._room // len(covariates)]) if controls else []
-        return tensor(kept, linear.features(covariates))
+    def _products(self, controls: list[int]) -> list[Feature]:
+        """Multiply as many of some controls as there is room for by each covariate's powers."""
+        if not controls:
+            return []
+        frame, families = self._frame, self._frame.polynomials(self._frame.ranked, hermite=True)
+        caps = frame.caps(tuple(frame.ranked), _DEGREE)
+        powers = mono.levels(mono.up_to(caps, _DEGREE, most_columns=1)[1:], families)
+        if len(controls) * len(powers) > self._room:
+            powers = powers[: len(caps)]  # The covariates themselves.
+        return tensor(frame.linear.standardised(controls[: self._room // len(powers)]), powers)
 
     @cached_property
     def _continuous(self) -> list[int]:

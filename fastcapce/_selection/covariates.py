@@ -244,7 +244,7 @@ class CovariateFunctions:
         controls = self.frame.control_features(centered=False)
         crossed = []
         if self.control_products is not None:
-            crossed = self.control_products.features(products, of_indicators=self.resolution.strata)
+            crossed = self.control_products.features(of_indicators=self.resolution.strata)
         nuisance = [ONE, *controls, *crossed, *finest, *dict.fromkeys(others)]
         return FirstStage(nuisance, main + products, len(main), n_control_products=len(crossed))
 

@@ -265,7 +265,7 @@ class HeteroskedasticityScreen:
 
     @cached_property
     def _least_squares(self) -> _LeastSquares:
-        outline = self.pilot.outline()
+        outline = self.pilot.outline
         coef = outline.least_squares(LEADING_TERMS)
         level = outline.regressions.outcome.residual(
             outline.layout.targets.error(coef), reduced=True

@@ -136,8 +136,9 @@ class Pilot:
         """Their moments without efficient weights, and with every sum."""
         return accumulate(self.design, self.layout)
 
+    @cached_property
     def outline(self) -> Moments:
-        """Return only as much of those as a least-squares look at the residuals needs."""
+        """Only as much of those as a least-squares look at the residuals needs."""
         layout = self.layout
         # Without covariates weights are rare, so all of them will be wanted anyway.
         if len(layout.terms) <= LEADING_TERMS or not layout.roles.covariates:

@@ -92,6 +92,8 @@ class Solution:
         If a prior was tuned, and the basis has effects that are flat in the treatment.
     as_constant : callable, optional
         Estimates a constant effect from the same moments, weighted and corrected alike.
+    unweighted : Moments, optional
+        Some moments without the fit's efficient weights, if it has summed them over every row.
     weak_robust : bool
         Whether intervals are to allow for weak instruments, which other tools' formulas do not.
     """
@@ -111,6 +113,7 @@ class Solution:
     intercept: float | None = None
     tuned: TunedFit | None = None
     as_constant: Callable[[], float] | None = None
+    unweighted: Moments | None = None
     weak_robust: bool = False
 
     def without_rows(self) -> "Solution":

@@ -278,6 +278,7 @@ class _NullMomentsRecord(NamedTuple):
     at_estimate: Floats
     slope: Floats
     covariance: Floats
+    weighted: bool = False
 
 
 @stores("caveats", Caveats)

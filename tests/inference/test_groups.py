@@ -1,13 +1,22 @@
 """Groups whose effect the data cannot show: rare, in one cluster, or missed by the instrument."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from fastcapce import RKHSCAPCE, IdentificationWarning, ParametricCAPCE, SieveCAPCE, load
-from tests.helpers import assert_close, every_capce, fit_and_listen, holds
+from fastcapce import PTSLS, RKHSCAPCE, IdentificationWarning, ParametricCAPCE, SieveCAPCE, load
+from tests.helpers import (
+    CAPCE,
+    assert_close,
+    every_capce,
+    every_estimator,
+    fit_and_listen,
+    holds,
+    two_stage,
+)
 
 N = 2000
 flexible = pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])
@@ -36,13 +45,15 @@ def by_level(cls):
 @every_capce
 @pytest.mark.parametrize("count", [2, 3, 5, 10])
 def test_a_rare_level_is_named_and_its_interval_covers(cls, count):
-    held, widths, model = [], [], by_level(cls)
+    held, widths, own_widths, model = [], [], [], by_level(cls)
     for seed in range(150 if cls is ParametricCAPCE else 30):
         heard = fit_and_listen(model, with_rare_level(seed, count, 2.0), covariates="g")
         assert any(f"g[rare] ({count} rows)" in str(warning) for warning in heard)
-        held.append(holds(model.marginal_effect_interval(0, at("rare")), 2))
+        held.append(holds(bounds := model.marginal_effect_interval(0, at("rare")), 2))
+        own_widths.append(np.ptp(bounds))
         widths.append(np.ptp(model.marginal_effect_interval(0, at("a"))))
     assert np.mean(held) >= 0.9
+    assert count < 10 or np.median(own_widths) < 2 * 4 * (2 / count) ** 0.5  # Twice the ideal.
     assert np.median(widths) < 0.25
 
 
@@ -113,7 +124,8 @@ def test_a_group_that_the_instrument_misses_is_named_and_unbounded(cls, n):
 def test_a_region_that_the_instrument_misses_is_named(cls):
     age = np.linspace(20, 70, 4000)
     heard = fit_and_listen(model := cls(), grouped(0, age, 1.0, age < 48), covariates="g")
-    assert any("barely moves 'x' for g from 50 to 70." in str(warning) for warning in heard)
+    start = re.search(r"barely moves 'x' for g from (\S+) to 70\.", str(heard[0]))[1]
+    assert float(start) == pytest.approx(48, abs=3)
     assert np.isinf(model.marginal_effect_interval(0, [30, 60])[1]).tolist() == [False, True]
 
 
@@ -123,3 +135,53 @@ def test_a_first_stage_that_is_merely_uneven_is_not_warned_of(cls):
     for seed in range(10):
         d = grouped(seed, groups, 1.0, np.resize([0.5, 1, 1.5, 2], N))
         assert not fit_and_listen(by_level(cls), d, covariates="g")
+
+
+def partly_moved(seed, moved, n=3000):
+    z, w, v, u, e = np.random.default_rng(seed).normal(size=(5, n))
+    x = z * moved(w, v) + u
+    return {"y": x * (2 - moved(w, v)) + u + e, "x": x, "z": z, "w": w, "v": v}
+
+
+@every_estimator
+@pytest.mark.parametrize(
+    ("moved", "named"),
+    [
+        (lambda w, v: w + v > 0, "rows with low w and low v"),
+        (lambda w, v: w > 0, "w from"),
+        (lambda w, v: w * v > 0, "rows with certain values of w"),
+    ],
+    ids=["oblique", "half", "quadrants"],
+)
+def test_unmoved_rows_in_any_direction_are_named_with_their_share(cls, moved, named):
+    heard = fit_and_listen(model := cls(), partly_moved(0, moved), covariates=["w", "v"])
+    [message] = [str(warning) for warning in heard if "barely moves" in str(warning)]
+    assert f"for {named}" in message
+    assert 40 <= int(re.search(r"about (\d+)% of the rows", message)[1]) <= 60
+    assert np.isinf(model.average_effect_.upper) == (cls in CAPCE)
+
+
+def test_a_region_survives_saving_and_leaves_the_other_rows_their_intervals(tmp_path):
+    d = partly_moved(0, lambda w, v: w + v > 0, 20_000)
+    fit_and_listen(model := ParametricCAPCE(), d, covariates=["w", "v"])
+    model.save(tmp_path / "model")
+    table = load(tmp_path / "model").effect_by(d, d["w"] + d["v"] > 0).table
+    assert np.isinf(table["upper"]).tolist() == [True, False]
+    assert table["lower"][True] < 1 < table["upper"][True] < 1.1
+
+
+def test_a_constant_effect_is_warned_of_unmoved_rows_and_keeps_its_interval():
+    [warning] = fit_and_listen(model := two_stage(), half_moved(0), covariates="g")
+    assert "g[off]. Those are about 50% of the rows" in str(warning)
+    assert np.isfinite(model.average_effect_).all()
+
+
+@pytest.mark.parametrize("cls", [*CAPCE, PTSLS])
+@pytest.mark.parametrize(("level", "count"), [("a", 1), ("x", 1), ("x", 4)])
+def test_a_level_that_shows_nothing_does_not_move_the_average(cls, level, count):
+    d = grouped(0, np.where(np.arange(N) < count, level, np.resize(list("bcdef"), N)), 1.0)
+    d.loc[: count - 1, "z"] = 0.5
+    heard = fit_and_listen(model := cls(), d, covariates="g")
+    assert any(f"g[{level}] ({count} row" in str(warning) for warning in heard)
+    assert model.average_effect_.estimate == pytest.approx(1, abs=0.1)
+    assert holds(model.marginal_effect_interval(0, at(level)), 1)

@@ -47,7 +47,10 @@ def test_parametric_intervals_cover(design):
 @pytest.mark.parametrize("name", "ABCDEF")
 @pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])
 def test_flexible_intervals_cover(cls, name):
-    assert coverage(paper_design(name), cls(), 10_000, 25) >= 0.9
+    rows = Study({"it": paper_design(name)}, {"it": cls()}, [10_000], 25, test_size=500).run(1)
+    assert rows["coverage"].mean() >= 0.9
+    # These settings are far smoother than the prior allows for, so the intervals are generous.
+    assert rows["width"].median() < 20 * rows["mse"].mean() ** 0.5
 
 
 @pytest.mark.slow
@@ -62,7 +65,8 @@ def test_uniform_bands_hold_jointly(cls):
         lower, upper = model.marginal_effect_interval(x, w, uniform=True)
         held.append(((lower <= 20 * x + w + 1) & (20 * x + w + 1 <= upper)).all())
     assert np.mean(held) >= 0.9
-    assert (upper > model.marginal_effect_interval(x, w)[1]).all()
+    ratios = (upper - lower) / np.ptp(model.marginal_effect_interval(x, w), axis=0)
+    assert 1 < ratios.min() <= ratios.max() < 1.65  # Bonferroni's, for so many points.
 
 
 def test_a_band_over_a_whole_line_is_scheffes():

@@ -96,7 +96,7 @@ def test_the_anderson_rubin_set_covers_with_clusters_and_a_weak_instrument(count
     for seed in range(1000):
         fit_and_listen(model := two_stage(), clustered(seed, sizes, strength=0.1), clusters="c")
         held.append(any(low <= 1 <= high for low, high in model.diagnostics_.anderson_rubin))
-    assert np.mean(held) >= least
+    assert least <= np.mean(held) <= 0.98
 
 
 @pytest.mark.slow

@@ -45,7 +45,7 @@ def test_an_instrument_that_moves_only_the_spread_is_weak_and_its_set_covers():
         if seed < 10:
             verdicts += [called_weak(cls(), d) for cls in CAPCE]
     assert np.mean(verdicts) >= 0.97
-    assert np.mean(held) >= 0.92
+    assert 0.92 <= np.mean(held) <= 0.99
 
 
 def many_strong(seed):

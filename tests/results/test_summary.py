@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from linearmodels import IV2SLS
+from scipy import stats
 
-from fastcapce import ParametricCAPCE, SieveCAPCE, load
+from fastcapce import ExtrapolationWarning, ParametricCAPCE, SieveCAPCE, load
 from tests.helpers import (
     FIXTURES,
     W,
@@ -133,3 +134,60 @@ def test_an_older_model_says_what_it_lacks():
     assert "Fit it again" in words(model)
     expected = model.effect(W, t0=0, t1=1).mean()
     assert model.dose_response(1, W, reference=0) == pytest.approx(expected)
+
+
+def test_a_check_that_could_not_run_is_not_a_pass():
+    text = words(fit(two_stage(), covariates=None))
+    assert "No check failed" not in text
+    assert "Over-identification Not tested: no instrument is left over" in text
+
+
+def test_a_sound_model_is_seldom_told_that_the_data_contradict_it():
+    texts = [words(fit(ParametricCAPCE(), base_data(300, seed))) for seed in range(80)]
+    assert not any("contradict" in text for text in texts)
+    assert 0 < sum("hint of trouble, which may be chance" in text for text in texts) < 10
+
+
+def test_it_says_whose_effect_it_is_what_is_assumed_and_what_was_built_in_plain_words():
+    rng = np.random.default_rng(0)
+    z, complies, w = rng.random(4000) < 0.5, rng.random(4000) < 0.3, rng.normal(size=4000)
+    x = np.where(complies, z, rng.random(4000) < 0.2)
+    model = fit(SieveCAPCE(), {"y": x * complies + rng.normal(size=4000), "x": x, "z": z, "w": w})
+    share = float(re.search(r"compliers.* about (\d+)% of the rows", words(model))[1]) / 100
+    assert share == pytest.approx(x[z].mean() - x[~z].mean(), abs=0.006)
+    assert "hidden confounder of x and y does not change the effect" in words(model)
+    assert f"z, and {model.diagnostics_.n_instruments - 1} more that the fit built" in words(model)
+    assert not re.search("hermite|spline|gaussian|polynomial", words(model).lower())
+
+
+@pytest.mark.parametrize("n", [4000, 20_000])
+@pytest.mark.parametrize("cause", ["adjustment", "weights", "shape"])
+def test_it_says_what_made_a_gap_from_two_stage_least_squares(cause, n):
+    z, w, u, e = np.random.default_rng(0).normal(size=(4, n))
+    z = z + (w * w if cause == "adjustment" else 0)
+    x = z * (np.exp(w / 2) if cause == "shape" else 1) + u
+    y = x + u + e + (2 * w * w if cause == "adjustment" else x * w)
+    y += 3 * np.exp(w) * np.random.default_rng(1).normal(size=n) * (cause == "weights")
+    model = ParametricCAPCE(["1"] if cause == "weights" else ["1", "w"])
+    text = words(fit(model, {"y": y, "x": x, "z": z, "w": w}))
+    assert re.search(rf"two-stage least squares: \S+ from the {cause}", text)
+    assert "Gap from linear" not in words(fit(two_stage(), covariates=None))
+
+
+def test_few_degrees_of_freedom_are_shown_beside_t_and_p():
+    model = textbook(panel(), "robust", clusters="state")
+    *_, t, df, p_value, _, _ = row(model, "1")
+    assert 2 < df < 25
+    assert f"Degrees of freedom {df:g} for the average effect" in words(model)
+    assert p_value == pytest.approx(2 * stats.t.sf(abs(t), df), abs=0.002)
+
+
+def test_a_risk_outside_its_range_is_warned_of():
+    d = base_data(2000)
+    model = fit(two_stage(), d, outcome=1.0 * (d["x"] + d["w"] > 1), covariates=None)
+    model.dose_response(1)
+    doses = model.support_.percentiles["x"]
+    for ask in (model.predict, model.dose_response):
+        with pytest.warns(ExtrapolationWarning, match="outside the range of the outcome"):
+            ask(doses)
+    model.dose_response(doses, reference=0)

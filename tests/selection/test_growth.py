@@ -123,7 +123,7 @@ def test_a_kink_is_followed_and_covered(cls):
         errors.append(np.mean((model.marginal_effect(x) - np.sign(x + 1)) ** 2))
         held.append(holds(model.marginal_effect_interval(x), np.sign(x + 1)))
     assert np.mean(errors) < 0.07
-    assert np.mean(held) > 0.88
+    assert 0.88 < np.mean(held) < 0.99
 
 
 def test_a_jump_in_the_outcome_is_found_where_it_is():

@@ -28,4 +28,6 @@ def test_a_modest_instrument_gets_fewer_functions_and_honest_intervals():
 
     assert count(0.12) < count(1) / 2
     study = Study({"modest": design(0.12)}, {"it": SieveCAPCE()}, [10_000], 40, test_size=500)
-    assert study.run(n_jobs=1)["coverage"].mean() >= 0.9
+    rows = study.run(n_jobs=1)
+    assert rows["coverage"].mean() >= 0.9
+    assert rows["width"].median() < 10 * rows["mse"].mean() ** 0.5

@@ -10,7 +10,7 @@ from linearmodels.iv import IV2SLS
 
 from fastcapce import RKHSCAPCE, CAPCEWarning, SieveCAPCE
 from fastcapce._moments import covariances
-from tests.helpers import assert_close, fit, holds, two_stage
+from tests.helpers import assert_close, fit, holds, two_stage, width_in_errors
 
 flexible = pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])
 BOTH = ["w", "level"]
@@ -41,6 +41,7 @@ def test_each_levels_effect_is_found_and_covered(cls):
     # A level's own rows alone would give a squared error of 2 × 30 / 8,000.
     assert np.mean((model.marginal_effect(data["x"], data) - data["g"]) ** 2) < 0.012
     assert holds(model.marginal_effect_interval(data["x"], data), data["g"]) > 0.9
+    assert width_in_errors(model, (data["x"], data), data["g"]) < 7
 
 
 @flexible

@@ -10,7 +10,7 @@ from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE
 from fastcapce._selection.plan import Rules
 from fastcapce._selection.weighting_matrix import _beyond_chance
 from fastcapce.simulation import Draw
-from tests.helpers import assert_close, every_capce, holds, mean_errors
+from tests.helpers import assert_close, every_capce, holds, mean_errors, width_in_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastcapce.CAPCEWarning")
 flexible = pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])
@@ -20,16 +20,18 @@ flexible = pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])
 @flexible
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_flexible_fit_covers_and_is_as_accurate_as_a_plain_one(cls, kind):
-    ratios, held = [], []
+    ratios, held, widths = [], [], []
     for seed in range(5000, 5025):
         draw = RandomDesign(kind, seed)(2000, np.random.default_rng(seed))
         models = cls().fit(**draw.roles()), ParametricCAPCE(weighting="none").fit(**draw.roles())
         query = draw.treatment, draw.covariates
         ours, plain = (np.mean((m.marginal_effect(*query) - draw.truth) ** 2) for m in models)
         ratios.append(ours / plain)
+        widths.append(width_in_errors(models[0], query, draw.truth))
         held.append(holds(models[0].marginal_effect_interval(*query), draw.truth))
     assert np.exp(np.log(ratios).mean()) < 1
     assert np.mean(held) >= 0.88
+    assert np.median(widths) < 10
 
 
 def by_school(n, rng, count=25):

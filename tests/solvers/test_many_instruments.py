@@ -42,7 +42,7 @@ def test_many_instruments_leave_no_lean_and_intervals_cover(model, kind):
         held.append(holds(model.marginal_ate_interval(roles["treatment"]), 1))
         leans.append(two_stage().fit(**roles).coef_.item() - 1)
     assert abs(np.mean(errors)) < np.mean(leans) / 3
-    assert np.mean(held) >= 0.89
+    assert 0.89 <= np.mean(held) <= 0.99
 
 
 @pytest.mark.quick

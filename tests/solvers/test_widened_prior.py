@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 from fastcapce import RKHSCAPCE, SieveCAPCE
 from fastcapce._solvers.breaks import _SIZES, _scan
 from fastcapce._solvers.widened_prior import RULED_OUT, _tenable
-from tests.helpers import assert_close, holds
+from tests.helpers import assert_close, holds, width_in_errors
 
 
 def log_evidence(design, target):
@@ -72,12 +72,14 @@ def skewed(rng):
 @pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])
 @pytest.mark.parametrize("design", [faint, censored, skewed])
 def test_a_curve_that_is_barely_seen_is_covered_and_so_is_its_average(cls, design):
-    held = []
+    held, widths = [], []
     for seed in range(60):
         x, z, y, effect = design(np.random.default_rng(seed))
         model = cls().fit(outcome=y, treatment=x, instrument=z)
         pointwise = holds(model.marginal_effect_interval(x), effect)
         held.append([pointwise, holds(model.marginal_ate_interval(x), effect.mean())])
+        widths.append(width_in_errors(model, [x], effect))
         assert model.marginal_ate(x) == pytest.approx(model.marginal_effect(x).mean())
     # Each must reach 90%, less two Monte Carlo errors.
     assert (np.mean(held, axis=0) + 2 * np.std(held, axis=0) / len(held) ** 0.5 >= 0.9).all()
+    assert np.median(widths) < 7
