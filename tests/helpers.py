@@ -124,11 +124,10 @@ def answers(model, x=X, w=W):
 
 
 def assert_close(actual, expected, tolerance=1e-8):
-    """Compare relative to the largest expected entry."""
+    """Compare relative to the largest finite expected entry."""
     assert np.shape(actual) == np.shape(expected)
-    np.testing.assert_allclose(
-        actual, expected, rtol=0, atol=tolerance * np.abs(expected).max(), equal_nan=False
-    )
+    size = np.nan_to_num(np.abs(expected), posinf=0).max()
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * size, equal_nan=False)
 
 
 def squared_error(model, fresh):

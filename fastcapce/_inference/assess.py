@@ -1,6 +1,5 @@
 """From a solution to its uncertainty and its diagnostics."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,6 +13,7 @@ from fastcapce._inference import problems
 from fastcapce._inference.anderson_rubin import NullMoments, NullScores
 from fastcapce._inference.average import Average, RowEffects, row_effects
 from fastcapce._inference.bootstrap import Draws, bootstrap
+from fastcapce._inference.caveats import find_caveats, variance_of_unmoved
 from fastcapce._inference.comparison import Comparison, compare
 from fastcapce._inference.diagnostics import (
     Diagnostics,
@@ -23,30 +23,19 @@ from fastcapce._inference.diagnostics import (
     singular,
 )
 from fastcapce._inference.groups import (
-    Borrowed,
     Caveats,
-    Group,
-    Region,
-    depends_on,
-    lone_levels,
-    rare_levels,
 )
 from fastcapce._inference.intervals import Uncertainty
 from fastcapce._inference.levels import Levels, OutcomeLevel, level_of
 from fastcapce._inference.measurement import Measurement, Sampling
-from fastcapce._inference.problems import Problem
-from fastcapce._inference.strength import WEAK_F, InstrumentStrength, effective_f
-from fastcapce._inference.unmoved import unmoved_rows
+from fastcapce._inference.strength import EffectiveF, InstrumentStrength, effective_f
 from fastcapce._inference.unshrunk import Unshrunk
 from fastcapce._inference.variation import UNSEEN, by_scores, with_variation
 from fastcapce._inference.weakness import SURE_F, Weakness
 from fastcapce._moments.design import SamplingDesign
-from fastcapce._moments.gram_passes import Cell
-from fastcapce._moments.layout import total_weight
 from fastcapce._solvers.solution import Solution
 from fastcapce._types import Floats, Later
 from fastcapce._warnings import warn
-from fastcapce.kernels._linalg import TINY
 
 
 class Assessment(NamedTuple):
@@ -87,14 +76,16 @@ def assess(
         conditional=frame.conditional,
     )
     later = _Sums(solution.without_rows(), strength, measured, seed)
-    rank, effective = _rank(design, strength, measured), _effective_f(frame, strength, measured)
+    rank = _rank(design, strength, measured)
+    effective, named = _effective_f(frame, strength, measured)
     if measured.null is not None:
         later.null_covariance = measured.of_null(measured.null, design)
     widened = solution.weak_robust and measured.has_errors and convention == "robust"
+    widened &= effects is not None
     if widened and effects is not None and effective < SURE_F:
         later.weakness = _weakness(design, solution, strength, measured, effects)
     found = problems.of_identification(frame, strength, effective, rank, widened=widened)
-    of_groups, caveats = _problems(frame, solution, strength, measured, effective)
+    of_groups, caveats = find_caveats(frame, solution, strength, measured, effective)
     found += of_groups
     found += problems.of_misfit(solution, lambda: later.misfit)
     found += problems.of_covariance(design, measured, convention)
@@ -104,6 +95,7 @@ def assess(
         later.draws = bootstrap(design, solution, level, measured, n_bootstrap, seed)
     known = {
         "effective_f": effective,
+        "named_f": named,
         "n_dropped": frame.n_dropped,
         "n_singletons": frame.n_singletons,
         "rank": rank if solution.basis.parametric else None,
@@ -115,7 +107,7 @@ def assess(
         later.null_moments,
         caveats if caveats.cells else None,
         partial(later.levels, told),
-        partial(later.average, of_rows, _variance_of_unmoved(design, caveats)),
+        partial(later.average, of_rows, variance_of_unmoved(design, caveats)),
         compare(frame, solution),
         later.unshrunk,
     )
@@ -179,11 +171,7 @@ class _Sums:
             )
         if self._without_null is not None:
             robust["anderson_rubin"] = self._without_null
-        named, covariance = math.inf, self.measured.treatment
-        for given in strength.nested[:1]:
-            named = given.plain_f if covariance is None else given.robust_f(covariance)
         report = Diagnostics(
-            named_f=named if named < WEAK_F <= known["effective_f"] else None,
             first_stage_f=strength.first_stage_f,
             cragg_donald_f=strength.cragg_donald_f,
             n_instruments=strength.n_instruments,
@@ -237,15 +225,6 @@ def _weakness(
     return Weakness.of(effects.gradient.ravel(), null.values, measured.of_null(null, design)())
 
 
-def _variance_of_unmoved(design: SamplingDesign, caveats: Caveats) -> float:
-    """Return what the caveats add to the average's. Shrinking levels leaves their mean unbiased."""
-    if not caveats.unmoved:
-        return 0.0
-    sample = design.samples.treatment
-    weights = sample.pilot_weights()
-    return caveats.of_mean(caveats.count(sample.pilot.read(), weights / weights.sum()))
-
-
 def _rank(design: SamplingDesign, strength: InstrumentStrength, measured: Measurement) -> int:
     if design.plain or measured.weakest is None:
         return strength.rank(None)
@@ -253,62 +232,10 @@ def _rank(design: SamplingDesign, strength: InstrumentStrength, measured: Measur
     return strength.rank(measured.weakest * of_treatment.of_effects)
 
 
-def _effective_f(frame: ModelFrame, strength: InstrumentStrength, measured: Measurement) -> float:
+def _effective_f(
+    frame: ModelFrame, strength: InstrumentStrength, measured: Measurement
+) -> EffectiveF:
     if measured.treatment is None or not strength.nested:
-        return strength.first_stage_f
+        return EffectiveF(strength.first_stage_f)
     of_treatment, *_ = measured.leverages
     return effective_f(frame, strength, measured.treatment, of_treatment)
-
-
-def _unmoved(
-    frame: ModelFrame, solution: Solution, strength: InstrumentStrength, measured: Measurement
-) -> tuple[list[Problem], tuple[Cell | Region, ...]]:
-    """Warn of the rows that the instruments miss, and return those that get no interval."""
-    inflation = 1.0
-    if measured.treatment is not None:
-        (*_, whole), (of_treatment, *_) = strength.nested, measured.leverages
-        robust = float(measured.treatment.trace()) / len(whole.fit) * of_treatment.of_effects
-        inflation = max(robust / whole.variance, 1.0)
-    if (unmoved := unmoved_rows(frame, solution, strength, inflation)) is None:
-        return [], ()
-    cells: list[Cell | Region] = list(unmoved.levels)
-    if unmoved.region is not None and solution.weak_robust:
-        cells.append(unmoved.region)
-    unbounded = tuple(cells) if depends_on(solution.basis, frame.roles.covariates) else ()
-    return [problems.of_unmoved(frame, unmoved, unbounded=bool(unbounded))], unbounded
-
-
-def _problems(
-    frame: ModelFrame,
-    solution: Solution,
-    strength: InstrumentStrength,
-    measured: Measurement,
-    f: float,
-) -> tuple[list[Problem], Caveats]:
-    basis = strength.basis
-    found, unmoved = _unmoved(frame, solution, strength, measured) if f >= WEAK_F else ([], ())
-    # Named terms share nothing between levels, so there the leverages tell what rests on one unit.
-    borrows = not basis.parametric
-    rare, lone = rare_levels(frame, basis), lone_levels(frame, basis) if borrows else []
-    found += problems.of_groups(rare, lone)
-    for number, leverage in enumerate(measured.leverages if measured.has_errors else ()):
-        influence = measured.coef.influences[number] if leverage.any_alone else None
-        found += problems.of_leverage(basis, leverage, influence)
-    borrowed = [Borrowed(cell, share, math.inf) for _, cell, share in lone]
-    if (
-        (borrows or not strength.full_rank)
-        and frame.conditional
-        and rare
-        and measured.of_moments is not None
-        and strength.nested
-    ):
-        borrowed += [_by_own_rows(level, strength, measured.of_moments) for level in rare]
-    return list(dict.fromkeys(found)), Caveats(unmoved, tuple(borrowed))
-
-
-def _by_own_rows(level: Group, strength: InstrumentStrength, of_moments: Floats) -> Borrowed:
-    """Scale the variance of a constant effect, given that of the `moments`, to a level's share."""
-    (*_, whole), masses = strength.nested, strength.moments.grams.map(total_weight)
-    signal = float(whole.fit @ whole.fit) * masses.outcome / masses.treatment
-    variance = float(of_moments.diagonal().mean()) / max(signal * level.share, TINY)
-    return Borrowed(level.cell, level.share, variance)

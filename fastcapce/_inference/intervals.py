@@ -130,6 +130,7 @@ class Influence:
         """Return one less than the effective number of units, and zero where one stands alone."""
         if self.even:
             return np.full(gradients.shape[1], float(self.df or self.n_others - 1))
+        gradients = gradients / self._size  # Fourth powers of any units then stay finite.
         others = self._of_others(gradients)
         total, squares = others.copy(), others * others / max(self.n_others, 1)
         count, height, size = self.loadings.shape
@@ -163,6 +164,10 @@ class Influence:
         spread = traces @ traces + ((loadings @ loadings.mT) ** 2).sum()
         spread += (others * others).sum() ** 2 * (1 + 1 / count) / max(self.n_others, 1)
         return self.df or max(count * (count + 1) / max(float(spread), TINY) - 1, 1.0)
+
+    @cached_property
+    def _size(self) -> float:
+        return float(abs(self.loadings).max(initial=0.0)) or 1.0
 
     @cached_property
     def _of_others(self) -> Variances:

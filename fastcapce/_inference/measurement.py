@@ -74,8 +74,9 @@ class Measurement:
             self.null = NullScores.of_term(moments, solution.basis, solution.coef, noise)
         elif asked and conditional:
             self.null = NullScores.of_constant(solution.unweighted or moments)
-        narrow = moments.layout.n_regressors <= _NARROW or (moments.binned and design.plain)
-        if self.null is not None and self.null.moments is moments and (one_term or narrow):
+        cheap = moments.layout.n_regressors <= _NARROW or (moments.binned and design.plain)
+        joins = one_term or cheap or design.streamed  # Reading a stream again costs more than both.
+        if self.null is not None and self.null.moments is moments and joins:
             self._tests["null"] = self.null.scores
         self._of_coef = [] if errors is None else [*errors.coef, *errors.of_rows]
         self.of_level, self.leverages = list[Score](), list[Leverage]()

@@ -188,9 +188,16 @@ class InstrumentStrength:
         return len(self.odds)
 
 
+class EffectiveF(NamedTuple):
+    """The F to judge by; and if that is a built set's, the F of the instruments as `named`."""
+
+    value: float
+    named: float | None = None
+
+
 def effective_f(
     frame: ModelFrame, strength: InstrumentStrength, covariance: Floats, leverage: Leverage
-) -> float:
+) -> EffectiveF:
     """Return the F of the instruments as given, as other tools print it, unless it would mislead.
 
     `covariance` is that of the treatment's scores.
@@ -203,26 +210,29 @@ def effective_f(
     judged = _f(given, variance) * (1 - leverage.largest_share) ** 2
     judged /= _MARGIN * leverage.of_effects
     if judged < WEAK_F:
-        judged = _judged(frame.design, strength)
-    if judged >= WEAK_F and usual < STRONG_F and given.plain_f >= WEAK_F and frame.conditional:
+        judged, named = _judged(frame.design, strength)
+        if named is not None:
+            return EffectiveF(judged, named)
+    if judged >= WEAK_F and usual < STRONG_F and frame.conditional:
         judged = min(judged, _with_linear_controls(frame))
-    return usual if min(usual, judged) >= WEAK_F else judged
+    return EffectiveF(usual if min(usual, judged) >= WEAK_F else judged)
 
 
-def _judged(design: SamplingDesign, strength: InstrumentStrength) -> float:
+def _judged(design: SamplingDesign, strength: InstrumentStrength) -> EffectiveF:
     """Return the F of the instruments as named, unless a built set is strong where they are not.
 
     This second look takes no efficient weights, so that all estimators agree on it.
     """
-    moments, nested, best = strength.moments, strength.nested, 0.0
+    moments, nested = strength.moments, strength.nested
     if moments.precision is not None:
         moments = accumulate(design, replace(moments.layout, terms=Features(())))
         nested = nested_sets(moments)
-    for own in _credited(nested):
-        if best < min(own.plain_f, WEAK_F):
-            f = _f(own, _jackknifed(design, moments, own))
-            best = max(best, f) if own is nested[0] or own.lone_f(f) >= SURE_F else best
-    return best
+    found = ((own, _f(own, _jackknifed(design, moments, own))) for own in _credited(nested))
+    _, named = next(found, (None, 0.0))
+    if named >= WEAK_F:
+        return EffectiveF(named)
+    strong = (f for own, f in found if f >= WEAK_F and own.lone_f(f) >= SURE_F)
+    return next((EffectiveF(f, named) for f in strong), EffectiveF(named))
 
 
 def _with_linear_controls(frame: ModelFrame) -> float:

@@ -35,6 +35,8 @@ _SHARES = np.arange(1, 19) / 20  # Of the rows: the sizes of the regions that ar
 _MOST_PAIRED = 12  # Covariates. Past so many, a region's edge has no products of two.
 _NOTICEABLE = 0.25  # Standard deviations. A region's mean that is so far off makes it low or high.
 
+_ONE, _X, _WHOLE, _LINEAR = range(4)  # The places of the `_contrasts`.
+
 
 class Unmoved(NamedTuple):
     """Some `levels` and perhaps a `region`, their `names`, and their `share` of all the rows."""
@@ -57,13 +59,10 @@ def unmoved_rows(
     sample, contrasts = frame.design.samples.treatment, _contrasts(strength)
     names = {group.cell: group.name for group in covariate_levels(frame)}
     found: list[RowSet] = [*names, *_weakest_regions(frame, strength, contrasts)]
-    for rows in (sample.on_pilot(), sample)[: 2 - sample.within_pilot]:
-        if found:
-            found = list(
-                itertools.compress(found, _weak(strength, rows, contrasts, found, inflation))
-            )
-    if not found:
-        return None
+    for rows in [sample] if sample.within_pilot else [sample.on_pilot(), sample]:
+        weak = _weak(strength, rows, contrasts, found, inflation) if found else np.zeros(0, bool)
+        if not (found := list(itertools.compress(found, weak))):
+            return None
     levels = tuple(own for own in found if isinstance(own, Cell))
     data, shares = sample.pilot.read(), sample.pilot_weights() / sample.pilot_weights().sum()
     held, region, listed = in_any(levels, data), found[-1], [names[cell] for cell in levels]
@@ -84,9 +83,6 @@ def _varies(strength: InstrumentStrength) -> bool:
     return bool(gained > len(whole.fit) - len(main) + _SHORTFALL**2)
 
 
-_ONE, _X, _WHOLE, _LINEAR = range(4)
-
-
 def _contrasts(strength: InstrumentStrength) -> Floats:
     """Return those of a constant, and of x and two of its predictions, all given the nuisance."""
     regression, layout = strength.regression, strength.moments.layout
@@ -95,6 +91,7 @@ def _contrasts(strength: InstrumentStrength) -> Floats:
     # An outlier can turn the whole first stage to noise, and leave its linear part sound.
     fits = np.array([own.fit @ own.basis for own in (strength.nested[-1], strength.nested[0])])
     contrasts[[_WHOLE, _LINEAR], layout.at.regressors] = fits @ regression.instruments
+    contrasts[_X:] /= layout.roles.columns[layout.roles.treatment].scale  # So no square overflows.
     return contrasts
 
 
@@ -109,15 +106,13 @@ def _weakest_regions(
     features = Features(tuple(mono.levels(terms, frame.polynomials(columns))))
     data, [weights], _ = Reader()(sample.pilot)
     x, predicted = moments.features(sample).combine(data, contrasts[[_X, _LINEAR]])
-    values = np.vstack([features.evaluate(data), x * predicted * weights])
+    values = np.vstack([features.evaluate(data), x * predicted * (weights / weights.max())])
     gram = values @ values.T
     if len(used := _stepwise(gram, len(weights))) == 1:
         return []
     coef = np.linalg.solve(gram[np.ix_(used, used)], gram[used, -1])
-    features, fitted = (
-        Features(tuple(features.items[j] for j in used)),
-        np.sort(coef @ values[used]),
-    )
+    features = Features(tuple(features.items[j] for j in used))
+    fitted = np.sort(coef @ values[used])
     # Each edge lies between two values, so that rounding cannot split the rows that tie at one.
     steps = np.flatnonzero(np.diff(fitted) > NEGLIGIBLE * (fitted[-1] - fitted[0]))
     places = np.unique(np.searchsorted(steps, (_SHARES * len(fitted)).astype(int) - 1))
@@ -154,7 +149,7 @@ def _weak(
     read = Reader(moments.layout.grouping)
     sums = sample.source.run(GramsByCell(cells, moments.features(sample), contrasts, read))
     cross, squares = np.maximum(sums[:, predictions, _X].T, 0), sums[:, predictions, predictions].T
-    left = sums[0, _X, _X] - cross[0, 0] ** 2 / max(squares[0, 0], TINY)
+    left = sums[0, _X, _X] - cross[0, 0] * (cross[0, 0] / max(squares[0, 0], TINY))
     variance = sample.counts.error_variance(
         max(left, EXACT * sums[0, _X, _X]), moments.layout.n_regressors
     )

@@ -76,25 +76,15 @@ def by_scores(
     if not involved.any():
         return None
     # The many-instrument correction allows for its own error, and would make p-values too large.
-    moments, degrees = solution.moments, np.array(list(map(_degree, slopes)))
-    d, c = tuned.plain @ moments.d, tuned.plain @ moments.c
-    prior = tuned.prior[:, ~tuned.prior[involved].any(axis=0)]
+    d, c = tuned.plain @ solution.moments.d, tuned.plain @ solution.moments.c
+    degrees = np.array(list(map(_degree, slopes)))
     # A trend in another covariate must not pass for one in these, however tuning has shrunk it.
     flat = np.array([not slope.uses_treatment for slope in slopes])
     trends = d[:, ~involved & flat & (degrees <= LINEAR)]
     sizes = np.sqrt(squared_norms(trends))
-    null = np.concatenate(
-        [d @ prior, trends * (_FREE / np.where(sizes > 0, sizes, np.inf))], axis=1
-    )
-    left = np.eye(len(d)) - null @ Ridge(np.eye(null.shape[1]), 1.0).gain(null)
-    rules, shares, least = [], [], 0.0
-    for most, share in _TIERS:
-        shapes, least = d[:, involved & (degrees > least) & (degrees <= most)], most
-        scores = shapes.T @ left
-        if len(rule := whitener(scores @ shapes, _FAINT * squared_norms(shapes)) @ scores):
-            left = left - rule.T @ rule
-            rules.append(rule)
-            shares.append(share)
+    free = trends * (_FREE / np.where(sizes > 0, sizes, np.inf))
+    null = np.concatenate([d @ tuned.prior[:, ~tuned.prior[involved].any(axis=0)], free], axis=1)
+    rules, shares = _orthogonal_scores(null, d[:, involved], degrees[involved])
     if not rules:
         return UNSEEN
     rule = np.concatenate(rules)
@@ -105,6 +95,25 @@ def by_scores(
     if not any(counts.dependent for counts in solution.moments.counts):
         tests = [chi_squared(*own[:2]) if isinstance(own, ChiSquaredTest) else own for own in tests]
     return _least_likely(tests, shares)
+
+
+def _orthogonal_scores(
+    null: Floats, shapes: Floats, degrees: Floats
+) -> tuple[list[Floats], list[float]]:
+    """Return each tier's scores as a rule on the moments, and its share of the level.
+
+    They are uncorrelated if the moments' covariance is I + `null` `null`ᵀ.
+    """
+    left = np.eye(len(null)) - null @ Ridge(np.eye(null.shape[1]), 1.0).gain(null)
+    rules, shares, least = [], [], 0.0
+    for most, share in _TIERS:
+        own, least = shapes[:, (degrees > least) & (degrees <= most)], most
+        scores = own.T @ left
+        if len(rule := whitener(scores @ own, _FAINT * squared_norms(own)) @ scores):
+            left = left - rule.T @ rule
+            rules.append(rule)
+            shares.append(share)
+    return rules, shares
 
 
 def _columns(slope: Feature) -> list[int]:

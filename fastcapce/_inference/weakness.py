@@ -69,9 +69,8 @@ class Weakness(NamedTuple):
         variance = wald_variance + weight * (self.variance - wald_variance)
         left, lean = 1 - squares * weight * self.noise, squares * weight * self.covariance
         root = np.sqrt(np.maximum(lean * lean + left * squares * variance, 0.0))
-        found = _SIDES * weight * self.shift + (root - _SIDES * lean) / np.where(
-            left > 0, left, 1.0
-        )
+        found = (root - _SIDES * lean) / np.where(left > 0, left, 1.0)
+        found += _SIDES * weight * self.shift
         return np.where(left > 0, np.maximum(found, quantiles * wald_variance**0.5), np.inf)
 
 

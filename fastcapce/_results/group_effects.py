@@ -62,7 +62,7 @@ def effect_by(estimands: Estimands, data: Any, by: Any, weights: Any, alpha: flo
     fitted = estimands.fitted
     if (uncertainty := fitted.uncertainty) is None:
         raise ValueError(fitted.why_unmeasured)
-    if "models" in fitted.settings and fitted.report.n_built is None:
+    if fitted.unshrunk is None and "models" in fitted.settings and fitted.report.n_built is None:
         raise ValueError(f"{older('unshrunk averages', '0.10.0')}.")
     rows = _read(estimands, data, weights)
     name, codes, labels = read_groups(data, by, rows.count)

@@ -92,5 +92,5 @@ class ControlProducts:
         if not fit @ fit > (_LEAST_EXPLAINED + len(fit) / frame.size) * total > 0:
             return []
         variances = np.where(variances > NEGLIGIBLE * whole, variances, np.inf)
-        squares = frame.size * shared**2 / (total * variances)
+        squares = frame.size * (shared / total) * (shared / variances)
         return [c[j] for j in np.argsort(-squares, kind="stable") if squares[j] > _LEAST_T**2]

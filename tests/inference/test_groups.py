@@ -185,3 +185,16 @@ def test_a_level_that_shows_nothing_does_not_move_the_average(cls, level, count)
     assert any(f"g[{level}] ({count} row" in str(warning) for warning in heard)
     assert model.average_effect_.estimate == pytest.approx(1, abs=0.1)
     assert holds(model.marginal_effect_interval(0, at(level)), 1)
+
+
+@pytest.mark.parametrize("column", ["x", "y", "z", "w", "c"])
+@pytest.mark.parametrize("scale", [1e-90, 1e90])
+def test_a_region_and_the_groups_beside_it_do_not_depend_on_units(column, scale):
+    d = partly_moved(0, lambda w, v: w > -0.7, 1500)
+    d["c"], labels, found = d["z"] + d["v"], d["w"] > 0, []
+    for own in (d, d | {column: d[column] * scale}):
+        heard = fit_and_listen(model := SieveCAPCE(), own, covariates="w", controls="c")
+        [share] = re.findall(r"about (\d+)% of the rows", str(heard))
+        found.append([int(share), model.effect_by(own, labels).table["p_value"][True]])
+        found[-1].append(model.diagnostics_.constant_in_covariates.p_value)
+    assert found[1] == pytest.approx(found[0], rel=1e-4)

@@ -101,7 +101,7 @@ WHERE_IT_ACTS = {
     "instruments_for_each_covariate": HARD_CASES["one weak instrument"],
     "covariate_screening": HARD_CASES["product in the outcome"]._replace(n=20_000),
     "control_products": HARD_CASES["discontinuity"],
-    "one_step_correction": HARD_CASES["uneven products"],
+    "one_step_correction": HARD_CASES["faint curve"],
     "linear_models": Case.of_paper("A", 1000),
     "polynomial_models": Case.of_paper("D", 1000),
     "breaks": HARD_CASES["kink"],
