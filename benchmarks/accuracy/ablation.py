@@ -28,7 +28,7 @@ _LARGE_ROWS, _LARGE_DESIGNS = 30_000, 40
 _LARGE_ONLY = "covariate_screening"  # It does nothing to a sample that the pilot holds whole.
 _FOR_SPEED = "binning"  # It should move no answer; `make accuracy-binning` measures it.
 _DEFAULT = "default"
-_CLEAR_LOSS = 30  # Points. An average is covered or not, so a few runs show only a large loss.
+_CLEAR_LOSS = 30  # Points. A group is covered or not, so a few runs show only a large loss.
 
 
 def without(rule):
@@ -81,8 +81,8 @@ def row(rule, means):
     if ablated.empty:
         return [*cells, "", ""]
     ratios, losses = ablated.error / default.error, 100 * (default.pointwise - ablated.pointwise)
-    of_average = 100 * (default.average - ablated.average).add_suffix(" (its average)")
-    losses = pd.concat([losses, of_average[of_average >= _CLEAR_LOSS]])
+    of_groups = 100 * (default.fifth - ablated.fifth).add_suffix(" (a group)")
+    losses = pd.concat([losses, of_groups[of_groups >= _CLEAR_LOSS]])
     return [
         *cells,
         f"{figure(ratios.max(), 2)}, {ratios.idxmax()}" if ratios.max() >= 1.1 else "",

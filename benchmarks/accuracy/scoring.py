@@ -38,7 +38,10 @@ class Case(NamedTuple):
 
 
 def score(cls, train, test):
-    """Return a default fit's squared error, both kinds of coverage, width and seconds."""
+    """Return a default fit's squared error, width, seconds, and three kinds of coverage.
+
+    Those are of each row, of the average, and of the fifth of the rows whose effect is least.
+    """
     roles, query = train.roles(), (test.treatment, test.covariates)
     with warnings.catch_warnings(action="ignore"):
         start = time.process_time()
@@ -47,10 +50,13 @@ def score(cls, train, test):
         error = model.marginal_effect(*query) - test.truth
         lower, upper = model.marginal_effect_interval(*query)
         least, most = model.marginal_ate_interval(train.treatment, train.covariates)
+        lowest = 1.0 * (test.truth <= np.quantile(test.truth, 0.2))
+        low, high = model.marginal_ate_interval(*query, weights=lowest)
     return {
         "error": np.mean(error**2),
         "pointwise": np.mean((lower <= test.truth) & (test.truth <= upper)),
         "average": float(least <= np.mean(train.truth) <= most),
+        "fifth": float(low <= np.average(test.truth, weights=lowest) <= high),
         "width": np.median(upper - lower),
         "seconds": seconds,
     }

@@ -1,7 +1,6 @@
 """The rows whose treatment the instruments do not move: some levels, or a region of the covariates.
 
-The region is where a fitted first stage is weakest, as in the sorted groups of Chernozhukov,
-Demirer, Duflo and Fernández-Val.
+A region is found by sorting the rows on a fit of the first stage's strength to the covariates.
 """
 
 import itertools

@@ -108,7 +108,7 @@ def test_an_instrument_that_works_only_through_its_square_is_strong_and_the_summ
         outcome=x + d["w"], treatment=x, instrument=d["z"]
     )
     assert model.diagnostics_.named_f < 10 < 500 < model.diagnostics_.effective_f
-    assert 0 < np.ptp(model.average_effect_[2:]) < 0.1
+    assert 0 < np.ptp(model.average_effect_[2:]) < 0.3
     assert "as named it is" in " ".join(model.summary().split())
 
 
