@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 
 from fastcapce import DataWarning, IdentificationWarning, ParametricCAPCE
 from tests.helpers import (
@@ -147,3 +148,14 @@ def test_a_couple_of_rows_that_hold_the_instrument_are_warned_of():
 def test_very_few_clusters_are_warned_of():
     heard = fit_and_listen(ParametricCAPCE(["1"]), clustered(0, [100] * 6), clusters="c")
     assert any(isinstance(w, DataWarning) and "only 6 clusters" in str(w) for w in heard)
+
+
+def test_a_time_series_covers_in_blocks_as_the_manual_advises():
+    held = []
+    for seed in range(150):
+        z, u, e = lfilter([0.6], [1, -0.8], np.random.default_rng(seed).normal(size=(3, 2000)))
+        roles = {"outcome": z + 2 * u + e, "treatment": z + u, "instrument": z}
+        fits = (two_stage().fit(**roles, clusters=own) for own in (None, np.arange(2000) // 40))
+        held.append([holds(model.average_effect_[2:], 1) for model in fits])
+    as_independent, in_blocks = np.mean(held, axis=0)
+    assert as_independent < 0.75 < 0.9 <= in_blocks <= 0.98
