@@ -6,16 +6,17 @@ coverage and times are all paired.
 
 import itertools
 import sys
+from collections import defaultdict
 
-import joblib
 import pandas as pd
 
 from benchmarks.accuracy.scoring import (
     BLIND_SEEDS,
     Case,
+    blind_cases,
     change_in_coverage,
     ratio_of_errors,
-    score,
+    scores,
 )
 from benchmarks.designs.drawn import DrawnDesign
 from benchmarks.designs.hard import HARD
@@ -36,51 +37,41 @@ def without(rule):
     return type("Ablated", (SieveCAPCE,), {"_rules": Rules(**{rule: False})})
 
 
-def scores(group, case, run, rules):
-    samples = case.samples(run)
-    classes = {_DEFAULT: SieveCAPCE} | {rule: without(rule) for rule in rules}
-    score(SieveCAPCE, *samples)  # The first fit of a shape fills caches that the others then find.
-    labels = {"group": group, "design": case.name}
-    return [labels | {"rule": rule} | score(cls, *samples) for rule, cls in classes.items()]
-
-
 def measure(groups, rules):
     """Return the means over the runs, by rule, group and design."""
-    jobs = (
-        joblib.delayed(scores)(group, case, run, rules)
-        for group, cases in groups.items()
-        for case, runs in cases
-        for run in range(runs)
-    )
-    rows = itertools.chain(*joblib.Parallel(-1)(jobs))
-    return pd.DataFrame(rows).groupby(["rule", "group", "design"]).mean()
+    # The first fit of a shape fills caches that the others then find.
+    models = {"first": SieveCAPCE(), _DEFAULT: SieveCAPCE()} | {
+        own: without(own)() for own in rules
+    }
+    found = [scores(cases, models, runs, with_group=True) for _, cases, runs in groups]
+    return pd.concat(found, keys=[name for name, *_ in groups]).swaplevel(0, 1).sort_index()
 
 
 def usual_designs():
     sizes = itertools.product("ABCDEF", (1000, 10_000))
-    return {
-        "blind": [(Case.blind(seed), BLIND_RUNS) for seed in BLIND_SEEDS],
-        "paper": [(Case.of_paper(*own), PAPER_RUNS) for own in sizes],
-        "hard": [(Case(name, design, n), HARD_RUNS // cost) for name, design, n, cost in HARD],
-    }
+    paper = {f"setting {name}, N = {n:,}": Case.of_paper(name, n) for name, n in sizes}
+    hard = defaultdict(dict)
+    for name, design, n, cost in HARD:
+        hard[HARD_RUNS // cost][name] = Case(design, n)
+    groups = [("blind", blind_cases(), BLIND_RUNS), ("paper", paper, PAPER_RUNS)]
+    return groups + [("hard", cases, runs) for runs, cases in hard.items()]
 
 
 def large_designs():
     seeds = (seed for seed in BLIND_SEEDS if DrawnDesign(seed).traits["covariates"] > 1)
-    chosen = itertools.islice(seeds, _LARGE_DESIGNS)
-    return {"blind": [(Case.blind(seed, _LARGE_ROWS), 1) for seed in chosen]}
+    return [("blind", blind_cases(itertools.islice(seeds, _LARGE_DESIGNS), _LARGE_ROWS), 1)]
 
 
 def row(rule, means):
     ablated, default = means.loc[rule], means.loc[_DEFAULT]
     blind = ablated.loc["blind"], default.loc["blind"]
-    changes = (change_in_coverage(*blind, kind) for kind in ("pointwise", "average"))
+    changes = (change_in_coverage(*blind, kind) for kind in ("coverage", "average"))
     time = f"{blind[0].seconds.sum() / blind[1].seconds.sum():.2f}"
     cells = [rule.replace("_", " ").replace("gmm", "GMM"), ratio_of_errors(*blind), *changes, time]
-    ablated, default = (own.drop("blind").droplevel("group") for own in (ablated, default))
+    ablated, default = (own.drop("blind").droplevel(0) for own in (ablated, default))
     if ablated.empty:
         return [*cells, "", ""]
-    ratios, losses = ablated.error / default.error, 100 * (default.pointwise - ablated.pointwise)
+    ratios, losses = ablated.mse / default.mse, 100 * (default.coverage - ablated.coverage)
     of_groups = 100 * (default.fifth - ablated.fifth).add_suffix(" (a group)")
     losses = pd.concat([losses, of_groups[of_groups >= _CLEAR_LOSS]])
     return [

@@ -1,17 +1,17 @@
 """The defaults' errors and coverage: on the paper's settings, in real noise, and beside EconML."""
 
-import joblib
 import numpy as np
 
 from benchmarks.accuracy import levels
+from benchmarks.accuracy.scoring import fits, holds
 from benchmarks.designs.clustered import clustered
 from benchmarks.designs.noisy import KINDS, RandomDesign
-from benchmarks.designs.published import KREMER, level_error
+from benchmarks.designs.published import KREMER, kremer, level_error
 from benchmarks.designs.suite import DESIGNS
 from benchmarks.tools import peers
-from benchmarks.tools.reporting import figure, publish, setting, table
+from benchmarks.tools.reporting import figure, publish, table
 from fastcapce import RKHSCAPCE, ParametricCAPCE, SieveCAPCE
-from fastcapce.simulation import Study, paper_design, summarize
+from fastcapce.simulation import Study, grid, paper_design, summarize
 
 N = 10_000
 SETTINGS = {name: paper_design(name) for name in "ABCDEF"}
@@ -50,17 +50,15 @@ def errors(cells):
     return by_setting(cell)
 
 
-def band_holds(model, name, seed):
-    x, w = CENTRAL
-    fitted = type(MODELS[model])(n_threads=1).fit(**setting(N, name, seed).roles())
-    lower, upper = fitted.marginal_effect_interval(x, w, uniform=True)
-    truth = 20 * x + w + 1 if name in "ACE" else np.exp(x + w)
-    return ((lower <= truth) & (truth <= upper)).all()
-
-
 def bands(model, name):
-    held = joblib.Parallel(-1)(joblib.delayed(band_holds)(model, name, seed) for seed in range(200))
-    return f"{np.mean(held):.1%}"
+    x, w = CENTRAL
+    truth = 20 * x + w + 1 if name in "ACE" else np.exp(x + w)
+
+    def band(fitted, _):
+        return holds(fitted.marginal_effect_interval(x, w, uniform=True), truth).all()
+
+    rows = fits({name: SETTINGS[name]}, {model: MODELS[model]}, 200, [N], band=band)
+    return f"{rows['band_estimate'].mean():.1%}"
 
 
 def parametric_coverage():
@@ -84,22 +82,19 @@ def in_real_noise():
     rows = []
     for kind in KINDS:
         designs = {f"{kind} {seed}": RandomDesign(kind, seed) for seed in REPORTED_SEEDS}
-        fits = Study(designs, models, [N // 2], 1, test_size=1000).run()
-        cells = summarize(fits.assign(design=kind)).set_index("estimator")
-        if cells.failures.any():
-            raise RuntimeError(f"fits failed on {kind}: {set(fits.error)}")
+        found = fits(designs, models, 1, [N // 2], test_size=1000)
+        cells = summarize(found.assign(design=kind)).set_index("estimator")
         ratios = cells.mse_mean / cells.mse_mean["plain"]
         rows.append([kind, *(f"{ratios[name]:.2f}, {cells.coverage[name]:.1%}" for name in MODELS)])
     return table(["Noise", *MODELS], rows)
 
 
 def against_published():
-    def ours(name):
-        runs = (joblib.delayed(level_error)(name, seed) for seed in REPORTED_SEEDS)
-        return figure(np.mean(joblib.Parallel(-1)(runs)), 2)
-
+    designs, runs = grid(kremer, name=list(KREMER)), len(REPORTED_SEEDS)
+    found = fits(designs, {"sieve": SieveCAPCE()}, runs, [1000], level=level_error)
+    ours = (figure(own, 2) for own in found.groupby("name", sort=False)["level_estimate"].mean())
     rows = [["Best published", *(best for _, best in KREMER.values())]]
-    return table(["", *KREMER], [*rows, ["`SieveCAPCE()`", *map(ours, KREMER)]])
+    return table(["", *KREMER], [*rows, ["`SieveCAPCE()`", *ours]])
 
 
 def against_peers():

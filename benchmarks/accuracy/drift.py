@@ -6,10 +6,9 @@ It is for a change that is meant to move estimates. Both sides fit the same samp
 import sys
 
 import numpy as np
-import pandas as pd
 
 import fastcapce
-from benchmarks.accuracy.scoring import BLIND_SEEDS, Case, ratio_of_errors, score
+from benchmarks.accuracy.scoring import Case, blind_cases, ratio_of_errors, scores
 from benchmarks.tools.commits import here_and_at
 from benchmarks.tools.reporting import table
 
@@ -18,33 +17,29 @@ FLEXIBLE = ["SieveCAPCE", "RKHSCAPCE"]
 SETTINGS = "ABCDEF"
 
 
-def means(name, cases, runs):
-    cls = getattr(fastcapce, name)
-    found = ([score(cls, *case.samples(run)) for run in range(runs)] for case in cases)
-    return pd.DataFrame([pd.DataFrame(scores).mean() for scores in found])
+def means(names, cases, runs):
+    found = scores(cases, {name: getattr(fastcapce, name)() for name in names}, runs, n_jobs=1)
+    return {name: found.loc[name] for name in names}
 
 
 def record():
-    blind = list(map(Case.blind, BLIND_SEEDS))
-    paper = [Case.of_paper(setting, PAPER_ROWS) for setting in SETTINGS]
-    return (
-        {name: means(name, blind, BLIND_RUNS) for name in FLEXIBLE},
-        {name: means(name, paper, PAPER_RUNS) for name in ["ParametricCAPCE", *FLEXIBLE]},
-    )
+    paper = {setting: Case.of_paper(setting, PAPER_ROWS) for setting in SETTINGS}
+    blind = means(FLEXIBLE, blind_cases(), BLIND_RUNS)
+    return blind, means(["ParametricCAPCE", *FLEXIBLE], paper, PAPER_RUNS)
 
 
 def of_blind(ours, theirs):
     widths = np.log(ours.width / theirs.width)
     return [
         ratio_of_errors(ours, theirs),
-        *(f"{ours[k].mean():.1%} for {theirs[k].mean():.1%}" for k in ("pointwise", "average")),
+        *(f"{ours[k].mean():.1%} for {theirs[k].mean():.1%}" for k in ("coverage", "average")),
         f"{np.exp(widths[np.isfinite(widths)].mean()):.2f}",
         f"{ours.seconds.sum() / theirs.seconds.sum():.2f}",
     ]
 
 
 def of_paper(ours, theirs):
-    ratios = zip(ours.error / theirs.error, ours.width / theirs.width, strict=True)
+    ratios = zip(ours.mse / theirs.mse, ours.width / theirs.width, strict=True)
     return [f"{error:.2f} ({width:.2f})" for error, width in ratios]
 
 

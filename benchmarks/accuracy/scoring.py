@@ -1,73 +1,93 @@
-"""Fitting a design's samples and scoring the fit, through the public interface alone."""
+"""What the accuracy reports share: designs that have sizes of their own, and their studies."""
 
-import time
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.designs.drawn import DrawnDesign
-from fastcapce.simulation import paper_design
+from fastcapce.simulation import Group, Study, paper_design
 
-BLIND_SEEDS = range(10_000, 10_100)  # Constants are chosen on seeds below 1,000.
-_TEST_ROWS = 1000
+FIRST_SEED = 10_000  # Constants are chosen on seeds below 1,000.
+BLIND_SEEDS = range(FIRST_SEED, FIRST_SEED + 100)
+OWN_SIZE = [1]  # The sizes of a study whose designs each know how many rows they are meant for.
+TEST_ROWS = 1000
 
 
 class Case(NamedTuple):
-    """A design at some number of rows. Its `seed` and a run's number fix the samples."""
+    """A `design` that is meant for `n` rows."""
 
-    name: str
     design: Callable
     n: int
-    seed: int = 0
 
     @classmethod
     def blind(cls, seed, n=None):
         design = DrawnDesign(seed)
-        return cls(f"seed {seed}", design, n or design.size, seed)
+        return cls(design, n or design.size)
 
     @classmethod
     def of_paper(cls, setting, n):
-        return cls(f"setting {setting}, N = {n:,}", paper_design(setting), n)
+        return cls(paper_design(setting), n)
 
-    def samples(self, run):
-        """Return a sample to fit, and fresh rows to score on."""
-        rng = np.random.default_rng([self.seed, run])
-        return self.design(self.n, rng), self.design(_TEST_ROWS, rng)
+    def __call__(self, n, rng):
+        return self.design(self.n if [n] == OWN_SIZE else n, rng)
 
 
-def score(cls, train, test):
-    """Return a default fit's squared error, width, seconds, and three kinds of coverage.
+def as_drawn(n, rng, seed):
+    """Draw a blind design at its own size, for a grid of seeds."""
+    design = DrawnDesign(seed)
+    return design(design.size, rng)
 
-    Those are of each row, of the average, and of the fifth of the rows whose effect is least.
+
+def blind_cases(seeds=BLIND_SEEDS, n=None):
+    return {f"seed {seed}": Case.blind(seed, n) for seed in seeds}
+
+
+def fits(designs, estimators, runs=1, sizes=OWN_SIZE, *, test_size=0, n_jobs=None, **targets):
+    """Return a study's rows. A report may not leave out a fit, so none may fail."""
+    rows = Study(designs, estimators, sizes, runs, 0, test_size, targets=targets).run(n_jobs)
+    if len(errors := rows["error"].dropna()):
+        raise RuntimeError(f"{len(errors)} fits failed; the first: {errors.iloc[0]}")
+    return rows
+
+
+def holds(bounds, truth):
+    lower, upper = bounds
+    return np.logical_and(lower <= truth, truth <= upper)
+
+
+def covers(rows, target):
+    return holds((rows[f"{target}_lower"], rows[f"{target}_upper"]), rows[f"{target}_truth"])
+
+
+def mean_holds(model, draw):
+    """Tell whether the interval of the mean over the fitted rows holds."""
+    return holds(model.marginal_ate_interval(draw.treatment, draw.covariates), np.mean(draw.truth))
+
+
+def lowest_fifth(draw):
+    truth = np.broadcast_to(draw.truth, len(draw.treatment))
+    return truth <= np.quantile(truth, 0.2)
+
+
+def scores(cases, estimators, runs, *, with_group=False, n_jobs=None):
+    """Return the means over the runs, by estimator and design.
+
+    Coverage is of each fresh row, of the `average`, and of the `fifth` whose effect is least.
     """
-    roles, query = train.roles(), (test.treatment, test.covariates)
-    with warnings.catch_warnings(action="ignore"):
-        start = time.process_time()
-        model = cls(n_threads=1).fit(**roles)
-        seconds = time.process_time() - start
-        error = model.marginal_effect(*query) - test.truth
-        lower, upper = model.marginal_effect_interval(*query)
-        least, most = model.marginal_ate_interval(train.treatment, train.covariates)
-        lowest = 1.0 * (test.truth <= np.quantile(test.truth, 0.2))
-        low, high = model.marginal_ate_interval(*query, weights=lowest)
-    return {
-        "error": np.mean(error**2),
-        "pointwise": np.mean((lower <= test.truth) & (test.truth <= upper)),
-        "average": float(least <= np.mean(train.truth) <= most),
-        "fifth": float(low <= np.average(test.truth, weights=lowest) <= high),
-        "width": np.median(upper - lower),
-        "seconds": seconds,
-    }
+    targets = {"average": mean_holds} | ({"fifth": Group(lowest_fifth)} if with_group else {})
+    rows = fits(cases, estimators, runs, test_size=TEST_ROWS, n_jobs=n_jobs, **targets)
+    rows = rows.assign(average=rows["average_estimate"], fifth=with_group and covers(rows, "fifth"))
+    columns = ["mse", "coverage", "width", "seconds", "average", *["fifth"] * with_group]
+    return rows.groupby(["estimator", "design"], sort=False)[columns].mean().sort_index()
 
 
 def ratio_of_errors(ours, theirs):
     """Spell the geometric mean over the designs, with its standard error."""
-    logs = np.log(ours.error / theirs.error)
+    logs = np.log(ours.mse / theirs.mse)
     return f"{np.exp(logs.mean()):.2f} ± {logs.sem():.2f}"
 
 
-def change_in_coverage(ours, theirs, kind="pointwise"):
+def change_in_coverage(ours, theirs, kind):
     """Spell the mean change over the designs, in points."""
     return f"{100 * (ours[kind] - theirs[kind]).mean():+z.1f}".replace("-", "−")

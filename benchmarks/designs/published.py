@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastcapce import SieveCAPCE
+from fastcapce.simulation import Draw
 
 # Each outcome's mean, and the best published mean squared error of it at 1,000 rows.
 KREMER = {
@@ -18,10 +18,14 @@ def _rows(n, rng):
     return z, z[:, 0] + u + 0.1 * of_x, u + 0.1 * of_y
 
 
-def level_error(name, seed):
-    """Return the sieve's error in the mean outcome, whose level the residuals' mean sets."""
-    (mean, _), rng = KREMER[name], np.random.default_rng(seed)
-    (z, x, noise), (_, fresh, _) = _rows(1000, rng), _rows(5000, rng)
-    model = SieveCAPCE(n_threads=1).fit(outcome=mean(x) + noise, treatment=x, instrument=z)
-    level = np.mean(mean(x) + noise - model.effect(t0=0, t1=x))
+def kremer(n, rng, name):
+    (mean, _), (z, x, noise) = KREMER[name], _rows(n, rng)
+    fresh = {"fresh": _rows(5000, rng)[1]}
+    return Draw(outcome=mean(x) + noise, treatment=x, instrument=z, parameters=fresh)
+
+
+def level_error(model, draw):
+    """Return a model's error in the mean outcome, whose level the residuals' mean sets."""
+    (mean, _), fresh = KREMER[draw.parameters["name"]], draw.parameters["fresh"]
+    level = np.mean(draw.outcome - model.effect(t0=0, t1=draw.treatment))
     return np.mean((level + model.effect(t0=0, t1=fresh) - mean(fresh)) ** 2)

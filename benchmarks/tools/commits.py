@@ -10,6 +10,8 @@ import sys
 import tarfile
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec
 from pathlib import Path
 
 from joblib.externals.loky import ProcessPoolExecutor, process_executor
@@ -45,8 +47,10 @@ def exported(commit):
 class Worker:
     """A process that uses the library in some `folder`, and holds one object between calls."""
 
-    def __init__(self, folder):
-        self._pool = ProcessPoolExecutor(1, initializer=_import_from, initargs=(str(folder),))
+    def __init__(self, folder, todays_studies=False):
+        self._pool = ProcessPoolExecutor(
+            1, initializer=_import_from, initargs=(str(folder), todays_studies)
+        )
 
     def __enter__(self):
         return self
@@ -68,12 +72,19 @@ class Worker:
 
 
 def here_and_at(commit, function):
-    """Return what `function()` gives with the working tree's library, and with a commit's."""
-    with Worker(ROOT) as ours, Worker(exported(commit)) as theirs, ThreadPoolExecutor() as pool:
+    """Return what `function()` gives with the working tree's library, and with a commit's.
+
+    Both have the working tree's `simulation`, so that they draw and score alike.
+    """
+    with (
+        Worker(ROOT) as ours,
+        Worker(exported(commit), True) as theirs,
+        ThreadPoolExecutor() as pool,
+    ):
         return list(pool.map(Worker.call, [ours, theirs], [function] * 2))
 
 
-def _import_from(folder):
+def _import_from(folder, todays_studies):
     # loky takes a worker that grows by 300 MB for a leak, and would restart it without its object.
     process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     sys.path.insert(0, folder)
@@ -81,6 +92,10 @@ def _import_from(folder):
 
     if Path(fastcapce.__file__).parent.parent != Path(folder):
         raise ImportError(f"found {fastcapce.__file__}, and not the library in {folder}")
+    if todays_studies:
+        spec = PathFinder.find_spec("fastcapce.simulation", [str(ROOT / "fastcapce")])
+        sys.modules[spec.name] = module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[spec.name])
 
 
 def _hold(build, *arguments):

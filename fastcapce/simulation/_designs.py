@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeAlias
 
@@ -24,10 +24,12 @@ class Draw:
     outcome, treatment, instrument, covariates, controls, weights, clusters, absorb : array_like
         The roles of `fit`: each has a row for each observation, or is a list of such columns.
         Series and tables keep their names and categories.
-    truth : array_like, shape (n,)
-        The true CAPCE at each row.
+    truth : float or array_like, shape (n,), optional
+        The true CAPCE at each row. A study needs it unless its targets have truths of their own.
     outcome_sample : Draw, optional
         A second sample, from which the outcome is taken instead.
+    parameters : dict, optional
+        Anything else that a target should know. `grid` adds the values of its parameters.
 
     Examples
     --------
@@ -43,13 +45,14 @@ class Draw:
     outcome: Any
     treatment: Any
     instrument: Any
-    truth: Any
+    truth: Any = None
     covariates: Any = None
     controls: Any = None
     weights: Any = None
     clusters: Any = None
     absorb: Any = None
     outcome_sample: "Draw | None" = None
+    parameters: Mapping[str, Any] | None = None
 
     def roles(self) -> dict[str, Any]:
         """Return the keyword arguments of `fit`, as copies that an estimator is free to change."""
@@ -66,15 +69,27 @@ def roles_of(draw: Draw, *, plain: bool) -> dict[str, Any]:
     if draw.outcome_sample is None:
         return given
     second = roles_of(draw.outcome_sample, plain=plain)
-    table = _by_name(second)
+    table = _by_name(second, ["instrument", "covariates", "controls"])
     outcome = "y" + "_" * ("y" in table)
     pairs = {role: (given[role], second[role]) for role in _GROUPS if role in given}
     table = {outcome: second["outcome"], **table}
     return {**given, **pairs, "outcome": outcome, "outcome_data": table}
 
 
-def _by_name(roles: dict[str, Any]) -> dict[str, Any]:
-    """Return the columns that two samples share, under the names that `fit` gives them.
+def copy_of(draw: Draw) -> Draw:
+    """Return a draw whose columns its receiver is free to change."""
+    own = {name: copied(getattr(draw, name)) for name in (*ROLES, "truth")}
+    second = draw.outcome_sample and copy_of(draw.outcome_sample)
+    return Draw(**own, outcome_sample=second, parameters=dict(draw.parameters or {}))
+
+
+def covariates_of(draw: Draw) -> dict[str, Any]:
+    """Return a draw's covariates by name."""
+    return _by_name(vars(draw), ["covariates"])
+
+
+def _by_name(roles: Mapping[str, Any], wanted: Collection[str]) -> dict[str, Any]:
+    """Return the columns of the `wanted` roles, under the names that `fit` gives them.
 
     That is a column's own if no other has it, or else a letter for its role and a number.
     """
@@ -88,23 +103,25 @@ def _by_name(roles: dict[str, Any]) -> dict[str, Any]:
     return {
         name if name and counts[name] == 1 else alias: column
         for role, name, alias, column in found
-        if role != "treatment"
+        if role in wanted
     }
 
 
 Design: TypeAlias = Callable[[int, np.random.Generator], Draw | Mapping[str, Any]]
 
 
-def draw_from(design: Design, n: int, rng: np.random.Generator) -> Draw:
+def draw_from(
+    design: Callable[..., Any], n: int, rng: np.random.Generator, /, **values: Any
+) -> Draw:
     """Call a design, which may return a dict of a `Draw`'s fields, and check what it gives."""
-    draw = design(n, rng)
+    draw = design(n, rng, **values)
     if isinstance(draw, Mapping):
         for name in draw:
             _checks.choice("field of a Draw", name, tuple(field.name for field in fields(Draw)))
         draw = Draw(**draw)
     if not isinstance(draw, Draw):
         raise TypeError(f"a design must return a Draw or a dict, not {type(draw).__name__}.")
-    if (
+    if draw.truth is not None and (
         np.shape(draw.truth) not in ((), (len(draw.treatment),))
         or not np.isfinite(np.asarray(draw.truth)).all()
     ):
@@ -116,14 +133,9 @@ def draw_from(design: Design, n: int, rng: np.random.Generator) -> Draw:
 class _TwoSamples:
     design: Design
 
-    def __call__(self, n: int, rng: np.random.Generator) -> Draw:
-        first = draw_from(self.design, n, rng)
-        return replace(first, outcome_sample=draw_from(self.design, n, rng))
-
-
-def two_samples(design: Design) -> Callable[[int, np.random.Generator], Draw]:
-    """Return a design that takes the outcome from a second, independent sample of n rows."""
-    return _TwoSamples(design)
+    def __call__(self, n: int, rng: np.random.Generator, /, **values: Any) -> Draw:
+        first, second = (draw_from(self.design, n, rng, **values) for _ in range(2))
+        return replace(first, outcome_sample=second)
 
 
 def named_columns(value: Any) -> list[tuple[str | None, Any]]:

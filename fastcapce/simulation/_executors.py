@@ -29,6 +29,10 @@ class Executor(Protocol):
 
     tries_alone: ClassVar[int]  # A fit that is lost so often, with no other running, is the cause.
 
+    @property
+    def work(self) -> Work:
+        """What the batches share."""
+
     def attempt(self, batches: Iterator[Batch]) -> Attempt:
         """Run batches until none is left, or a worker dies."""
 
@@ -50,7 +54,7 @@ def run_all(engine: Executor, batches: Iterator[Batch]) -> Generator[Finished, N
                 if not (yield from engine.attempt(iter(fits))):
                     break
             else:
-                yield lost_fit(batch)
+                yield lost_fit(engine.work, batch)
 
 
 @dataclass(frozen=True)

@@ -1,39 +1,54 @@
 """An estimator as text that changes when, and only when, what it would compute may change."""
 
-import ast
 import copyreg
-import dis
 import hashlib
 import inspect
-import linecache
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 
 from fastcapce import Estimator
+from fastcapce.simulation._code import globals_used, spell_code, written_by
 
 NO_EFFECT = ("n_threads", "n_jobs")
 _PLAIN = (str, bytes, int, float, complex, range, slice, type(None), type(...))
 _LONGEST = 400  # Characters. A longer part is cut short, and ends in a digest of the whole.
 _SHOWN_NUMBERS = 16
 _PROTOCOL = 2
+_SPECIAL_METHODS = ("__call__", "__getitem__", "__getattr__", "__init__", "__post_init__")
 
-_FILES_KEPT = 8
+
+def spell_estimator(model: Any, version: int = 3) -> str:
+    """Return its class and its arguments, with all that they hold, call or close over.
+
+    A store of `version` 2 knew the class by its name alone, and counted logs and caches too.
+    """
+    return _spelled(_Speller.by_arguments, model, version)
 
 
-def spell_estimator(model: Any) -> str:
-    """Return its class's name and its arguments, with all that they hold, call or close over."""
-    return _Speller().by_arguments(model)
+def spell_target(target: Any) -> str:
+    """Do likewise for a target, or for the user's function that it stands for."""
+    return _spelled(_Speller.__call__, getattr(target, "function", target), 3)
+
+
+def _spelled(how: Callable[["_Speller", Any], str], value: Any, version: int) -> str:
+    text = how(speller := _Speller(version), value)
+    if speller.written:  # One function may read what a later one turned out to write.
+        speller.done.clear()
+        return how(speller, value)
+    return text
 
 
 class _Speller:
-    def __init__(self) -> None:
+    def __init__(self, version: int) -> None:
+        self.thorough = version >= 3
+        self.written: set[str] = set()  # What the code changes as it runs is no setting of it.
         self.open: list[int] = []  # The objects that are being spelled, which a part may refer to.
         self.done: dict[int, tuple[Any, str]] = {}
 
@@ -59,13 +74,14 @@ class _Speller:
             if inspect.isfunction(vars(owner).get("__init__")) and _is_installed(owner.__module__)
             for name, parameter in inspect.signature(vars(owner)["__init__"]).parameters.items()
         }
+        code = f" of {self(cls)}" if self.thorough and not _is_installed(cls.__module__) else ""
         changed = (
             f"{name}={self(item)}"
             for name, item in sorted(given.items())
             if name not in NO_EFFECT
             and (name not in defaults or self(defaults[name]) != self(item))
         )
-        return f"{cls.__name__}({', '.join(changed)})"
+        return f"{cls.__name__}({', '.join(changed)}){code}"
 
     def _spell(self, value: Any) -> str:
         if isinstance(value, np.ndarray | np.generic):
@@ -112,14 +128,22 @@ class _Speller:
             # What a library's function closes over may be the user's, as when it is a decorator's.
             made = "<locals>" in function.__code__.co_qualname
             return _qualified(function) + (self(cells) if made else "")
+        used = globals_used(function, _is_installed)
+        if self.thorough:
+            self.written |= written_by(function)
+            cells, used = (self._settings(own) for own in (cells, used))
         found = {"defaults": function.__defaults__, "keywords": function.__kwdefaults__}
-        found |= {"closure": cells, "globals": globals_used(function, _is_installed)}
+        found |= {"closure": cells, "globals": used}
         held = {name: value for name, value in found.items() if value}
-        return f"<{spell_code(function)}{f' with {self(held)}' * bool(held)}>"
+        return (
+            f"<{spell_code(function, verified=self.thorough)}{f' with {self(held)}' * bool(held)}>"
+        )
 
     def _class(self, cls: type) -> str:
         if _is_installed(cls.__module__):
             return _qualified(cls)
+        if self.thorough:
+            return self._every_member(cls)
         members = {
             name: getattr(member, "func", getattr(member, "fget", member))
             for owner in reversed(cls.__mro__)
@@ -130,11 +154,32 @@ class _Speller:
         }
         return f"{cls.__name__}{self(members)}"
 
+    def _every_member(self, cls: type) -> str:
+        """Spell the user's classes in its ancestry, with the methods that others override."""
+        owners = {own: _members(own) for own in cls.__mro__ if not _is_installed(own.__module__)}
+        for members in owners.values():
+            self.written.update(*map(written_by, filter(inspect.isfunction, members.values())))
+        parent = next(own for own in cls.__mro__ if own not in owners)
+        parts = [f"{own.__name__}{self(self._settings(held))}" for own, held in owners.items()]
+        return ", from ".join([*parts, parent.__name__])
+
+    def _settings(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        """Leave out the values that the code changes, such as counters."""
+        return {
+            name: value
+            for name, value in named.items()
+            if name.rpartition(".")[2] not in self.written
+            or callable(value)
+            or inspect.ismodule(value)
+        }
+
     def _object(self, value: Any) -> str:
         cls = type(value)
         if isinstance(value, Estimator) and hasattr(value, "coef_"):
             return f"{self.by_arguments(value)} fitted to {self(value.coef_)}"
         if isinstance(value, Estimator) or _package(cls.__module__) == "fastcapce":
+            return self.by_arguments(value)
+        if self.thorough and _is_unfitted(value):  # Its state would name scikit-learn's version.
             return self.by_arguments(value)
         if not _is_installed(cls.__module__) and (attributes := _attributes(value)):
             return f"{self(cls)}({self(attributes)})"
@@ -149,6 +194,26 @@ class _Speller:
             return state
         _, *parts = (list(own) if hasattr(own, "__next__") else own for own in state)
         return f"{self(cls)}{self(parts)}"
+
+
+def _is_unfitted(value: Any) -> bool:
+    return hasattr(value, "get_params") and not any(own.endswith("_") for own in _attributes(value))
+
+
+def _members(cls: type) -> dict[str, Any]:
+    """Return what a class's own body defines, without what Python and `dataclass` add to it."""
+    found = {}
+    for name, held in vars(cls).items():
+        wrapper = isinstance(held, classmethod | staticmethod | cached_property | property)
+        inner = (getattr(held, own) for own in ("__func__", "func", "fget") if hasattr(held, own))
+        member = next(inner) if wrapper else held
+        made = getattr(getattr(member, "__code__", None), "co_qualname", "").startswith(
+            "__create_fn__"
+        )
+        hidden = name.startswith(("__", "_abc_", "_sklearn_")) and name not in _SPECIAL_METHODS
+        if not (made or hidden or inspect.ismemberdescriptor(member)):
+            found[name] = member
+    return found
 
 
 def _table(value: Any) -> list[Any] | None:
@@ -194,64 +259,3 @@ def _qualified(value: Any) -> str:
 
 def _digest(content: bytes) -> str:
     return "#" + hashlib.sha256(content).hexdigest()[:16]
-
-
-def spell_code(function: FunctionType) -> str:
-    """Return its source without comments or layout; failing that, its instructions.
-
-    Source is the first choice because it is the same under any version of Python.
-    """
-    code = function.__code__
-    source = "".join(linecache.getlines(code.co_filename, function.__globals__))
-    found = [node for node in _definitions(source) if _defines(node, code)]
-    if not found:
-        return "; ".join(f"{step.opname} {_argument(step.argval)}" for step in _steps(code))
-    return " ".join(min(map(ast.unparse, found), key=len).split())  # The innermost lambda.
-
-
-def globals_used(function: FunctionType, is_installed: Callable[[str], bool]) -> dict[str, Any]:
-    """Return the globals that it names, with what it may read from any module of the user's."""
-    steps, scope = list(_steps(function.__code__)), function.__globals__
-    names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
-    found = {name: scope[name] for name in names & set(scope)}
-    for name, value in list(found.items()):
-        if inspect.ismodule(value) and not is_installed(value.__name__):
-            found |= {f"{name}.{own}": vars(value)[own] for own in attributes & set(vars(value))}
-    return found
-
-
-@lru_cache(maxsize=_FILES_KEPT)
-def _definitions(source: str) -> list[ast.Lambda | ast.FunctionDef]:
-    try:
-        nodes = ast.walk(ast.parse(source))
-    except (SyntaxError, ValueError):
-        return []
-    return [node for node in nodes if isinstance(node, ast.Lambda | ast.FunctionDef)]
-
-
-def _defines(node: ast.Lambda | ast.FunctionDef, code: CodeType) -> bool:
-    if isinstance(node, ast.FunctionDef):
-        first = min([node.lineno, *(own.lineno for own in node.decorator_list)])
-        return (first, node.name) == (code.co_firstlineno, code.co_name)
-    if (node.lineno, "<lambda>") != (code.co_firstlineno, code.co_name):
-        return False
-    # Several lambdas may share a line, so each instruction must lie within this one's body.
-    body = node.body
-    start, end = (body.lineno, body.col_offset), (body.end_lineno or 0, body.end_col_offset or 0)
-    places = [(line or 0, at or 0) for line, _, at, stop in code.co_positions() if stop]
-    return bool(places) and all(start <= place < end for place in places)
-
-
-def _steps(code: CodeType) -> Iterator[dis.Instruction]:
-    """Yield the instructions, with those of the functions that are defined inside."""
-    for step in dis.get_instructions(code):
-        yield step
-        if isinstance(step.argval, CodeType):
-            yield from _steps(step.argval)
-
-
-def _argument(value: Any) -> str:
-    if isinstance(value, frozenset):  # Its order changes from one process to the next.
-        return repr(sorted(map(repr, value)))
-    return value.co_name if isinstance(value, CodeType) else repr(value)

@@ -2,29 +2,43 @@
 
 Files are written atomically and never changed. A batch's name ends in the start of the SHA-256 of
 its bytes, so a file that was edited or cut short is refused, never misread.
+
+A study that adds to the manifest, or fits an estimator again, makes a new revision of it. Each
+revision is a file that only one writer can create, and `study.json` is a copy of the last. A
+batch's name has the revision that it was written under, which sets earlier rows apart.
 """
 
 import csv
 import hashlib
 import io
 import json
+import math
 import os
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fastcapce import _version
 from fastcapce._files import write_atomically, write_once
-from fastcapce.simulation._identity import differences
-from fastcapce.simulation._runner import Ledger, Row
+from fastcapce.simulation._identity import (
+    FORMAT,
+    VERSION,
+    Manifest,
+    conflicts,
+    first_manifest,
+    grown,
+    migrated,
+)
+from fastcapce.simulation._rows import COLUMNS, Ledger, Row, plain_value
+from fastcapce.simulation._runner import Work
 
 if TYPE_CHECKING:
     import pandas
 
-FORMAT, VERSION = "fastcapce-study", 2
-_MANIFEST, _UPGRADED = "study.json", ".study-2.json"
+_MANIFEST, _REVISION = "study.json", ".revision-{}.json"
+_BATCH = re.compile(r"rows-r(\d+)-")
 _SETTLING_SECONDS = 0.5
 _IDENTITY = {
     "written_by": str,
@@ -35,6 +49,7 @@ _IDENTITY = {
     "designs": dict,
     "estimators": dict,
 }
+_SINCE_VERSION_3 = {"revision": int, "targets": dict}
 
 _MARK = "'"  # Before any text that could pass for a number, a gap, a date or a formula.
 _MISREAD = re.compile(
@@ -45,36 +60,54 @@ _MISREAD = re.compile(
 
 
 class Store:
-    """An open store."""
+    """An open store, with the `manifest` that its rows are read and written under."""
+
+    manifest: Manifest
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self._upgrade: dict[str, Any] | None = None  # The manifest that an old store will get.
 
-    def claim(self, identity_for: Callable[[int], dict[str, Any]]) -> None:
-        """Start a store, or check that it is the study's, given its identity in each version."""
+    def claim(self, work: Work, sizes: Sequence[int], redo: Collection[str]) -> None:
+        """Start a store, or check that a study may add to it. An old one is not yet changed."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"the store {self.path} is a file, and must be a directory.")
-        identity = identity_for(VERSION)
-        header = {"format": FORMAT, "version": VERSION, "written_by": _version.__version__}
         self.path.mkdir(parents=True, exist_ok=True)
         if not self._batches() and not (self.path / _MANIFEST).exists():
-            write_once(self.path / _MANIFEST, _as_json(header | identity))
-        stored = self.identity()
-        if stored["version"] < VERSION:
-            self._upgrade = header | {"written_by": stored["written_by"]} | identity
-            identity = identity_for(stored["version"])
-        self._require_same(stored, identity)
+            write_once(self.path / _MANIFEST, _as_json(first_manifest(work, sizes)))
+        self._stored = self.latest()
+        if found := conflicts(self._stored, work, redo):
+            raise ValueError(
+                f"the store {self.path} belongs to a different study: {' Also, '.join(found)}"
+            )
+        self.manifest = grown(self._stored, work, sizes, redo)
 
-    def identity(self, name: str = _MANIFEST) -> dict[str, Any]:
-        """Return the description of the study that the store belongs to."""
+    def commit(self) -> bool:
+        """Record what the claim adds. Return False if another study changed the store first."""
+        if self.manifest != self._stored:
+            self.manifest["revision"] += 1
+            content = _as_json(self.manifest)
+            write_once(path := self.path / _REVISION.format(self.manifest["revision"]), content)
+            if _settled(path) != content:
+                return False
+        # Also after a study that was killed between these two writes.
+        if self._read_manifest(_MANIFEST)["revision"] < self.manifest["revision"]:
+            write_atomically(self.path / _MANIFEST, _as_json(self.manifest))
+        return True
+
+    def latest(self) -> Manifest:
+        """Return the last revision of the manifest."""
+        manifest = self._read_manifest(_MANIFEST)
+        while (self.path / (name := _REVISION.format(manifest["revision"] + 1))).exists():
+            manifest = self._read_manifest(name)
+        return manifest
+
+    def _read_manifest(self, name: str) -> Manifest:
         try:
             manifest = json.loads(_settled(self.path / name))
             sound = manifest["format"] == FORMAT and manifest["version"] >= 1
             newer = sound and manifest["version"] > VERSION
-            sound = sound and all(
-                isinstance(manifest.get(k), kind) for k, kind in _IDENTITY.items()
-            )
+            kinds = _IDENTITY | (_SINCE_VERSION_3 if manifest["version"] >= 3 else {})
+            sound = sound and all(isinstance(manifest.get(k), kind) for k, kind in kinds.items())
         except (FileNotFoundError, KeyError, TypeError, ValueError):
             sound = newer = False
         if newer:
@@ -82,40 +115,32 @@ class Store:
                 f"the store {self.path} has a newer format than {VERSION}. Upgrade fastcapce."
             )
         if not sound:
-            raise ValueError(
-                f"{self.path} is not a study's store: {_MANIFEST} is missing or damaged."
-            )
-        return dict(manifest)
+            raise ValueError(f"{self.path} is not a study's store: {name} is missing or damaged.")
+        return migrated(manifest)
 
     def write(self, rows: Sequence[Row]) -> None:
         """Add a batch."""
-        if self._upgrade is not None:  # Only now, so that a finished store may be read-only.
-            # Two studies may look the same to version 1, and only one of them may go on.
-            write_once(self.path / _UPGRADED, content := _as_json(self._upgrade))
-            self._require_same(self.identity(_UPGRADED), self._upgrade)
-            write_atomically(self.path / _MANIFEST, content)
-            self._upgrade = None
         content = encode(rows)
-        write_atomically(self.path / _file_name(content), content)
+        write_atomically(self.path / _file_name(content, self.manifest["revision"]), content)
 
     def read(self) -> Iterator[list[Row]]:
-        """Yield the stored batches."""
-        first_release = self.identity()["written_by"]
+        """Yield the stored batches, without the rows of estimators that were fitted again since."""
+        since = {name: own["since"] for name, own in self.manifest["estimators"].items()}
         for path in self._batches():
-            content = path.read_bytes()
-            if path.name != _file_name(content):
+            content, revision = (
+                path.read_bytes(),
+                int(m[1]) if (m := _BATCH.match(path.name)) else 0,
+            )
+            if path.name != _file_name(content, revision):
                 raise ValueError(
                     f"{path} was changed or cut short after it was written. Restore it, or remove "
                     "it to run its fits again."
                 )
-            yield decode(content, first_release)
-
-    def _require_same(self, stored: dict[str, Any], identity: dict[str, Any]) -> None:
-        if found := differences(stored, identity):
-            raise ValueError(
-                f"the store {self.path} belongs to a different study: {'; '.join(found)}. Only the "
-                "number of runs may change; use a new directory."
-            )
+            if (
+                revision <= self.manifest["revision"]
+            ):  # Or it may be of a part that is unknown here.
+                rows = decode(content, self.manifest["written_by"])
+                yield [row for row in rows if revision >= since.get(row.estimator, 0)]
 
     def _batches(self) -> list[Path]:
         return sorted(self.path.glob("rows-*.csv"))
@@ -135,13 +160,10 @@ def read_store(path: str | os.PathLike[str]) -> "pandas.DataFrame":
         With the columns that `Study.run` gives.
     """
     store = Store(path)
-    identity = store.identity()
-    batches = list(store.read())
-    runs = max((row.run + 1 for rows in batches for row in rows), default=0)
-    ledger = Ledger(
-        list(identity["designs"]), list(identity["estimators"]), identity["sizes"], runs
-    )
-    for rows in batches:
+    store.manifest = known = store.latest()
+    targets = {name: own["fields"] for name, own in known["targets"].items()}
+    ledger = Ledger(known["designs"], known["estimators"], known["sizes"], math.inf, targets)
+    for rows in store.read():
         ledger.add(rows)
     return ledger.table()
 
@@ -153,43 +175,62 @@ def _settled(path: Path) -> bytes:
     return path.read_bytes()
 
 
-def _as_json(manifest: dict[str, Any]) -> bytes:
+def _as_json(manifest: Manifest) -> bytes:
     return json.dumps(manifest, indent=1).encode()
 
 
-def _file_name(content: bytes) -> str:
-    return f"rows-{hashlib.sha256(content).hexdigest()[:24]}.csv"
+def _file_name(content: bytes, revision: int) -> str:
+    return f"rows-{f'r{revision}-' * bool(revision)}{hashlib.sha256(content).hexdigest()[:24]}.csv"
 
 
 def encode(rows: Sequence[Row]) -> bytes:
-    """Return the file's content."""
-    text = io.StringIO()
-    marked = (
-        row._replace(
-            design=_marked(row.design),
-            estimator=_marked(row.estimator),
-            error=row.error and _marked(row.error),
+    """Return the file's content, for rows of one design. A target that a row lacks is blank."""
+    targets = list(dict.fromkeys(name for row in rows for name in row.targets))
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow([COLUMNS[0], *rows[0].parameters, *COLUMNS[1:], *targets])
+    for design, estimator, *numbers, error, release, parameters, found in rows:
+        names = _marked(design), *map(_spelled, parameters.values()), _marked(estimator)
+        writer.writerow(
+            [*names, *numbers, error and _marked(error), release, *map(found.get, targets)]
         )
-        for row in rows
-    )
-    csv.writer(text, lineterminator="\n").writerows([Row._fields, *marked])
     return text.getvalue().encode()
 
 
-def decode(content: bytes, first_release: str) -> list[Row]:
+def decode(content: bytes, first_release: str) -> Iterator[Row]:
     """Read a file. One of version 1 marks no text, and is taken to be of the `first_release`."""
-    rows = []
-    for line in csv.DictReader(io.StringIO(content.decode(), newline="")):
-        mark = _MARK * ("release" in line)
-        design, name, error = (line[k].removeprefix(mark) for k in ("design", "estimator", "error"))
-        n, run, count = (int(line[key]) for key in ("n", "run", "warnings"))
-        mse, cover, width, time = (float(line[k]) for k in ("mse", "coverage", "width", "seconds"))
-        release = line.get("release", first_release)
-        rows.append(
-            Row(design, name, n, run, mse, cover, width, time, count, error or None, release)
+    header, *lines = csv.reader(io.StringIO(content.decode(), newline=""))
+    start = header.index("estimator")
+    mark, end = _MARK * ("release" in header), start + len(COLUMNS) - 1
+    for line in lines:
+        name, n, run, mse, coverage, width, seconds, count, error, *release = line[start:end]
+        yield Row(
+            line[0].removeprefix(mark),
+            name.removeprefix(mark),
+            int(n),
+            int(run),
+            float(mse),
+            float(coverage),
+            float(width),
+            float(seconds),
+            int(count),
+            error.removeprefix(mark) or None,
+            release[0] if release else first_release,
+            {header[i]: _unspelled(line[i]) for i in range(1, start)},
+            {header[i]: float(line[i]) for i in range(end, len(line)) if line[i]},
         )
-    return rows
 
 
 def _marked(text: str) -> str:
     return _MARK + text if _MISREAD.match(text) else text
+
+
+def _spelled(value: Any) -> str:
+    """Write a parameter as text, or else as JSON, which no unmarked text can pass for."""
+    return _marked(value) if isinstance(value, str) and value.isprintable() else json.dumps(value)
+
+
+@lru_cache(maxsize=1024)
+def _unspelled(cell: str) -> Any:
+    if cell.startswith(_MARK) or not _MISREAD.match(cell):
+        return cell.removeprefix(_MARK)
+    return plain_value("", json.loads(cell))

@@ -94,7 +94,7 @@ def test_a_plan_estimates_another_outcome_from_its_sums_alone(monkeypatch):
     assert_close(solution.basis.report @ solution.coef, model.coef_ + 2)
 
 
-HARD_CASES = {name: Case(name, design, n) for name, design, n, _ in HARD}
+HARD_CASES = {name: Case(design, n) for name, design, n, _ in HARD}
 WHERE_IT_ACTS = {
     "instrument_cap": HARD_CASES["one weak instrument"],
     "effective_sample_size": HARD_CASES["instrument by cluster"],
@@ -125,7 +125,8 @@ WHERE_IT_ACTS = {
 @pytest.mark.parametrize("rule", Rules._fields)
 def test_each_switch_changes_a_fit(rule):
     def differs(run):
-        train, test = WHERE_IT_ACTS[rule].samples(run)
+        (design, n), rng = WHERE_IT_ACTS[rule], np.random.default_rng([0, run])
+        train, test = design(n, rng), design(1000, rng)
         models = (cls().fit(**train.roles()) for cls in (SieveCAPCE, without(rule)))
         bounds = (
             model.marginal_effect_interval(test.treatment, test.covariates) for model in models

@@ -11,7 +11,7 @@ import pandas as pd
 from distributed import LocalCluster
 
 from fastcapce import ParametricCAPCE, SieveCAPCE
-from fastcapce.simulation import Study, paper_design
+from fastcapce.simulation import At, Average, Draw, Group, Rejects, Study, grid, paper_design
 
 
 class Slope:
@@ -74,6 +74,29 @@ def linear(slope):
         return {"outcome": slope * z, "treatment": z, "instrument": z > 0, "truth": slope}
 
     return design
+
+
+def sloped(n, rng, effect=1.0, strength=1.0, tilt=0.0):
+    z, w, u, e = rng.normal(size=(4, n))
+    x, truth = strength * z + u, effect + tilt * w
+    return Draw(outcome=truth * x + u + e, treatment=x, instrument=z, covariates=w, truth=truth)
+
+
+def first_outcome(model, draw):
+    return draw.outcome[0]
+
+
+def targeted(**changes):
+    designs = grid(sloped, effect=lambda rng: rng.normal(), strength=[0.5, 1.0], tilt=1)
+    targets = {
+        "ate": Average(),
+        "old": At(0, 2, truth=lambda effect, tilt: effect + 2 * tilt),
+        "half": Group(lambda draw: draw.covariates > 0),
+        "varies": Rejects("constant_in_covariates"),
+        "first": first_outcome,
+    }
+    estimators = {"p": ParametricCAPCE(), "peer": Slope(moody=True)}
+    return replace(Study(designs, estimators, [200, 300], runs=4, targets=targets), **changes)
 
 
 def local_cluster(n_workers=2, **options):

@@ -1,6 +1,7 @@
 """The command: what it prints, and its status."""
 
 import errno
+import runpy
 import subprocess
 import sys
 import time
@@ -56,6 +57,63 @@ def test_a_bad_argument_gets_one_line(arguments, message, capsys):
 
 
 LONG = ["study", "--estimators", "parametric", "--sizes", "100", "--runs", "100000"]
+
+
+FILE = """
+from dataclasses import dataclass
+from fastcapce import ParametricCAPCE
+from fastcapce.simulation import Average, Study, grid
+from tests.simulation.studies import sloped
+
+@dataclass(eq=False, repr=False)
+class Own(ParametricCAPCE):
+    label: "str" = "mine"
+
+models = {"own": Own(), "plain": ParametricCAPCE(["1"])}
+mine = Study(grid(sloped, effect=[0, 2]), models, [200], 3, targets={"ate": Average()})
+if __name__ == "__main__":
+    raise SystemExit("the command runs it")
+"""
+
+
+def test_the_command_runs_a_users_file(tmp_path, capsys, client, monkeypatch):
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (file := tmp_path / "mine.py").write_text(FILE)
+    arguments = ["study", str(file), "--out", str(tmp_path / "rows")]
+    assert main([*arguments, "--jobs", "1", "--estimators", "own", "--runs", "2"]) == 0
+    assert len(read_store(tmp_path / "rows")) == 4
+    capsys.readouterr()
+    assert main([*arguments, "--scheduler", client.scheduler.address]) == 0
+    study = runpy.run_path(str(file))["mine"]
+    assert_same_rows(rows := study.run(1), read_store(tmp_path / "rows"))
+    assert_same_rows(study.run(1, store=tmp_path / "rows"), rows)
+    errors = rows["ate_estimate"][:3]
+    first = capsys.readouterr().out.splitlines()[1]
+    assert first.split()[:4] == ["ate", "sloped(effect=0)", "own", "200"]
+    assert f"{errors.mean():.3g} ({errors.sem():.2g})" in first
+    assert main([*arguments, "--jobs", "1", "--redo", "own", "--versus", "plain"]) == 0
+    assert "plain" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("source", "suffix", "message"),
+    [
+        (None, "", "cannot read"),
+        ("x = 1", "", "defines no Study"),
+        ("x = 1\nx / 0", "", "line 2: ZeroDivisionError"),
+        ("def", "", "SyntaxError"),
+        (FILE, ":min", "Did you mean 'mine'"),
+        (FILE + "other = Study(mine.designs, models, [9])", "", "Name one"),
+    ],
+)
+def test_a_bad_file_gets_one_line(source, suffix, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.path", list(sys.path))
+    if source:
+        (tmp_path / "own.py").write_text(source)
+    with pytest.raises(SystemExit, match="2"):
+        main(["study", f"{tmp_path / 'own.py'}{suffix}"])
+    [line] = capsys.readouterr().err.splitlines()
+    assert message in line
 
 
 def test_a_cluster_without_workers_gets_one_line(capsys):

@@ -1,6 +1,7 @@
 """A store knows its own study, and no other."""
 
 import functools
+import runpy
 import shutil
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ import pytest
 from scipy.interpolate import interp1d
 
 from fastcapce import ParametricCAPCE, Term
-from fastcapce.simulation import Draw, Study, paper_design
+from fastcapce.simulation import Average, Draw, Study, paper_design
 from fastcapce.simulation._spelling import spell_estimator
 from tests.helpers import FIXTURES, run_python, two_stage
 from tests.panels import PLAIN, panel
@@ -24,9 +25,10 @@ from tests.simulation.studies import Slope, linear
     ("changes", "message"),
     [
         ({"seed": 4}, "seed was 0 and is now 4"),
-        ({"sizes": [60]}, r"sizes was \[50\] and is now \[60\]"),
+        ({"alpha": 0.1}, "alpha was 0.05 and is now 0.1"),
+        ({"targets": {"ate": Average()}}, r"its targets were \[\] and are now \['ate'\]"),
         ({"designs": {"line": linear(2.001)}}, "design 'line' draws other data"),
-        ({"designs": {"other": linear(2)}}, r"designs was \['line'\]"),
+        ({"designs": {"line": linear(2.001)}, "sizes": [60]}, "design 'line' draws other data"),
         (
             {"estimators": {"p": ParametricCAPCE(["1"], penalty=1)}},
             r"estimator 'p' was .* is now .*penalty=1",
@@ -183,3 +185,81 @@ def test_names_labels_and_every_size_belong_to_a_design(change, tmp_path):
     original.run(1, store=tmp_path)
     with pytest.raises(ValueError, match="design 'd' draws other data"):
         replace(original, designs={"d": labelled(**change)}).run(1, store=tmp_path)
+
+
+OWN = """
+from functools import cached_property
+from tests.simulation.studies import Slope
+SCALE, FITS, COUNT = 1, [], {"fits": 0}
+
+class Base(Slope):
+    def marginal_effect(self, treatment, covariates):
+        return 1 * super().marginal_effect(treatment, covariates)
+
+class Own(Base):
+    power, calls = 1, 0
+    def fit(self, **roles):  # A comment.
+        FITS.append(None)
+        COUNT["fits"] += 1
+        type(self).calls += 1
+        super().fit(**roles)
+        self.slope *= SCALE * self.of_class() * self.static() * self.lazy + 0
+    def marginal_effect(self, treatment, covariates):
+        return super().marginal_effect(treatment, covariates) ** self.power
+    of_class = classmethod(lambda cls: 1.0)
+    static = staticmethod(lambda: 1.00)
+    lazy = cached_property(lambda self: 1.000)
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("+ 0", "+ 1"),
+        ("+ 0", "- 0"),
+        ("return 1 *", "return 2 *"),
+        ("= 1, []", "= 2, []"),
+        ("= 1, 0", "= 2, 0"),
+        ("1.0)", "2.0)"),
+        ("1.00)", "2.00)"),
+        ("1.000)", "2.000)"),
+    ],
+)
+def test_a_change_to_the_users_class_is_noticed_but_its_logs_and_comments_are_not(
+    old, new, tmp_path
+):
+    def study_of(source):
+        (tmp_path / "own.py").write_text(source)
+        model = runpy.run_path(str(tmp_path / "own.py"))["Own"]()
+        return Study({"line": linear(2)}, {"own": model}, [50], runs=1, test_size=9)
+
+    store, first = tmp_path / "store", study_of(OWN)
+    assert first.run(1, store=store)["error"].isna().all()
+    assert len(replace(first, runs=2).run(1, store=store)) == 2
+    assert len(study_of("\n" + OWN.replace("A comment", "Another")).run(1, store=store)) == 1
+    with pytest.raises(ValueError, match=r"estimator 'own' was .* redo=\['own'\]"):
+        study_of(OWN.replace(old, new)).run(1, store=store)
+
+
+def test_code_is_known_as_it_runs_and_not_as_its_file_now_reads(tmp_path):
+    (file := tmp_path / "own.py").write_text(OWN)
+    loaded = runpy.run_path(str(file))["Own"]()
+    file.write_text(OWN.replace("+ 0", "+ 100"))
+    assert spell_estimator(loaded) != spell_estimator(runpy.run_path(str(file))["Own"]())
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        Average(2.5),
+        Average(lambda n: 3),
+        lambda model, draw: 2,
+        lambda model, draw: draw.outcome[0],
+    ],
+)
+def test_a_changed_target_is_noticed(other, tmp_path):
+    for number, first in enumerate((Average(lambda n: 2), lambda model, draw: 1)):
+        original = Study({"d": linear(2)}, {"peer": Slope()}, [50], 1, targets={"t": first})
+        original.run(1, store=tmp_path / str(number))
+        with pytest.raises(ValueError, match="target 't' was"):
+            replace(original, targets={"t": other}).run(1, store=tmp_path / str(number))

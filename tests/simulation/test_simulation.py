@@ -9,7 +9,7 @@ import pytest
 from fastcapce import ParametricCAPCE, SieveCAPCE
 from fastcapce.simulation import Draw, Study, paper_design, paper_estimators, summarize, two_samples
 from fastcapce.simulation._runner import seed_for
-from tests.simulation.studies import Slope, assert_same_rows, linear, study
+from tests.simulation.studies import Slope, assert_same_rows, linear, study, targeted
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +79,12 @@ def test_joblib_gives_the_serial_rows(serial):
 
 def test_dask_gives_the_serial_rows(serial, client):
     assert_same_rows(study().run(client=client), serial)
+
+
+def test_every_engine_gives_the_same_targets_and_parameters(client):
+    rows = targeted().run(1)
+    assert_same_rows(targeted().run(2), rows)
+    assert_same_rows(targeted().run(client=client), rows)
 
 
 def test_more_runs_extend_a_store_that_pandas_reads(serial, tmp_path):

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from linearmodels.iv import IV2SLS
 
-from benchmarks.designs.published import KREMER, level_error
+from benchmarks.designs.published import KREMER, kremer, level_error
 from benchmarks.designs.suite import DESIGNS
 from fastcapce import RKHSCAPCE, GaussianKernel, ParametricCAPCE, PolynomialKernel, SieveCAPCE
 from fastcapce._features.basis import Prior
 from fastcapce._solvers.marginal_likelihood import maximise
-from fastcapce.simulation import paper_design
+from fastcapce.simulation import grid, paper_design
 from tests.helpers import W, X, answers, assert_close, base_data, every_capce, fit, mean_errors
 
 
@@ -152,7 +152,9 @@ def test_defaults_are_accurate(cls, limits):
 @pytest.mark.parametrize("name", KREMER)
 def test_the_sieve_beats_the_published_errors(name):
     _, published = KREMER[name]
-    assert np.mean([level_error(name, seed) for seed in range(15)]) < published
+    [design] = grid(kremer, name=name).values()
+    draws = (design(1000, np.random.default_rng(seed)) for seed in range(15))
+    assert np.mean([level_error(SieveCAPCE().fit(**d.roles()), d) for d in draws]) < published
 
 
 def weighted_and_not(cls):
