@@ -1,6 +1,9 @@
-"""Draw the figures of the README and the tutorial into the directory given."""
+"""Draw the figures of the README, the tutorial and the page on studies into the directory given."""
 
+import contextlib
+import re
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -47,3 +50,12 @@ plot, axes = panels(2)
 plot_effect(model, {"age": [30, 55]}, along="inc", ax=axes[0])
 plot_effect(model, along="status", ax=axes[1])
 plot.savefig(folder / "savings.png", dpi=100)
+
+page = (Path(__file__).parents[1] / "docs" / "simulation.md").read_text(encoding="utf-8")
+comparison, power, *_ = re.findall(r"```python\n(.*?)```", page, re.S)
+pyplot.close("all")
+pyplot.rcParams["figure.figsize"] = 4.4, 3.6
+with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+    exec(comparison + power, {})
+for number, name in zip(pyplot.get_fignums(), ("coverage", "intervals", "power"), strict=True):
+    pyplot.figure(number).savefig(folder / f"{name}.png", dpi=100)

@@ -25,6 +25,12 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
         assert namespace["model"].marginal_effect([0, 2], 1) == pytest.approx([2, 1.13], abs=0.1)
         assert holds(namespace["model"].average_effect_[2:], 1.03)
         assert namespace["model"].dose_response([0, 2], 0) == pytest.approx([0, 2.28], abs=0.1)
+    if page.name == "simulation.md":
+        power = namespace["power"]
+        assert (abs(power["value"] - power["formula"]) < 3 * power["mc_error"] + 0.005).all()
+        for table in (namespace["table"], power):
+            shown = (f"{a:.3f} ± {b:.3f}" for a, b in table[["value", "mc_error"]].to_numpy())
+            assert all(cell in page.read_text(encoding="utf-8") for cell in shown)
     if page.name == "tutorial.md":
         assert round(namespace["again"].average_effect_.estimate, 1) == 21.9
         assert namespace["savings"].diagnostics_.constant_in_covariates.p_value < 0.001

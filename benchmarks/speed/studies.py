@@ -14,7 +14,7 @@ import pandas as pd
 
 from benchmarks.tools.reporting import duration, peak_kibibytes, publish, python, table
 from fastcapce import ParametricCAPCE
-from fastcapce.simulation import At, Average, Rejects, Study, grid, paper_design, read_store
+from fastcapce.simulation import At, Average, Study, grid, paper_design, read_store
 
 FITS, WORKERS = 10**5, 2
 _KEYS = ["design", "estimator", "n", "run"]
@@ -26,16 +26,21 @@ def timed_draw(n, rng, setting):
 
 
 def study(fits):
-    """Return the study. Its first and last targets clock the three between them, and the draw."""
+    """Return the study. Its first and last targets clock those between them, and the draw."""
     targets = {
         "start": lambda model, draw: time.perf_counter() - draw.parameters["seconds"],
         "ate": Average(),
         "point": At(0, 1, truth=2),
-        "varies": Rejects("constant_in_covariates"),
         "end": lambda model, draw: time.perf_counter(),
     }
     designs = grid(timed_draw, setting=["A", "C"])
-    return Study(designs, {"p": ParametricCAPCE()}, [1000], fits // 2, targets=targets)
+    return Study(
+        designs,
+        {"p": ParametricCAPCE(instrument_degree=2, weighting="none")},
+        [1000],
+        fits // 2,
+        targets=targets,
+    )
 
 
 def measure(fits, store):
