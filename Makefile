@@ -27,10 +27,10 @@ demo: $(VENV)/.has-examples
 
 test: $(DEV)
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q -n auto -m quick
-	$(BIN)/pytest -q -n auto -m "not slow"
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 
 test-all: test
-	$(BIN)/pytest -q -n auto -m slow
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow
 
 test-long: $(DEV)
 	$(BIN)/pytest -q -n auto -m hypothesis --hypothesis-profile=long

@@ -1,5 +1,6 @@
 """Test settings, shared by the tests and the doctests."""
 
+import gc
 import os
 
 from hypothesis import HealthCheck, settings
@@ -16,3 +17,8 @@ settings.register_profile(
 settings.register_profile("few", settings.get_profile("usual"), max_examples=3)
 settings.register_profile("long", settings.get_profile("usual"), max_examples=800)
 settings.load_profile("few" if os.environ.get("NUMBA_DISABLE_JIT") == "1" else "usual")
+
+
+def pytest_collection_finish():
+    """Keep the collector from walking all that the tests import, which takes it a second."""
+    gc.freeze()

@@ -32,6 +32,7 @@ from fastcapce.simulation import (
     two_samples,
 )
 from fastcapce.simulation._executors import NoWorkersError
+from fastcapce.simulation._rows import failed_fits
 from fastcapce.simulation._study_file import study_in
 
 if TYPE_CHECKING:
@@ -222,4 +223,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
     errors = rows["error"].dropna()
     if len(errors):
         _say(f"{len(errors)} fits failed; the first: {errors.iloc[0]}")
-    return (_Status.EVERY_FIT_FAILED if len(errors) == len(rows) else _Status.DONE).value
+    return (_Status.EVERY_FIT_FAILED if failed_fits(rows).all() else _Status.DONE).value

@@ -11,7 +11,7 @@ from fastcapce._data.frame import ModelFrame
 from fastcapce._data.variables import Variable
 from fastcapce._inference import problems
 from fastcapce._inference.anderson_rubin import NullMoments, NullScores
-from fastcapce._inference.average import Average, RowEffects, row_effects
+from fastcapce._inference.average import PopulationAverage, RowEffects, row_effects
 from fastcapce._inference.bootstrap import Draws, bootstrap
 from fastcapce._inference.caveats import find_caveats, variance_of_unmoved
 from fastcapce._inference.comparison import Comparison, compare
@@ -46,7 +46,7 @@ class Assessment(NamedTuple):
     null_moments: Later[NullMoments | None]  # The Anderson–Rubin set is made from them on demand.
     caveats: Caveats | None
     levels: Later[Levels | str]
-    average: Later[Average | str]
+    average: Later[PopulationAverage | str]
     comparison: Later[Comparison]
     unshrunk: Later[Unshrunk | None]
 
@@ -143,11 +143,11 @@ class _Sums:
         uncertainty = self._uncertainty(coef, measured.levels, root, draws)
         return Levels(level.features, coef, uncertainty, level.unseen, measured.of_means)
 
-    def average(self, effects: RowEffects | str, extra_variance: float) -> Average | str:
+    def average(self, effects: RowEffects | str, extra_variance: float) -> PopulationAverage | str:
         if isinstance(effects, str):
             return effects
         corrected = self.solution.tuned is not None and self.solution.moments.precision is not None
-        return Average(effects.gradient, self.measured.of_rows, extra_variance, corrected)
+        return PopulationAverage(effects.gradient, self.measured.of_rows, extra_variance, corrected)
 
     def unshrunk(self) -> Unshrunk | None:
         tuned = self.solution.tuned

@@ -21,7 +21,7 @@ _OF_COEF, _OF_ROWS = 0, 1  # The two parts of its error.
 _PARTS = np.eye(2)[..., None]
 
 
-class Average(NamedTuple):
+class PopulationAverage(NamedTuple):
     """The average effect, as a linear function of the coefficients.
 
     Attributes

@@ -7,7 +7,7 @@ from fastcapce._inference import problems
 from fastcapce._inference.groups import (
     Borrowed,
     Caveats,
-    Group,
+    NamedCell,
     Region,
     depends_on,
     lone_levels,
@@ -81,7 +81,7 @@ def _unmoved(
     return [problems.of_unmoved(frame, unmoved, unbounded=bool(unbounded))], unbounded
 
 
-def _by_own_rows(level: Group, strength: InstrumentStrength, of_moments: Floats) -> Borrowed:
+def _by_own_rows(level: NamedCell, strength: InstrumentStrength, of_moments: Floats) -> Borrowed:
     """Scale the variance of a constant effect, given that of the `moments`, to a level's share."""
     (*_, whole), masses = strength.nested, strength.moments.grams.map(total_weight)
     signal = float(whole.fit @ whole.fit) * masses.outcome / masses.treatment

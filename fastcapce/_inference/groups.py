@@ -107,7 +107,7 @@ class Caveats:
         return found
 
 
-class Group(NamedTuple):
+class NamedCell(NamedTuple):
     """A cell of the covariates, what messages call it, and about what share of the rows it has."""
 
     name: str
@@ -115,7 +115,7 @@ class Group(NamedTuple):
     share: float
 
 
-def rare_levels(frame: ModelFrame, basis: Basis) -> dict[Group, int]:
+def rare_levels(frame: ModelFrame, basis: Basis) -> dict[NamedCell, int]:
     """Return the levels that have an effect of their own and few rows, with their counts."""
     sample = frame.design.samples.treatment
     doubtful = [
@@ -133,7 +133,7 @@ def rare_levels(frame: ModelFrame, basis: Basis) -> dict[Group, int]:
     return {group: int(count) for group, count in pairs if count < _FEW_ROWS}
 
 
-def lone_levels(frame: ModelFrame, basis: Basis) -> list[Group]:
+def lone_levels(frame: ModelFrame, basis: Basis) -> list[NamedCell]:
     """Return the levels that have an effect of their own, and lie within one cluster."""
     dependent = [sample for sample in frame.design.samples if sample.dependent]
     if not (dependent and frame.conditional and (levels := _levels(frame, basis))):
@@ -155,7 +155,7 @@ def depends_on(basis: Basis, columns: Iterable[int]) -> bool:
     return used is None or not used.isdisjoint(columns)
 
 
-def _levels(frame: ModelFrame, basis: Basis) -> list[Group]:
+def _levels(frame: ModelFrame, basis: Basis) -> list[NamedCell]:
     """Return the levels that the effect may vary with."""
     if not (levels := list(covariate_levels(frame))) or (used := _columns(basis.features)) is None:
         return levels
@@ -164,7 +164,7 @@ def _levels(frame: ModelFrame, basis: Basis) -> list[Group]:
     return [level for level in levels if level.cell.columns[0] in varying]
 
 
-def covariate_levels(frame: ModelFrame) -> Iterator[Group]:
+def covariate_levels(frame: ModelFrame) -> Iterator[NamedCell]:
     """List the levels of the categorical and two-valued covariates."""
     if not (discrete := {j for j in frame.roles.covariates if not frame.profiles[j].can_bend}):
         return
@@ -174,12 +174,12 @@ def covariate_levels(frame: ModelFrame) -> Iterator[Group]:
         if variable.levels is None:
             [(name, center, _, low, high)] = (frame.columns[j] for j in columns)
             middle, share = (low + high) / 2, (center - low) / (high - low)
-            yield Group(f"{name} = {low:g}", Cell(columns, -math.inf, middle), 1 - share)
-            yield Group(f"{name} = {high:g}", Cell(columns, middle, math.inf), share)
+            yield NamedCell(f"{name} = {low:g}", Cell(columns, -math.inf, middle), 1 - share)
+            yield NamedCell(f"{name} = {high:g}", Cell(columns, middle, math.inf), share)
             continue
         names = [frame.columns[j].name for j in columns]
         [base] = {f"{variable.name}[{level}]" for level in variable.levels}.difference(names)
         shares = [frame.columns[j].center for j in columns]
-        yield Group(base, Cell(columns, -math.inf, _HALF), 1 - sum(shares))
+        yield NamedCell(base, Cell(columns, -math.inf, _HALF), 1 - sum(shares))
         for name, j, share in zip(names, columns, shares, strict=True):
-            yield Group(name, Cell((j,), _HALF, math.inf), share)
+            yield NamedCell(name, Cell((j,), _HALF, math.inf), share)

@@ -9,7 +9,7 @@ from fastcapce._data.frame import ModelFrame
 from fastcapce._features.basis import Basis
 from fastcapce._features.columns import TREATMENT
 from fastcapce._inference.diagnostics import ChiSquaredTest, Verdict
-from fastcapce._inference.groups import Group
+from fastcapce._inference.groups import NamedCell
 from fastcapce._inference.intervals import Influence
 from fastcapce._inference.leverage import Leverage
 from fastcapce._inference.measurement import Measurement
@@ -83,7 +83,7 @@ def of_identification(
     return found
 
 
-def of_groups(rare: Mapping[Group, int], lone: Sequence[Group]) -> Iterator[Problem]:
+def of_groups(rare: Mapping[NamedCell, int], lone: Sequence[NamedCell]) -> Iterator[Problem]:
     """Warn of the groups whose effect the data can hardly show."""
     if rare:
         counted = listed(

@@ -9,7 +9,7 @@ from fastcapce._data.groups import Groups
 from fastcapce._data.variables import columns_of
 from fastcapce._features.basis import Basis
 from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.average import Average
+from fastcapce._inference.average import PopulationAverage
 from fastcapce._inference.comparison import Comparison
 from fastcapce._inference.diagnostics import (
     ONE_UNIT,
@@ -64,7 +64,7 @@ class Fitted:
     report: _OnFirstUse[Diagnostics] = _OnFirstUse()
     null_moments: _OnFirstUse[NullMoments | None] = _OnFirstUse()
     levels: _OnFirstUse[Levels | str | None] = _OnFirstUse()
-    average: _OnFirstUse[Average | str | None] = _OnFirstUse()
+    average: _OnFirstUse[PopulationAverage | str | None] = _OnFirstUse()
     comparison: _OnFirstUse[Comparison | None] = _OnFirstUse()
     unshrunk: _OnFirstUse[Unshrunk | None] = _OnFirstUse()
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcapce._inference.average import Average
+from fastcapce._inference.average import PopulationAverage
 from fastcapce._inference.diagnostics import ChiSquaredTest
 from fastcapce._inference.intervals import t_ratios
 from fastcapce._results.estimands import AverageEffect, Estimands
@@ -40,7 +40,9 @@ def summarise(estimator: str, fitted: Fitted, alpha: float) -> Summary:
     """Put the answers first, and the means by which they were found last."""
     support, report = fitted.sketch.support(), fitted.diagnostics
     average = (
-        Estimands(fitted).average_effect(alpha) if isinstance(fitted.average, Average) else None
+        Estimands(fitted).average_effect(alpha)
+        if isinstance(fitted.average, PopulationAverage)
+        else None
     )
     named = fitted.basis.directions is not None
     return Summary._of(
@@ -191,7 +193,7 @@ def _method(fitted: Fitted) -> dict[str, str | None]:
 
 
 def _few_df(fitted: Fitted) -> str | None:
-    if fitted.uncertainty is None or not isinstance(fitted.average, Average):
+    if fitted.uncertainty is None or not isinstance(fitted.average, PopulationAverage):
         return None
     if not 0 < (df := fitted.uncertainty.spread(fitted.average.gradient).df.item()) < _MANY_DF:
         return None

@@ -17,7 +17,7 @@ from fastcapce._features.families import QUADRATIC, Polynomials, Splines
 from fastcapce._features.features import Features
 from fastcapce._features.kernel_functions import Sections
 from fastcapce._files import write_atomically
-from fastcapce._inference.average import Average
+from fastcapce._inference.average import PopulationAverage
 from fastcapce._inference.diagnostics import PERCENTS
 from fastcapce._inference.groups import Region
 from fastcapce._inference.intervals import Influence, Uncertainty
@@ -104,7 +104,7 @@ def check_fitted(fitted: Any) -> None:
         shapes += [levels.unseen.shape[1:] == (count,), 0 <= levels.variance < np.inf]
         shapes += [(levels.uncertainty is None) == (fitted.uncertainty is None)]
         shapes += [_bounds(levels.uncertainty, levels.coef)]
-    if isinstance(average := fitted.average, Average):
+    if isinstance(average := fitted.average, PopulationAverage):
         shapes += [average.gradient.shape == (k, 1), abs(average.variance) < np.inf]
         shapes += [average.extra_variance >= 0, unshrunk is not None or not average.corrected]
     shapes += [j in own and min(own) > 0 and max(own) < queried for j, own in sketch.swaps]

@@ -19,7 +19,7 @@ from fastcapce._features.features import Feature, Features
 from fastcapce._features.kernel_functions import GaussianKernel, Kernel, PolynomialKernel, Sections
 from fastcapce._features.user_functions import CheckedFunction, Term, UserFunction
 from fastcapce._inference.anderson_rubin import NullMoments
-from fastcapce._inference.average import Average
+from fastcapce._inference.average import PopulationAverage
 from fastcapce._inference.comparison import Comparison
 from fastcapce._inference.diagnostics import ChiSquaredTest, Diagnostics
 from fastcapce._inference.groups import Borrowed, Caveats, Region
@@ -81,7 +81,7 @@ class _FittedRecord(NamedTuple):
     caveats: Caveats | None = None
     groups: tuple[Groups, ...] = ()
     levels: Levels | str | None = None
-    average: Average | str | None = None
+    average: PopulationAverage | str | None = None
     comparison: Comparison | None = None
     unshrunk: Unshrunk | None = None
 
@@ -223,7 +223,7 @@ class _LevelsRecord(NamedTuple):
     variance: float
 
 
-@stores("average", Average, doubt="extra_variance")
+@stores("average", PopulationAverage, doubt="extra_variance")
 class _AverageRecord(NamedTuple):
     gradient: Floats
     variance: float

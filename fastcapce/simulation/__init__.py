@@ -1,7 +1,7 @@
 """Simulation studies: designs × estimators × sizes × runs, on a laptop or a Dask cluster."""
 
-from fastcapce.simulation._designs import Draw
-from fastcapce.simulation._grid import grid, two_samples
+from fastcapce.simulation._designs import Draw, two_samples
+from fastcapce.simulation._grid import grid
 from fastcapce.simulation._paper import paper_design, paper_estimators
 from fastcapce.simulation._performance import performance
 from fastcapce.simulation._plots import plot_intervals, plot_performance

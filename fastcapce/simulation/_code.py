@@ -11,19 +11,8 @@ from types import CodeType, FunctionType
 from typing import Any
 
 _FILES_KEPT = 8
-_WITH_MEANING = {*dis.hasconst, *dis.hasname, *dis.hascompare, dis.opmap["BINARY_OP"]}
-_MUTATORS = {
-    "add",
-    "append",
-    "clear",
-    "extend",
-    "insert",
-    "pop",
-    "put",
-    "setdefault",
-    "update",
-    "write",
-}
+_INCIDENTAL = ("EXTENDED_ARG", "NOP", "PUSH_NULL")  # These vary with the code around a function.
+_MUTATORS = ("add", "append", "clear", "extend", "insert", "pop", "put", "setdefault", "update")
 
 
 def spell_code(function: FunctionType, *, verified: bool) -> str:
@@ -39,26 +28,41 @@ def spell_code(function: FunctionType, *, verified: bool) -> str:
 
 
 def written_by(function: FunctionType) -> set[str]:
-    """Name the globals and class attributes that it changes, such as a log or a cache."""
-    code, found = function.__code__, set()
-    own, instance = {*code.co_varnames, *code.co_cellvars}, code.co_varnames[:1]
+    """Name what it changes that outlasts a fit, such as a log or a cache.
+
+    Those are globals, and after a dot, attributes of a class or a module.
+    """
+    local, found = {*function.__code__.co_varnames, *function.__code__.co_cellvars}, set()
     for node in ast.walk(_definition(function, True) or ast.Pass()):
-        changed: ast.AST = node
-        if isinstance(node, ast.Call) and getattr(node.func, "attr", None) in _MUTATORS:
-            changed = node.func.value  # type: ignore[attr-defined]
-        elif not isinstance(getattr(node, "ctx", None), ast.Store):
+        if (changed := _changed_by(node)) is None:
             continue
-        elif isinstance(node, ast.Attribute) and (getattr(node.value, "id", None),) == instance == (
-            "self",
-        ):
-            continue  # It lands on the fit's own copy.
-        while isinstance(changed, ast.Subscript):
-            changed = changed.value
+        owner = changed.value if isinstance(changed, ast.Attribute) else changed
+        shared = isinstance(owner, ast.Name) and owner.id not in local
+        if shared:
+            found.add(ast.unparse(owner))
         if isinstance(changed, ast.Attribute):
-            found.add(changed.attr)
-        elif isinstance(changed, ast.Name) and changed.id not in own:
-            found.add(changed.id)
+            # Assigning through `self` only changes the fit's own copy.
+            of_class = ("cls", "type(self)", "self.__class__", *["self"] * (changed is not node))
+            found.update([f".{changed.attr}"] * (shared or ast.unparse(owner) in of_class))
     return found
+
+
+def _changed_by(node: ast.AST) -> ast.AST | None:
+    """Return the name or the attribute that a node assigns to, or changes in place."""
+    match node:
+        case ast.Call(func=ast.Attribute(value=changed, attr=method)) if method in _MUTATORS:
+            pass
+        case (
+            ast.Name(ctx=ast.Store())
+            | ast.Attribute(ctx=ast.Store())
+            | ast.Subscript(ctx=ast.Store())
+        ):
+            changed = node
+        case _:
+            return None
+    while isinstance(changed, ast.Subscript):
+        changed = changed.value
+    return changed
 
 
 def globals_used(function: FunctionType, is_installed: Callable[[str], bool]) -> dict[str, Any]:
@@ -69,7 +73,9 @@ def globals_used(function: FunctionType, is_installed: Callable[[str], bool]) ->
     found = {name: scope[name] for name in sorted(names & set(scope))}
     for name, value in list(found.items()):
         if inspect.ismodule(value) and not is_installed(value.__name__):
-            found |= {f"{name}.{own}": vars(value)[own] for own in attributes & set(vars(value))}
+            found |= {
+                f"{name}.{own}": vars(value)[own] for own in sorted(attributes & set(vars(value)))
+            }
     return found
 
 
@@ -84,14 +90,18 @@ def _definition(function: FunctionType, verified: bool) -> ast.AST | None:
         if _gist(code) not in _gists(source(), code.co_firstlineno):
             return None
     found = [node for node in _definitions(source()) if _defines(node, code)]
-    return min(
-        found, key=lambda node: len(ast.unparse(node)), default=None
-    )  # The innermost lambda.
+    # Of nested lambdas, it is the innermost.
+    return min(found, key=lambda node: len(ast.unparse(node)), default=None)
 
 
 def _gist(code: CodeType) -> list[str]:
-    """Return its names, constants and operators, which are the same however it is compiled."""
-    return [_argument(step.argval) for step in _steps(code) if step.opcode in _WITH_MEANING]
+    """Return its instructions, in a form that is the same whatever was compiled with it."""
+    return [
+        step.opname.replace("METHOD", "ATTR")
+        + _argument(step.argval) * (step.opcode not in dis.hasjrel)
+        for step in _steps(code)
+        if step.opname not in _INCIDENTAL
+    ]
 
 
 def _gists(source: str, line: int) -> list[list[str]]:

@@ -249,8 +249,12 @@ def _keywords(model: Any) -> frozenset[str]:
 
 @lru_cache(maxsize=64)
 def _keywords_of_fit(kind: Any) -> frozenset[str]:
-    with suppress(AttributeError, TypeError, ValueError):
-        return frozenset(inspect.signature(kind.fit).parameters)
+    """Look past any subclass's `fit(*arguments, **keywords)`, which only passes them on."""
+    for owner in kind.__mro__:
+        with suppress(AttributeError, TypeError, ValueError):
+            taken = inspect.signature(owner.fit).parameters
+            if not any(own.kind is own.VAR_POSITIONAL for own in taken.values()):
+                return frozenset(taken)
     return frozenset()
 
 

@@ -4,6 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import singledispatch
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -136,6 +137,20 @@ class _TwoSamples:
     def __call__(self, n: int, rng: np.random.Generator, /, **values: Any) -> Draw:
         first, second = (draw_from(self.design, n, rng, **values) for _ in range(2))
         return replace(first, outcome_sample=second)
+
+    @property
+    def of_one_sample(self) -> Design:
+        """The design of each sample."""
+        return self.design
+
+
+@singledispatch
+def two_samples(design: Callable[..., Any]) -> Callable[..., Draw]:
+    """Return a design that takes the outcome from a second, independent sample of n rows.
+
+    Both samples have the same parameters, whether it goes into `grid` or comes from it.
+    """
+    return _TwoSamples(design)
 
 
 def named_columns(value: Any) -> list[tuple[str | None, Any]]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcapce.simulation._designs import Design, Draw, _TwoSamples, draw_from
+from fastcapce.simulation._designs import Design, Draw, draw_from, two_samples
 from fastcapce.simulation._rows import plain_value, require_free_name
 
 
@@ -80,14 +80,9 @@ def grid(design: Callable[..., Any], **values: Any) -> dict[str, Design]:
     return designs
 
 
-def two_samples(design: Design) -> Callable[..., Draw]:
-    """Return a design that takes the outcome from a second, independent sample of n rows.
-
-    Both samples have the same parameters, whether it goes into `grid` or comes from it.
-    """
-    if isinstance(design, GridDesign):
-        return replace(design, function=_TwoSamples(design.function))
-    return _TwoSamples(design)
+@two_samples.register
+def _(design: GridDesign) -> GridDesign:
+    return replace(design, function=two_samples(design.function))
 
 
 def _levels(name: str, given: Any) -> dict[str, Level]:
@@ -128,10 +123,8 @@ def _drawn(name: str, law: Callable[[np.random.Generator], Any], rng: np.random.
 
 
 def _require_taken(design: Callable[..., Any], values: Mapping[str, Any]) -> None:
-    if isinstance(design, _TwoSamples):
-        design = design.design
     try:
-        inspect.signature(design).bind(0, None, **values)
+        inspect.signature(getattr(design, "of_one_sample", design)).bind(0, None, **values)
     except TypeError as error:
         raise TypeError(
             f"the design cannot be called with a size, a generator and {list(values)}: {error}."
@@ -139,8 +132,8 @@ def _require_taken(design: Callable[..., Any], values: Mapping[str, Any]) -> Non
 
 
 def _name_of(function: Any) -> str | None:
-    if isinstance(function, _TwoSamples):
-        return f"{_name_of(function.design) or 'design'} in two samples"
+    if inner := getattr(function, "of_one_sample", None):
+        return f"{_name_of(inner) or 'design'} in two samples"
     function = getattr(function, "func", function)  # That of a partial.
     name = str(getattr(function, "__name__", type(function).__name__))
     return name if name.isidentifier() else None

@@ -15,14 +15,14 @@ import numpy as np
 from fastcapce._types import Floats
 
 
-class Measured(NamedTuple):
+class WithError(NamedTuple):
     """A measure's `value`, its Monte Carlo `error`, and each run's `influence` on it."""
 
     value: float
     error: float
     influence: Floats
 
-    def less(self, other: "Measured") -> "Measured":
+    def less(self, other: "WithError") -> "WithError":
         """Return the difference from the same measure of another estimator, on the same draws."""
         return _mean(self.influence - other.influence)._replace(value=self.value - other.value)
 
@@ -31,7 +31,7 @@ class Measure(NamedTuple):
     """A `function` of the quantities that it `needs`, each with a value for every run."""
 
     needs: tuple[str, ...]
-    function: Callable[..., Measured]
+    function: Callable[..., WithError]
 
 
 def median_error(values: Floats) -> float:
@@ -63,46 +63,46 @@ def _ratio(above: Floats | float, below: float) -> Floats:
     return np.asarray(above / below if 0 < below < math.inf else above)
 
 
-def _mean(values: Floats) -> Measured:
-    return Measured(float(values.mean()), _spread(values) / len(values) ** 0.5, values)
+def _mean(values: Floats) -> WithError:
+    return WithError(float(values.mean()), _spread(values) / len(values) ** 0.5, values)
 
 
-def _share(hits: Floats) -> Measured:
+def _share(hits: Floats) -> WithError:
     share = float(hits.mean())
-    return Measured(share, math.sqrt(share * (1 - share) / len(hits)), hits)
+    return WithError(share, math.sqrt(share * (1 - share) / len(hits)), hits)
 
 
-def _median(values: Floats) -> Measured:
+def _median(values: Floats) -> WithError:
     [middle], error = _quantiles(values, 0.5), median_error(values)
     sides = 1.0 * (values > middle) - (values < middle)
-    return Measured(middle, error, sides * error * len(values) ** 0.5)
+    return WithError(middle, error, sides * error * len(values) ** 0.5)
 
 
-def _root_mean(squares: Floats) -> Measured:
+def _root_mean(squares: Floats) -> WithError:
     mean, error, _ = _mean(squares)
     root = math.sqrt(mean)
-    return Measured(root, float(_ratio(error, 2 * root)), _ratio(squares, 2 * root))
+    return WithError(root, float(_ratio(error, 2 * root)), _ratio(squares, 2 * root))
 
 
-def _empirical_se(deviations: Floats) -> Measured:
+def _empirical_se(deviations: Floats) -> WithError:
     spread, squares = _spread(deviations), (deviations - deviations.mean()) ** 2
     error = spread / math.sqrt(2 * max(len(deviations) - 1, 1))
-    return Measured(spread, error, _ratio(squares, 2 * spread))
+    return WithError(spread, error, _ratio(squares, 2 * spread))
 
 
-def _se_ratio(deviations: Floats, errors: Floats) -> Measured:
+def _se_ratio(deviations: Floats, errors: Floats) -> WithError:
     model, empirical = _root_mean(errors**2), _empirical_se(deviations)
     ratio = float(np.divide(model.value, empirical.value))
     relative = math.hypot(*(float(_ratio(own.error, own.value)) for own in (model, empirical)))
     influence = _ratio(model.influence, model.value) - _ratio(empirical.influence, empirical.value)
-    return Measured(ratio, ratio * relative, ratio * influence)
+    return WithError(ratio, ratio * relative, ratio * influence)
 
 
-def _covers(lower: Floats, upper: Floats, truth: Floats) -> Measured:
+def _covers(lower: Floats, upper: Floats, truth: Floats) -> WithError:
     return _share(((lower <= truth) & (truth <= upper)).astype(np.float64))
 
 
-def _covers_without_bias(lower: Floats, upper: Floats, truth: Floats, error: Floats) -> Measured:
+def _covers_without_bias(lower: Floats, upper: Floats, truth: Floats, error: Floats) -> WithError:
     return _covers(lower, upper, truth + error.mean())
 
 

@@ -16,7 +16,7 @@ from fastcapce import (
     SieveCAPCE,
     _checks,
 )
-from fastcapce.simulation import _grid
+from fastcapce.simulation import _designs
 from fastcapce.simulation._designs import Draw
 
 # Whether the effect is exponential, the confounder's weight, and whether f(w) multiplies that.
@@ -69,7 +69,7 @@ def paper_design(
     """
     _checks.choice("setting", setting, tuple(SETTINGS))
     design = _PaperDesign(setting)
-    return _grid.two_samples(design) if two_samples else design
+    return _designs.two_samples(design) if two_samples else design
 
 
 def paper_estimators(**options: Any) -> dict[str, Estimator]:

@@ -26,7 +26,7 @@ POINTWISE = "pointwise"  # The target that stands for the scores on fresh rows.
 _USUAL_ALPHA = 0.05
 
 
-class Results(NamedTuple):
+class TargetValues(NamedTuple):
     """One target's `quantities` in every row, which rows `gave` it, and its `measures`."""
 
     quantities: Mapping[str, Floats]
@@ -89,7 +89,7 @@ def cells_of(rows: "pandas.DataFrame") -> dict[tuple[Any, ...], Integers]:
     return dict(sorted(found.items(), key=lambda cell: cell[1][0]))
 
 
-def results_in(rows: "pandas.DataFrame") -> dict[str, Results]:
+def results_in(rows: "pandas.DataFrame") -> dict[str, TargetValues]:
     """Check a study's rows, and read each target from them."""
     require_columns(rows, [*CELL, "run"])
     require_once(rows)
@@ -105,13 +105,13 @@ def results_in(rows: "pandas.DataFrame") -> dict[str, Results]:
     }
     scores = {name: column(name) for name in ("mse", "coverage", "width")}
     if (scored := ~np.isnan(scores["mse"])).any() or (not results and "mse" in rows):
-        results.setdefault(POINTWISE, Results(scores, scored, OF_FRESH_ROWS))
+        results.setdefault(POINTWISE, TargetValues(scores, scored, OF_FRESH_ROWS))
     if not results:
         raise ValueError("rows must be a study's table, but has no column such as 'ate_estimate'.")
     return results
 
 
-def _of_target(fields: Mapping[str, Floats]) -> Results:
+def _of_target(fields: Mapping[str, Floats]) -> TargetValues:
     estimate, lower, upper, truth, p_value = (
         fields[name] for name in ("estimate", "lower", "upper", "truth", "p_value")
     )
@@ -126,10 +126,10 @@ def _of_target(fields: Mapping[str, Floats]) -> Results:
         "rejects": np.where(np.isnan(p_value), by_interval, by_test),
     }
     gave = np.isfinite(estimate) | (np.isnan(estimate) & ~np.isnan(p_value))
-    return Results({**fields, **derived}, gave, OF_A_TARGET)
+    return TargetValues({**fields, **derived}, gave, OF_A_TARGET)
 
 
-def _measured(results: Results, sides: list[Integers]) -> Iterator[tuple[str, float, float]]:
+def _measured(results: TargetValues, sides: list[Integers]) -> Iterator[tuple[str, float, float]]:
     """Yield the counts and the measures of some rows, or their differences from a second side's."""
     quantities, runs = results.quantities, len(sides[0])
     gave = np.all([results.gave[index] for index in sides], axis=0)

@@ -160,15 +160,15 @@ class _Speller:
         for members in owners.values():
             self.written.update(*map(written_by, filter(inspect.isfunction, members.values())))
         parent = next(own for own in cls.__mro__ if own not in owners)
-        parts = [f"{own.__name__}{self(self._settings(held))}" for own, held in owners.items()]
+        parts = [f"{own.__name__}{self(self._settings(held, '.'))}" for own, held in owners.items()]
         return ", from ".join([*parts, parent.__name__])
 
-    def _settings(self, named: Mapping[str, Any]) -> dict[str, Any]:
+    def _settings(self, named: Mapping[str, Any], dot: str = "") -> dict[str, Any]:
         """Leave out the values that the code changes, such as counters."""
         return {
             name: value
             for name, value in named.items()
-            if name.rpartition(".")[2] not in self.written
+            if dot + name[max(name.rfind("."), 0) :] not in self.written
             or callable(value)
             or inspect.ismodule(value)
         }

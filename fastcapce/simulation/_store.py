@@ -127,20 +127,20 @@ class Store:
         """Yield the stored batches, without the rows of estimators that were fitted again since."""
         since = {name: own["since"] for name, own in self.manifest["estimators"].items()}
         for path in self._batches():
-            content, revision = (
-                path.read_bytes(),
-                int(m[1]) if (m := _BATCH.match(path.name)) else 0,
-            )
+            match = _BATCH.match(path.name)
+            content, revision = path.read_bytes(), int(match[1]) if match else 0
             if path.name != _file_name(content, revision):
                 raise ValueError(
                     f"{path} was changed or cut short after it was written. Restore it, or remove "
                     "it to run its fits again."
                 )
-            if (
-                revision <= self.manifest["revision"]
-            ):  # Or it may be of a part that is unknown here.
+            if revision <= self.manifest["revision"]:
                 rows = decode(content, self.manifest["written_by"])
                 yield [row for row in rows if revision >= since.get(row.estimator, 0)]
+            elif revision > self.latest()["revision"]:  # Or else another study has just added it.
+                raise ValueError(
+                    f"{path} is newer than {_MANIFEST}. Restore the {_MANIFEST} that goes with it."
+                )
 
     def _batches(self) -> list[Path]:
         return sorted(self.path.glob("rows-*.csv"))

@@ -4,7 +4,6 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -291,7 +290,6 @@ def _given(truth: Any, draw: Draw) -> Any:
     return found
 
 
-@lru_cache(maxsize=64)
 def _arguments(function: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
     """Return a function's keywords, those without a default, and whether it takes any other."""
     every = inspect.signature(function).parameters.values()

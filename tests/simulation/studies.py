@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from distributed import LocalCluster
 
 from fastcapce import ParametricCAPCE, SieveCAPCE
 from fastcapce.simulation import At, Average, Draw, Group, Rejects, Study, grid, paper_design
@@ -100,6 +99,8 @@ def targeted(**changes):
 
 
 def local_cluster(n_workers=2, **options):
+    from distributed import LocalCluster  # Only here, as every new worker imports this file.
+
     # Without an address the scheduler still takes port 8787, which a parallel test may hold.
     options |= {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     scheduler = {"dashboard": False, "allowed_failures": 1}

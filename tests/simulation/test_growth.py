@@ -96,6 +96,10 @@ def test_a_revision_counts_before_it_is_copied_to_the_manifest(tmp_path):
     assert read_store(tmp_path)["n"].tolist() == [50, 60]
     replace(more, runs=2).run(1, store=tmp_path)
     assert json.loads((tmp_path / "study.json").read_text())["sizes"] == [50, 60]
+    (tmp_path / "study.json").write_bytes(old)
+    (tmp_path / ".revision-1.json").unlink()
+    with pytest.raises(ValueError, match=r"is newer than study\.json"):
+        read_store(tmp_path)
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "0.7.0"])

@@ -203,6 +203,8 @@ class Own(Base):
         COUNT["fits"] += 1
         type(self).calls += 1
         super().fit(**roles)
+        self.power, other = self.power, Slope()
+        other.power = other.SCALE = None
         self.slope *= SCALE * self.of_class() * self.static() * self.lazy + 0
     def marginal_effect(self, treatment, covariates):
         return super().marginal_effect(treatment, covariates) ** self.power
@@ -217,6 +219,7 @@ class Own(Base):
     [
         ("+ 0", "+ 1"),
         ("+ 0", "- 0"),
+        ("= SCALE *", "= -SCALE *"),
         ("return 1 *", "return 2 *"),
         ("= 1, []", "= 2, []"),
         ("= 1, 0", "= 2, 0"),

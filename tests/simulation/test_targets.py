@@ -175,6 +175,11 @@ def test_a_bad_target_is_refused_before_any_fit(make, message):
         targeted(targets={"t": make()}).run(1)
 
 
+class Logged(DMLIV):
+    def fit(self, *arguments, **keywords):
+        return super().fit(*arguments, **keywords)
+
+
 def linear_models(*names):
     return {f"model_{name}": LinearRegression() for name in names}
 
@@ -186,6 +191,7 @@ ECONML = {
     "LinearDRIV": lambda: LinearDRIV(
         **linear_models("y_xw", "t_xw", "z_xw", "tz_xw"), flexible_model_effect=LinearRegression()
     ),
+    "a subclass": lambda: Logged(**linear_models("y_xw", "t_xw", "t_xwz")),
     "SieveTSLS": lambda: sieve_tsls(1),
     "CausalIVForest": lambda: CausalIVForest(n_estimators=24, min_samples_leaf=30),
 }
