@@ -7,7 +7,7 @@ REMOTE ?= origin
 PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
 
-.PHONY: demo test test-all test-long test-install lint format bench bench-scaling bench-study bench-kernels \
+.PHONY: demo test test-all test-long test-install test-lowest lint format bench bench-scaling bench-study bench-kernels \
 	bench-large bench-versus panels bench-quick bench-track bench-compare bench-history bench-publish \
 	accuracy accuracy-blind accuracy-binning accuracy-calibration accuracy-drift ablation agreement paper figures
 
@@ -37,6 +37,15 @@ test-long: $(DEV)
 
 test-install: $(DEV)
 	$(BIN)/python -m tests.installs
+
+# These tests need no peer, whose own requirements would raise the versions.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) -m tests.installs lowest > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt --editable \
+		".[dask,duckdb,examples,polars]" hypothesis pytest pytest-benchmark pytest-xdist
+	.venv-lowest/bin/pytest -q -n auto -m "not slow" -W ignore::DeprecationWarning fastcapce \
+		tests/test_plots.py $(addprefix tests/data/test_,labels.py lazy_bad_tables.py awkward_tables.py)
 
 lint: $(DEV)
 	$(BIN)/ruff check .

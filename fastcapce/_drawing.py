@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 _CHARACTERS_PER_INCH, _HANDLE_WIDTH = 13, 8  # A legend's mark takes the room of so many.
 _MOST_COLUMNS = 4
+_CONTOURS = 15
 _DODGE = 0.5  # The share of the gap between two places over which their points are spread.
 _LEVEL_LABELS = 60  # With more characters than this in all, the ticks' labels are slanted.
 
@@ -52,6 +53,20 @@ def points(ax: "Axes", x: Floats, y: Floats, bounds: Bounds | None, label: str) 
         ax.vlines(x[unbounded], 0, 1, color, "dotted", transform=ax.get_xaxis_transform())
 
 
+def round_levels(low: float, high: float) -> Floats:
+    """Return round values that span a range, for contours."""
+    from matplotlib.ticker import MaxNLocator
+
+    return np.asarray(MaxNLocator(_CONTOURS).tick_values(low, high))
+
+
+def hatch(ax: "Axes", x: Floats, y: Floats, marked: Floats, label: str) -> None:
+    """Hatch the part of a grid that is `marked` with ones, and say why in the legend."""
+    ax.contourf(x, y, marked, [0.5, 1.5], colors="none", hatches=["//"])
+    ax.fill([], [], fill=False, hatch="//", label=label)
+    legend(ax)
+
+
 def dodged(places: Floats, number: int, count: int) -> Floats:
     """Shift the places of one of `count` sets of points, so that their bars stand apart."""
     gap = np.diff(places).min() if len(places) > 1 else 1.0
@@ -70,8 +85,9 @@ def strip(ax: "Axes", percentiles: Floats) -> None:
     """Mark each percentile along the bottom; tied ones stack into a taller mark."""
     values, counts = np.unique(percentiles[1:-1], return_counts=True)
     heights = 0.025 + 0.075 * (counts - 1) / max(counts.max() - 1, 10)
-    low, high = ax.get_ylim()
-    ax.set_ylim(low - heights.max() * (high - low), high)
+    # Room is made as if for data, since setting the limits would hide a later plot on these axes.
+    low, high = ax.dataLim.intervaly
+    ax.update_datalim([(values[0], low - heights.max() * (high - low))], updatex=False)
     ax.vlines(values, 0, heights, transform=ax.get_xaxis_transform(), color="0.35", linewidth=1)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
@@ -39,7 +40,9 @@ class _Shared:
         """Start up to `count` helpers. There are none to be had once the main thread has ended."""
         helpers = []
         with self.lock, suppress(RuntimeError):
-            self.pool = self.pool or futures.ThreadPoolExecutor(_MOST_THREADS, "fastcapce")
+            self.pool = self.pool or futures.ThreadPoolExecutor(
+                _MOST_THREADS, "fastcapce", _hold_own_blas
+            )
             for _ in range(count):
                 helpers.append(self.pool.submit(work))
         return helpers
@@ -64,12 +67,27 @@ def _blas() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+@cache
+def _blas_by_thread() -> list[Any]:
+    """Return the libraries whose limit is each thread's own, as OpenMP's is but on Windows."""
+    kinds = ((own, getattr(own, "threading_layer", None)) for own in _blas())
+    found = [own for own, layer in kinds if layer == "openmp" and own.internal_api == "openblas"]
+    return [] if sys.platform == "win32" else found
+
+
 def _blas_counts() -> list[int]:
     return [library.get_num_threads() for library in _blas()]
 
 
-def _set_blas(counts: Sequence[int]) -> None:
-    for library, count in zip(_blas(), counts, strict=True):
+def _hold_own_blas() -> list[int]:
+    """Put this thread's own limits at one, and return what they were."""
+    counts = [library.get_num_threads() for library in _blas_by_thread()]
+    _set_blas([1] * len(counts), _blas_by_thread())
+    return counts
+
+
+def _set_blas(counts: Sequence[int], libraries: Sequence[Any] | None = None) -> None:
+    for library, count in zip(_blas() if libraries is None else libraries, counts, strict=True):
         # From version 3.8, threadpoolctl lets the first thread that sets OpenBLAS's limit own it,
         # and ignores the others. Fits come and go on any thread, so none may keep that hold.
         release = getattr(library, "clear_controlling_thread", lambda force: None)
@@ -104,14 +122,16 @@ def read_threads(count: Any) -> int | None:
 def threads(count: int | None) -> Iterator[None]:
     """Run our loops on `count` threads (None keeps the enclosing limit), and BLAS on one.
 
-    BLAS's setting belongs to the whole process, so overlapping fits share one change of it, and
-    the last to leave puts the user's setting back.
+    BLAS's setting mostly belongs to the whole process, so overlapping fits share one change of it,
+    and the last to leave puts the user's setting back. Where it is a thread's own, each does so.
     """
     count, shared = read_threads(count), _shared
     _machine.keep_freed_memory()
     with shared.lock:
         if not shared.holders:
             shared.blas_counts = _blas_counts()
+        own = _hold_own_blas()
+        if not shared.holders:
             _set_blas([1] * len(shared.blas_counts))
         shared.holders += 1
     token = _limit.set(count or _limit.get())
@@ -123,6 +143,7 @@ def threads(count: int | None) -> Iterator[None]:
             shared.holders -= 1
             if not shared.holders:
                 _set_blas(shared.blas_counts)
+            _set_blas(own, _blas_by_thread())
 
 
 @contextmanager

@@ -25,6 +25,7 @@ _MOST_CURVES = 100  # A longer list is a column of data.
 _LONG_LABEL = 40
 _MOST_TICKS = 30
 _MEDIAN = 50
+_ROUNDING = 1e-6  # An effect that varies by less than this share of its size is flat.
 _ABOVE_LEGEND = 28  # Points: the height of a legend's one line.
 _TREATMENT = object()  # Its key among the covariates' names, one of which may be its own name.
 
@@ -183,6 +184,8 @@ def plot_surface(
 
     The corners that the data rarely reach are left blank: those outside the ellipse that would hold
     99% of the rows if the two variables were normal scores with their observed correlation.
+    The colours span a typical 95% interval too, so that noise looks flat. Hatching marks where the
+    interval is wider than the whole surface's range.
 
     Parameters
     ----------
@@ -206,7 +209,20 @@ def plot_surface(
     r = support.correlations[name]
     rare = a * a - 2 * r * a * b + b * b > chdtri(2, 0.01) * max(1 - r * r, 0.01)
     ax = _drawing.axes(ax)
-    filled = ax.contourf(x, w, np.ma.masked_array(effect, rare), levels=14)
+    low, high, widths = effect[~rare].min(), effect[~rare].max(), np.zeros(x.shape)
+    if model.cov_ is not None:
+        lower, upper = model.marginal_effect_interval(x.ravel(), point)
+        widths = (upper - lower).reshape(x.shape)
+    bounded = widths[~rare & np.isfinite(widths)]
+    margin = (
+        max(np.median(bounded) if bounded.size else high - low, _ROUNDING * max(-low, high)) or 1.0
+    )
+    levels = _drawing.round_levels(low - margin, high + margin)
+    filled = ax.contourf(x, w, np.ma.masked_array(effect, rare), levels)
+    if (unsure := (widths > max(high - low, _ROUNDING * max(-low, high))) & ~rare).any():
+        _drawing.hatch(
+            ax, x, w, np.ma.masked_array(1.0 * unsure, rare), "Less sure than the surface varies"
+        )
     ax.figure.colorbar(filled, ax=ax, label=_effect_label(model))
     ax.set(xlabel=plain(support.treatment), ylabel=plain(name))
     return ax
@@ -221,7 +237,7 @@ def plot_first_stage(
 ) -> "Axes":
     """Plot the treatment against an instrument: the fit with its band, and the data in bins.
 
-    Both are adjusted for the other columns. The band supposes errors of one size.
+    Both are adjusted for the other columns. The band supposes independent errors of one size.
 
     Parameters
     ----------
@@ -302,7 +318,8 @@ def _draw(
 def _bends(model: Estimator) -> bool:
     """Tell whether the effect varies with the treatment, whose value a label must then give."""
     support = model.support_
-    slopes = model.marginal_effect(support.percentiles[support.treatment], support.typical)
+    doses = _grid(support.percentiles[support.treatment])[1:-1]
+    slopes = model.marginal_effect(doses, support.typical)
     return bool(np.ptp(slopes))
 
 

@@ -1,13 +1,19 @@
-"""Install a wheel, and then the repository's git URL, and run the README's example with each."""
+"""Install a wheel, and then the repository's git URL, and run the README's example with each.
 
+With the argument `lowest`, it only prints the lowest versions of the dependencies.
+"""
+
+import itertools
 import re
 import subprocess
 import sys
 import tempfile
+import tomllib
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+LONGEST_SECONDS = 600
 
 
 def python_blocks(page):
@@ -16,11 +22,31 @@ def python_blocks(page):
     )
 
 
+def require_history():
+    """Stop in a shallow checkout. pip's filtered clone of one can start processes without end."""
+    command = ["git", "rev-parse", "--is-shallow-repository"]
+    found = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True)
+    if found.stdout.strip() != "false":
+        sys.exit("This checkout is shallow, and pip cannot clone it. Run `git fetch --unshallow`.")
+
+
+def lowest_versions():
+    """Return pip's constraints for the oldest release of each library that the project allows."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = (own for name, own in project["optional-dependencies"].items() if name != "dev")
+    found = (
+        re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement)
+        for requirement in itertools.chain(project["dependencies"], *extras)
+    )
+    return [f"{match[1]}=={match[2]}" for match in found if match]
+
+
 def main():
+    require_history()
     with tempfile.TemporaryDirectory() as folder:
 
         def run(*command):
-            subprocess.run(command, cwd=folder, check=True)
+            subprocess.run(command, cwd=folder, check=True, timeout=LONGEST_SECONDS)
 
         run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
         for name, source in (
@@ -35,4 +61,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    print(*lowest_versions(), sep="\n") if sys.argv[1:] == ["lowest"] else main()

@@ -3,8 +3,11 @@
 import ctypes
 import os
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from types import SimpleNamespace
+from unittest import mock
 
 import joblib
 import pytest
@@ -12,7 +15,8 @@ from threadpoolctl import threadpool_limits
 
 from fastcapce import ParametricCAPCE, _machine, _threads
 from fastcapce._threads import thread_count, threads
-from tests.helpers import fit, run_python
+from tests import installs
+from tests.helpers import ROOT, fit, run_python
 
 V2, V1 = "0::/jobs/mine\n", "5:cpu,cpuacct:/jobs/mine\n4:memory:/jobs/mine\n"
 
@@ -177,3 +181,49 @@ def test_a_terminal_is_told_once_of_a_compilation_and_never_of_a_cached_one(besi
 
     assert said("own.twice(1), own.twice(1.0)", True).count("compiling") == 1
     assert said("own.twice(1)", True) == said("own.twice(1j)", False) == ""
+
+
+class PerThreadBlas(threading.local):
+    """Stands for an OpenBLAS that was built on OpenMP."""
+
+    internal_api, threading_layer, count = "openblas", "openmp", 4
+
+    def get_num_threads(self):
+        return self.count
+
+    def set_num_threads(self, count):
+        self.count = count
+
+
+def test_overlapping_fits_restore_a_limit_that_is_each_threads_own(monkeypatch):
+    blas, both_in, first_out = PerThreadBlas(), threading.Barrier(2, timeout=60), threading.Event()
+    monkeypatch.setattr(_threads, "_blas", lambda: [blas])
+    monkeypatch.setattr(_threads, "_blas_by_thread", _threads._blas_by_thread.__wrapped__)
+
+    def overlap(own):
+        blas.count = own
+        with _threads.threads(1):
+            both_in.wait()
+            inside = blas.count
+            if own == 3:
+                first_out.wait(60)
+        first_out.set()
+        return inside, blas.count
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(overlap, [2, 3])) == [(1, 2), (1, 3)]
+
+
+def test_the_install_check_refuses_a_shallow_checkout_before_it_starts_anything(monkeypatch):
+    run = mock.Mock(return_value=mock.Mock(stdout="true\n"))
+    monkeypatch.setattr(installs.subprocess, "run", run)
+    with pytest.raises(SystemExit, match="shallow"):
+        installs.main()
+    assert [call.args[0][:2] for call in run.call_args_list] == [["git", "rev-parse"]]
+
+
+def test_every_job_has_a_time_limit_and_the_lowest_versions_are_stated():
+    for path in (ROOT / ".github" / "workflows").iterdir():
+        text = path.read_text(encoding="utf-8")
+        assert text.count("runs-on") == text.count("timeout-minutes")
+    assert {"polars==1.34", "duckdb==1.1", "numba==0.61"} < set(installs.lowest_versions())

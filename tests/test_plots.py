@@ -1,7 +1,11 @@
 """Plots draw a model's own numbers."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from matplotlib import pyplot
 
@@ -177,3 +181,65 @@ def test_groups_are_drawn_with_their_own_intervals(frame):
         np.array(ax.collections[0].get_segments())[..., 1], table[["lower", "upper"]].to_numpy()
     )
     ax.figure.canvas.draw()
+
+
+@pytest.mark.parametrize("library", ["pandas", "bins", "polars", "arrow"])
+def test_an_ordered_category_is_shown_in_its_own_order_and_keeps_its_base(library, frame):
+    order, codes = ["low", "mid", "high", "full"], np.arange(500) % 4
+    site = pd.Categorical.from_codes(codes, order, ordered=True)
+    if library == "bins":
+        site = pd.cut(codes * 5 + 1, [0, 5, 10, 15, 100])
+        order = list(map(str, site.categories))
+    columns = {
+        "polars": pl.Series(list(map(str, site)), dtype=pl.Enum(order)),
+        "arrow": pa.array(site),
+    }
+    data = {**frame.to_dict("series"), "site": columns.get(library, site)}
+    model = pickle.loads(pickle.dumps(ParametricCAPCE().fit(data, **NAMED)))
+    for ax in (plot_effect(model, along="site"), plot_effect_by(model, data, "site")):
+        assert [label.get_text() for label in ax.get_xticklabels()] == order
+    base, *others = sorted(order)
+    assert [name for name in model.term_names_ if "site" in name] == [f"site[{k}]" for k in others]
+    places = [str(model.summary()).index(f"site[{k}]") for k in order if k != base]
+    assert places == sorted(places)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_second_plot_stays_in_view(shared, frame):
+    axes = pyplot.subplots(1, 2, sharey=True)[1] if shared else [pyplot.subplots()[1]] * 2
+    for ax, shift in zip(axes, (0, 50), strict=True):
+        d = base_data()
+        plot_effect(fit(ParametricCAPCE(), outcome=d["y"] + shift * d["x"]), ax=ax)
+    low, high = axes[0].get_ylim()
+    assert low < -4 < 54 < high < 70
+
+
+@pytest.mark.parametrize("n", [400, 60_000])
+def test_a_binary_instruments_first_stage_has_the_errors_of_its_means(n):
+    d = pd.DataFrame(base_data(n)).assign(z=lambda own: 1.0 * (own.z > 1))
+    d["x"] *= 1 + 3 * d.z
+    found = fit(ParametricCAPCE(weighting="none"), d, covariates=None).first_stage()
+    assert_close(found.treatment, d.groupby("z").x.mean())
+    np.testing.assert_allclose(found.std_error, d.groupby("z").x.sem(), rtol=0.05)
+
+
+def test_a_first_stages_error_counts_that_of_its_level():
+    d = base_data()
+    model = fit(
+        ParametricCAPCE(["1"], instrument_degree=1), d, covariates=None, weights=np.full(500, 3)
+    )
+    _, values, _, errors = model.first_stage()
+    _, covariance = np.polyfit(d["z"], d["x"], 1, cov=True)
+    points = np.vander(values, 2)
+    assert_close(errors, np.sqrt(np.vecdot(points @ covariance, points)), 1e-6)
+
+
+def test_a_flat_surface_looks_flat_and_says_that_it_is_unsure(frame):
+    d = base_data(2000)
+    for outcome, flat in ((d["y"] - d["x"] * (d["x"] + d["w"] - 1), True), (d["y"], False)):
+        model = fit(SieveCAPCE(), d, outcome=outcome)
+        ax = plot_surface(model)
+        filled = ax.collections[0]
+        share = (filled.zmax - filled.zmin) / np.ptp(filled.levels)
+        assert share < 0.4 if flat else share > 0.7
+        assert (ax.get_legend() is not None) == flat

@@ -20,7 +20,7 @@ from fastcapce._data.flaws import (
     warn_if_blank,
 )
 from fastcapce._data.groups import Clustering, Groups, require_company, singleton_rows
-from fastcapce._data.labels import numbered, read_labels, renumbered
+from fastcapce._data.labels import numbered, read_identifiers, renumbered, warn_if_inexact
 from fastcapce._data.lazy import computed
 from fastcapce._data.roles import Unread, require_one_index
 from fastcapce._data.streams import Job, Stream
@@ -85,23 +85,29 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
     """Read and check one sample's columns, and drop the rows that cannot be used."""
     grouping, labels = unread.absorb | unread.clusters, list(unread.columns)
     columns = dict(zip(labels, computed(labels, list(unread.columns.values())), strict=True))
-    values = {
-        label: (read_labels if label in grouping else read_values)(label, column)
-        for label, column in columns.items()
-    }
+    values, exact = dict[str, Values](), dict[str, Any]()
+    for label, column in columns.items():
+        if label in grouping:
+            values[label], exact[label] = read_identifiers(label, column)
+        else:
+            values[label] = read_values(label, column)
     count = _common_length(values)
     require_one_index(list(columns.items()))
     ranges, weights = ranges_of(values), next(iter(unread.weights), None)
     unusable, flaws = unusable_rows(values, ranges, weights)
     flaws.refuse_for_fit(labels, drop)
-    first = _first_copies({label: values[label] for label in grouping})
-    for label in set(grouping) - set(first.values()):
-        del values[label]
-    _leave_out(values, unusable)
+    first = _first_copies({label: exact[label] for label in grouping})
     for label in grouping:
-        if isinstance(own := values.get(label), Labels):
+        if isinstance(own := values.pop(label), Labels):
+            own = own if unusable is None else own[~unusable]
             warn_if_blank(label, count_blanks(own), len(own))
-    codes = _each(numbered, {label: values.pop(label) for label in set(first.values())}, count)
+        elif own.dtype.kind == "f":
+            warn_if_inexact(label, own.dtype, max(-np.nanmin(own), np.nanmax(own)))
+    exact = {label: exact[label] for label in set(first.values())}
+    _leave_out(values, unusable)
+    _leave_out(exact, unusable)
+    codes = _each(numbered, exact, count)
+    del exact
     n_singletons, effects = 0, [first[label] for label in unread.absorb]
     if effects and (alone := singleton_rows([codes[label] for label in effects])).any():
         require_company(n_singletons := int(alone.sum()), len(alone), unread.absorb)
@@ -138,15 +144,11 @@ def _count_cells(numbers: Mapping[str, Codes], clustering: Clustering) -> tuple[
     return len(cells) - len(repeats), repeats[np.diff(repeats, prepend=-1) > 0]
 
 
-def _first_copies(columns: dict[str, Values]) -> dict[str, str]:
+def _first_copies(columns: dict[str, NDArray[Any]]) -> dict[str, str]:
     """Name the first column that is the very same array as each, as units often are clusters."""
     seen: dict[object, str] = {}
-    return {
-        label: label
-        if isinstance(own, Labels)
-        else seen.setdefault((own.ctypes.data, own.strides, own.dtype), label)
-        for label, own in columns.items()
-    }
+    places = {label: (own.ctypes.data, own.strides, own.dtype) for label, own in columns.items()}
+    return {label: seen.setdefault(place, label) for label, place in places.items()}
 
 
 def _leave_out(values: dict[str, Values], rows: Flags | None) -> None:

@@ -110,6 +110,12 @@ class Coded(NamedTuple):
     conditional: bool
 
     @property
+    def queried(self) -> tuple[Variable, ...]:
+        """The treatment and the covariates, which a query supplies."""
+        roles = "treatment", "covariate"
+        return tuple(v for v in self.variables if isinstance(v, Variable) and v.role in roles)
+
+    @property
     def held(self) -> Iterator[Variable | Product]:
         """The variable that each of the rows' columns comes from."""
         for variable in self.variables:
@@ -131,7 +137,7 @@ def read_tables(
     """
     found, unread, conditional = resolve(roles, equation)
     cleaned = BySample([clean_any(columns, drop_missing) for columns in unread])
-    *variables, outcome = (_learned(variable, cleaned.treatment) for variable in found)
+    *variables, outcome = (_learned(variable, cleaned) for variable in found)
     each = {"covariate": per_covariate if conditional else 1}
     width = sum(each.get(own.role, 1) * len(own.column_names) for own in (*variables, outcome))
     _checks.term_count("a model of the coded columns", width, "Use fewer columns or categories.")
@@ -152,10 +158,11 @@ def read_tables(
     )
 
 
-def _learned(variable: Variable | Product, table: Cleaned) -> Variable | Product:
-    if isinstance(variable, Product):
-        return variable.learn(partial(tally_of, table))
-    return variable.learn(tally_of(table, variable))
+def _learned(variable: Variable | Product, tables: BySample[Cleaned]) -> Variable | Product:
+    def learn(own: Variable) -> Variable:
+        return own.learn(*(tally_of(table, own) for table in tables))
+
+    return variable.learn(learn) if isinstance(variable, Product) else learn(variable)
 
 
 def _encode(encoder: Encoder, table: Cleaned, any_pilot: bool) -> tuple[Sample, list[Range]]:

@@ -12,6 +12,7 @@ from fastcapce._data.engines import Advance, Batch, Engine
 from fastcapce._data.streams import Job
 from fastcapce._moments.source import Sums
 from fastcapce._threads import Total, added, spans, thread_count, threads
+from fastcapce._warnings import DataWarning, warn
 
 _ADDED_AT_ONCE = 4  # Sums by cluster can be large, and a worker holds all that it adds.
 
@@ -45,6 +46,19 @@ class Dask(Engine):
         from dask.dataframe.dispatch import concat
 
         return concat(list(batches))  # type: ignore[no-untyped-call]
+
+    def warn_of_keys(self, names: Sequence[Any]) -> None:
+        """Dask reads a folder's number, as in year=2020, as a category of 32-bit integers."""
+        kinds = {name: self.table.dtypes[name] for name in names}
+        keys = [
+            k for k, own in kinds.items() if own == "category" and own.categories.dtype == "int32"
+        ]
+        if keys and any("parquet" in type(own).__name__.lower() for own in self.table.expr.walk()):
+            warn(
+                f"Dask read {keys} from the folders' names as categories, where other engines read "
+                'numbers. To fit a quantity, use .astype("int64"); for categories, .astype(str).',
+                DataWarning,
+            )
 
     @cached_property
     def _partitions(self) -> tuple[_Graph, list[Any]]:

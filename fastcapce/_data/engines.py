@@ -1,5 +1,6 @@
 """What the library needs of a lazy table, and how Polars, DuckDB and Arrow provide it."""
 
+import re
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -12,6 +13,9 @@ from fastcapce._moments.source import Sums
 from fastcapce._threads import added, read_ahead, spans
 
 _SHORT = 0.25  # Of the size that was asked for.
+_OF_TYPES = re.compile("type|cast|schema|conver|pars|truncat|range", re.I)  # In a library's errors.
+# Relations that share a connection cannot be read at once, and nothing tells which ones do.
+_ONE_QUERY = threading.Lock()
 
 Batch: TypeAlias = Any  # Some rows in memory, as a table of the engine's own type.
 Advance: TypeAlias = Callable[[int], object]  # Reports that so many more rows have been read.
@@ -37,6 +41,9 @@ class Engine(ABC):
     @abstractmethod
     def joined(self, batches: Sequence[Batch]) -> Batch:
         """Put some batches end to end."""
+
+    def warn_of_keys(self, names: Sequence[Any]) -> None:  # noqa: B027
+        """Warn if the library makes a category of any of some columns, and others would not."""
 
 
 class Local(Engine):
@@ -66,9 +73,10 @@ class Local(Engine):
         except (MemoryError, ImportError):
             raise
         except Exception as error:  # Each library has its own kinds.
+            cause = str(error).strip().rstrip(".")
+            advice = f" {self.advice}" * bool(_OF_TYPES.search(cause))
             raise ValueError(
-                f"{self.library} could not read the columns {self.columns}: "
-                f"{str(error).strip().rstrip('.')}. {self.advice}"
+                f"{self.library} could not read the columns {self.columns}: {cause}.{advice}"
             ) from error
 
     def _resized(self, batches: Iterable[Batch]) -> Iterator[Batch]:
@@ -143,7 +151,12 @@ class DuckDB(ThroughArrow):
     """Streams a relation, through Arrow."""
 
     library, collected_by = "DuckDB", ".df()"
+    _READERS = ("to_arrow_reader", "fetch_arrow_reader")  # One method, by its newer and older name.
     advice = "If files differ in their types, read them with union_by_name=True."
+
+    def __init__(self, table: Any, columns: list[Any], size: int) -> None:
+        super().__init__(table, columns, size)
+        self._reading = _ONE_QUERY
 
     @staticmethod
     def names(table: Any) -> list[Any]:
@@ -151,13 +164,13 @@ class DuckDB(ThroughArrow):
         return list(table.columns)
 
     def record_batches(self) -> Generator[Any]:
-        """Run the query."""
-        quoted = ('"' + name.replace('"', '""') + '"' for name in self.columns)
-        query = self.table.project(", ".join(quoted))
-        read = getattr(query, "to_arrow_reader", None) or query.fetch_record_batch
+        """Run the query. Columns go by their places, as DuckDB takes Y and y for one name."""
+        names = self.names(self.table)
+        query = self.table.project(", ".join(f"#{names.index(own) + 1}" for own in self.columns))
+        read = next(getattr(query, name) for name in self._READERS if hasattr(query, name))
         try:
             with read(self.size) as reader:
-                yield from reader
+                yield from (batch.rename_columns(self.columns) for batch in reader)
         except (RuntimeError, OSError) as error:
             if "Query interrupted" in str(error):  # DuckDB takes Ctrl-C while it works.
                 raise KeyboardInterrupt from None
@@ -202,17 +215,20 @@ class Arrow(ThroughArrow):
 
     @cached_property
     def _schema(self) -> Any:
-        """The dataset's, which is often its first file's, with numbers wide enough for all."""
+        """The dataset's, which is often its first file's, with types wide enough for all."""
         import pyarrow
 
         schema, own = self.table.schema, [file.physical_schema for file in self._files or []]
         for name in self.columns:
             given, kinds = schema.field(name), pyarrow.types
             found = {file.field(name).type for file in own if name in file.names}
-            narrow = kinds.is_integer, kinds.is_floating, kinds.is_decimal, kinds.is_null
+            narrow = kinds.is_primitive, kinds.is_decimal, kinds.is_null
             if len(found) < 2 or not any(test(given.type) for test in narrow):
                 continue
-            each = [pyarrow.schema([(name, kind)]) for kind in (given.type, *found)]
+            # Arrow would not join these with their wider kin, but would cast those down to them.
+            wider = {pyarrow.bool_(): pyarrow.uint8(), pyarrow.date32(): pyarrow.timestamp("s")}
+            wider = wider if len(found - {pyarrow.null()}) > 1 else {}
+            each = [pyarrow.schema([(name, wider.get(own, own))]) for own in (given.type, *found)]
             try:
                 [wide] = pyarrow.unify_schemas(each, promote_options="permissive")
             except pyarrow.ArrowException:  # Arrow may yet cast them to the type that was given.

@@ -167,6 +167,15 @@ def refuse_disguised(label: str, values: Tally, *, may_be_labels: bool) -> None:
             )
 
 
+def require_two_words(label: str, levels: Sequence[Any]) -> None:
+    """Refuse a treatment of two labels, if one is blank or a number. It is no yes or no."""
+    odd = _matching(_NUMBER, levels) | [not str(level).strip() for level in levels]
+    if odd.any():
+        raise ValueError(
+            f"{label} must be numeric or two words, but holds {_some(levels, np.ones(2, bool))}."
+        )
+
+
 def warn_if_partly_labelled(label: str, levels: Sequence[Any]) -> None:
     """Warn of numbers that became categories because a file gave a few of them names."""
     numbers = _matching(_NUMBER, levels)

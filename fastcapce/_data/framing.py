@@ -30,15 +30,13 @@ from fastcapce._moments.design import SamplingDesign
 from fastcapce._types import OUTCOME_SAMPLE, BySample, Floats, Range
 from fastcapce.kernels._linalg import NEGLIGIBLE
 
-_QUERIED = ("treatment", "covariate")
-
 
 def build_frame(coded: Coded, *, recodes: bool = False) -> ModelFrame:
     """Describe and screen every column of a fit. One that `recodes` chooses its base levels."""
     listed = Listed.of_columns(coded)
     _check_columns(coded, listed)
     given = Candidates(*map(listed.of, ("covariate", "control", "instrument")))
-    queried = tuple(v for v in coded.variables if isinstance(v, Variable) and v.role in _QUERIED)
+    queried = coded.queried
 
     description = listed.describe(coded)
     adjusted = given.covariates if coded.conditional else []
@@ -52,7 +50,8 @@ def build_frame(coded: Coded, *, recodes: bool = False) -> ModelFrame:
 
     design, variation = _varied(coded, listed, description)
     columns, within = variation.treatment.linear.columns, variation.treatment.covariance
-    kept = select(description.covariance, within, columns, listed.labels, given)
+    apart = variation.outcome.covariance if design.two_samples else None
+    kept = select(description.covariance, within, columns, listed.labels, given, apart)
     if design.absorbs and not variation.outcome.covariance[listed.outcome, listed.outcome]:
         raise ValueError(
             f"{listed.labels[listed.outcome]} {ABSORBED}, so there is no effect to estimate."

@@ -1,10 +1,17 @@
-"""Identifiers of any type: as the numbers of their groups, or on a stream as keys.
+"""Identifiers of any type, as keys and as the numbers of their groups.
 
-A key is the same in every part of a table, whatever the types there.
+Equal values have one key, whatever their types and whichever part of a table they are in, so a
+table in memory and a stream tell labels apart alike. Two that differ share one at odds of 2⁻⁶⁴.
 """
 
+import datetime
+import decimal
 import numbers
+import uuid
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +22,14 @@ from fastcapce._data.values import (
     Values,
     as_labels,
     as_series,
-    factorized,
     one_column,
     unusable,
+    unwrapped,
+    without_missing,
 )
 from fastcapce._moments.keys import scrambled
 from fastcapce._types import Codes, Flags
+from fastcapce._warnings import DataWarning, warn
 from fastcapce.kernels._hashing import Keys, hash_texts
 from fastcapce.kernels._levels import renumber
 
@@ -28,32 +37,72 @@ from fastcapce.kernels._levels import renumber
 _SPARSEST, _LARGEST_CODE = 4, np.iinfo(np.int32).max
 _LARGEST_KEY = 2**62  # With room for that range, it is still an int64.
 
-_FRACTION = np.uint64(0x9E3779B97F4A7C15)  # Moves a fraction's bits far from any likely integer.
-_INTEGERS = range(-(2**63), 2**64)
+# Each kind of value that is no int64 has its bits mixed with one of these, to set it apart.
+_SALTS = {
+    "float": np.uint64(0x9E3779B97F4A7C15),
+    "unsigned": np.uint64(0xC2B2AE3D27D4EB4F),
+    "M": np.uint64(0x165667B19E3779F9),
+    "m": np.uint64(0x27D4EB2F165667C5),
+}
+_EPOCH, _NANOSECONDS = datetime.datetime(1970, 1, 1), 10**9
 
 
-def read_labels(label: str, column: Any) -> Values:
-    """Read identifiers as numbers where that loses no digit and copies nothing, else as labels."""
-    if not isinstance(getattr(column, "dtype", None), np.dtype):
-        if hasattr(column, "factorize"):  # One of pandas's own types.
-            return _blank_or_not(*column.factorize())
-        if (series := as_series(column)) is not None:
-            if not (
-                series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count())
-            ):
-                return as_labels(label, series)
-            column = series.to_numpy()
+class Identifiers(NamedTuple):
+    """A column's `values`, and its `exact` numbers or keys, which are equal where its labels are.
+
+    The values may be a mere outline, which shows the labels' kind, and any missing or blank one.
+    """
+
+    values: Values
+    exact: NDArray[Any]
+
+    @property
+    def keys(self) -> Keys:
+        """Each row's key."""
+        return self.exact if isinstance(self.values, Labels) else _of_numbers(self.exact)
+
+
+def read_identifiers(label: str, column: Any) -> Identifiers:
+    """Read a column, or a batch of one. Only rarer types make a Python object of each label."""
+    column = unwrapped(column, decoded=True)
+    kind = getattr(column, "dtype", None)
+    if hasattr(column, "factorize") and not isinstance(kind, np.dtype):
+        return _of_pandas(label, column)
+    if not isinstance(kind, np.dtype) and (series := as_series(column)) is not None:
+        return _of_series(label, series)
     if np.ma.is_masked(column):
         column = column.astype(object)
     array = one_column(label, column)
-    if (kind := array.dtype.kind) in "cV":
-        raise unusable(label, "complex numbers" if kind == "c" else "records")
-    return array if kind in "biuf" else as_labels(label, array)
+    if (code := array.dtype.kind) in "cV":
+        raise unusable(label, "complex numbers" if code == "c" else "records")
+    if code in "mM":
+        return _of_times(array)
+    return Identifiers(array, array) if code in "biuf" else _of_labels(as_labels(label, array))
 
 
-def numbered(values: Values) -> tuple[Codes, int]:
+def keys_of(values: Values) -> Keys:
+    """Return each row's key."""
+    return (_of_labels(values) if isinstance(values, Labels) else Identifiers(values, values)).keys
+
+
+def is_number(level: Any) -> bool:
+    """Tell a level that a column of numbers could hold."""
+    return isinstance(level, numbers.Real | decimal.Decimal | np.bool_)
+
+
+def warn_if_inexact(label: str, kind: np.dtype[Any], largest: float) -> None:
+    """Warn of identifiers that are floats too large to hold every whole number."""
+    if kind.kind == "f" and largest >= 2.0 ** (bits := np.finfo(kind).nmant + 1):
+        warn(
+            f"{label} holds floats from 2^{bits} up, which cannot be exact labels, so different "
+            "ones may have merged. Whole numbers become floats beside a missing value: read them "
+            'as text, or as nullable integers, as with dtype_backend="pyarrow".',
+            DataWarning,
+        )
+
+
+def numbered(keys: NDArray[Any]) -> tuple[Codes, int]:
     """Return codes in order of first appearance, which no spelling can change, and their count."""
-    keys = values.codes if isinstance(values, Labels) else values
     if (codes := _offsets(keys)) is None:
         import pandas
 
@@ -69,17 +118,6 @@ def renumbered(kept: Flags, numbering: tuple[Codes, int]) -> tuple[Codes, int]:
     return codes, renumber(codes, count)
 
 
-def _blank_or_not(codes: Any, levels: Any) -> Labels:
-    """Keep just enough of pandas's levels to tell a blank one, as there may be millions."""
-    import pandas
-
-    levels = pandas.Index(levels)
-    if str(levels.dtype) == "category":
-        levels = levels.astype(levels.categories.dtype)
-    blank = levels.inferred_type == "string" and (levels.str.strip() == "").any()
-    return Labels(codes, tuple(levels.tolist()) if blank else (), True)
-
-
 def _offsets(keys: NDArray[Any]) -> Codes | None:
     """Return how far each key is above the least, if they are whole numbers that lie close."""
     low, high = keys.min().item(), keys.max().item()
@@ -92,65 +130,85 @@ def _offsets(keys: NDArray[Any]) -> Codes | None:
     return codes
 
 
-class Identifiers(NamedTuple):
-    """The `keys` of some rows. Two different labels share one at odds of 2⁻⁶⁴.
+def _of_pandas(label: str, column: Any) -> Identifiers:
+    """Read one of pandas's own types."""
+    if hasattr(column.dtype, "tz"):
+        return _of_times(np.asarray(_array_of(column).tz_convert(None)))
+    if getattr(column.dtype, "storage", None) == "pyarrow":
+        return _of_series(label, as_series(_array_of(column).__arrow_array__()))
+    codes, levels = column.factorize()
+    if hasattr(levels.dtype, "numpy_dtype"):  # There may be millions, so they stay numbers.
+        values = levels.to_numpy(levels.dtype.numpy_dtype)
+        return _by_level(codes, Identifiers(values, values))
+    if hasattr(levels, "categories"):
+        return _by_level(codes, read_identifiers(label, levels.categories[levels.codes]))
+    return _of_labels(without_missing(codes, levels.tolist()))
 
-    The `values` may be a mere outline, which shows the labels' kind, and any missing or blank one.
-    """
 
-    values: Values
-    keys: Keys
+def _array_of(column: Any) -> Any:
+    return getattr(column, "array", column)
 
 
-def read_identifiers(label: str, column: Any) -> Identifiers:
-    """Read one batch of a column. Only rarer types make a Python object of each label."""
+def _by_level(codes: NDArray[Any], levels: Identifiers) -> Identifiers:
+    """Give each row its level's key. A code of −1 is a missing value."""
+    values, keys = levels.values, np.append(levels.keys, np.uint64(0))[codes]
+    if not isinstance(values, Labels):
+        values = Labels(np.where(np.isnan(values), -1, 0), (0,), True)
+    return Identifiers(Labels(np.append(values.codes, -1)[codes], values.levels, True), keys)
+
+
+def _of_series(label: str, series: Any) -> Identifiers:
+    """Read a Polars or an Arrow column."""
     import narwhals
 
-    kind, series = getattr(column, "dtype", None), as_series(column)
-    is_pandas, plain = hasattr(column, "factorize"), isinstance(kind, np.dtype)
-    if series is not None and not plain:
-        if series.dtype in (narwhals.Categorical, narwhals.Enum) and not is_pandas:
-            series = series.cast(narwhals.String)
-        if series.dtype == narwhals.String:
-            return _of_text(series)
-        if series.dtype.is_temporal() and not is_pandas:
-            series = _ticks(series)
-        if series.dtype.is_integer() and series.dtype not in (narwhals.Int128, narwhals.UInt128):
-            whole = series.fill_null(0).to_numpy()
-            return Identifiers(_outline(series, 0, None), _of_numbers(whole))
-    own_type = is_pandas and not (plain and column.dtype.kind not in "mM")
-    values = factorized(column) if own_type else read_labels(label, column)
-    return Identifiers(values, keys_of(values))
+    kind = series.dtype
+    if kind in (narwhals.String, narwhals.Categorical, narwhals.Enum):
+        return _of_text(series.cast(narwhals.String) if kind != narwhals.String else series)
+    if kind.is_temporal():
+        return _of_times(_as_times(series))
+    if kind.is_float() or (kind.is_integer() and kind not in (narwhals.Int128, narwhals.UInt128)):
+        if kind.is_float() or not series.null_count():
+            return Identifiers(array := series.to_numpy(), array)
+        outline = _outline(series.is_null().to_numpy(), 0)
+        return Identifiers(outline, _of_numbers(series.fill_null(0).to_numpy()))
+    return _of_labels(as_labels(label, series))
 
 
-def keys_of(values: Values) -> Keys:
-    """Return each row's key."""
-    if not isinstance(values, Labels):
-        return _of_numbers(values)
-    return np.append(_of_levels(values.levels), np.uint64(0))[values.codes]
-
-
-def is_number(level: Any) -> bool:
-    """Tell a level that a column of numbers could hold."""
-    return isinstance(level, numbers.Real | np.bool_)
-
-
-def _outline(series: Any, example: Any, blank: Flags | None) -> Labels:
-    codes: NDArray[Any] = np.zeros(len(series), np.int8) if blank is None else blank.astype(np.int8)
-    if series.null_count():
-        codes[series.is_null().to_numpy()] = -1
+def _outline(missing: Flags, example: Any, blank: Flags | None = None) -> Labels:
+    codes: NDArray[Any] = (
+        np.zeros(len(missing), np.int8) if blank is None else blank.astype(np.int8)
+    )
+    codes[missing] = -1
     return Labels(codes, (example,) if blank is None else (example, ""), True)
 
 
-def _ticks(series: Any) -> Any:
-    """Return a Polars or an Arrow column of dates or times as the whole numbers that it stores."""
-    if hasattr(native := series.to_native(), "to_physical"):
-        return as_series(native.to_physical())
-    return as_series(native.cast(f"int{native.type.bit_width}"))
+def _as_times(series: Any) -> NDArray[Any]:
+    """Return instants in UTC, or durations. A time of day is that since midnight."""
+    import narwhals
+
+    native = series.to_native()
+    if series.dtype != narwhals.Time:
+        return np.asarray(native.to_numpy())
+    if hasattr(native, "to_physical"):
+        return np.asarray(series.cast(narwhals.Int64).cast(narwhals.Duration("ns")).to_numpy())
+    whole = native.cast(f"int{native.type.bit_width}").cast("int64")
+    return np.asarray(whole.cast(f"duration[{native.type.unit}]").to_numpy())
+
+
+def _of_times(times: NDArray[Any]) -> Identifiers:
+    kind, missing = times.dtype.kind, np.isnat(times)
+    seconds = times.astype(f"{kind}8[s]")
+    rest = (times - seconds).astype("m8[ns]")
+    keys = _of_seconds(kind, seconds.view(np.int64), rest.view(np.int64))
+    return Identifiers(_outline(missing, str(times[missing.argmin()]) if len(times) else "?"), keys)
+
+
+def _of_seconds(kind: str, seconds: NDArray[Any], nanoseconds: NDArray[Any]) -> Keys:
+    return scrambled((scrambled(seconds) ^ _SALTS[kind]) + nanoseconds.view(np.uint64))
 
 
 def _of_text(series: Any) -> Identifiers:
-    text = series.fill_null("")
+    text, missing = series.fill_null(""), series.is_null().to_numpy()
     if hasattr(native := text.to_native(), "hash"):  # Polars may have no Arrow beside it.
         keys, blank = native.hash().to_numpy(), (native.str.strip_chars() == "").to_numpy()
     else:
@@ -161,7 +219,8 @@ def _of_text(series: Any) -> Identifiers:
         offsets = np.frombuffer(ends, np.int64)[array.offset :][: len(array) + 1]
         keys, spaces = _of_bytes(data or b"", offsets), compute.utf8_is_space(array)
         blank = spaces.to_numpy(zero_copy_only=False) | (offsets[1:] == offsets[:-1])
-    return Identifiers(_outline(series, text[int(blank.argmin())] or "?", blank), keys)
+    example = text[int(blank.argmin())] if len(text) else ""
+    return Identifiers(_outline(missing, example or "?", blank), keys)
 
 
 def _of_bytes(data: Any, offsets: NDArray[Any]) -> Keys:
@@ -171,26 +230,86 @@ def _of_bytes(data: Any, offsets: NDArray[Any]) -> Keys:
 
 
 def _of_numbers(values: NDArray[Any]) -> Keys:
+    """Key a whole number by its value, whatever its type, and any other float by its bits."""
+    if values.dtype.kind == "u" and values.dtype.itemsize == np.dtype(np.uint64).itemsize:
+        keys = scrambled(values)
+        return np.where(values >> 63 > 0, scrambled(keys ^ _SALTS["unsigned"]), keys)
     if values.dtype.kind != "f":
         return scrambled(values)
     values = values.astype(np.float64, copy=False)
     with np.errstate(invalid="ignore"):
         whole = values.astype(np.int64)
-    other = np.where(np.isnan(values), 0, values.view(np.uint64)) ^ _FRACTION
-    return scrambled(np.where(whole == values, whole.view(np.uint64), other))
-
-
-def _of_levels(levels: Sequence[Any]) -> Keys:
-    texts = [
-        own if isinstance(own, bytes) else str(own).encode(errors="surrogatepass") for own in levels
-    ]
-    keys = _of_bytes(b"".join(texts), np.cumsum([0, *map(len, texts)], dtype=np.int64))
-    if whole := [i for i, own in enumerate(levels) if _is_integer(own)]:
-        keys[whole] = _of_numbers(np.array([int(levels[i]) % 2**64 for i in whole], np.uint64))
-    if others := [i for i, own in enumerate(levels) if isinstance(own, float | np.floating)]:
-        keys[others] = _of_numbers(np.array([levels[i] for i in others], np.float64))
+    other = np.where(np.isnan(values), 0, values.view(np.uint64)) ^ _SALTS["float"]
+    keys = scrambled(np.where((whole == values) & (values < 2.0**63), whole.view(np.uint64), other))
+    if (unsigned := (values >= 2.0**63) & (values < 2.0**64)).any():
+        keys[unsigned] = _of_numbers(values[unsigned].astype(np.uint64))
     return keys
 
 
-def _is_integer(level: Any) -> bool:
-    return isinstance(level, int | np.integer | np.bool_) and int(level) in _INTEGERS
+def _of_labels(labels: Labels) -> Identifiers:
+    return Identifiers(labels, np.append(_of_levels(labels.levels), np.uint64(0))[labels.codes])
+
+
+def _of_levels(levels: Sequence[Any]) -> Keys:
+    """Give Python's objects the keys that they would have in an array."""
+    keys, by_kind = np.empty(len(levels), np.uint64), defaultdict[str, dict[int, Any]](dict)
+    for place, (kind, value) in enumerate(map(_canonical, levels)):
+        by_kind[kind][place] = value
+    for kind, found in by_kind.items():
+        places, values = list(found), list(found.values())
+        if kind == "text":
+            ends = np.cumsum([0, *map(len, values)], dtype=np.int64)
+            keys[places] = _of_bytes(b"".join(values), ends)
+        elif kind in "mM":
+            keys[places] = _of_seconds(kind, *np.array(values, np.int64).T.copy())
+        else:
+            keys[places] = _of_numbers(np.array(values, kind))
+    return keys
+
+
+def _canonical(level: Any) -> tuple[str, Any]:
+    """Return a kind of value, and one form for all that are equal to this one."""
+    if isinstance(level, str):
+        return "text", level.encode(errors="surrogatepass")
+    if isinstance(
+        level, datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
+    ):
+        return _canonical_time(level)
+    if is_number(level):
+        return _canonical_number(level.item() if isinstance(level, np.generic) else level)
+    if isinstance(level, bytes | uuid.UUID):
+        return _other("bytes", level if isinstance(level, bytes) else level.bytes)
+    if isinstance(level, tuple):
+        return _other("tuple", _of_levels(level).tobytes())
+    return _other(type(level).__name__, repr(level).encode(errors="surrogatepass"))
+
+
+def _other(kind: str, content: bytes) -> tuple[str, bytes]:
+    return "text", b"\xff%s:%s" % (kind.encode(), content)  # No text has that first byte.
+
+
+def _canonical_number(number: Any) -> tuple[str, Any]:
+    if -(2**63) <= number < 2**64 and number == (whole := int(number)):
+        return "int64" if whole < 2**63 else "uint64", whole
+    with suppress(OverflowError):
+        if float(number) == number:
+            return "float64", float(number)
+    return _other("ratio", str(Fraction(*number.as_integer_ratio())).encode())
+
+
+def _canonical_time(level: Any) -> tuple[str, tuple[int, int]]:
+    """Return an instant or a duration, in seconds and nanoseconds. A date is its midnight."""
+    if hasattr(level, "to_numpy"):  # Pandas's own know their nanoseconds.
+        level = level.to_numpy()
+    if isinstance(level, np.datetime64 | np.timedelta64):
+        seconds = level.astype(f"{level.dtype.kind}8[s]")
+        rest = (level - seconds).astype("m8[ns]")
+        return level.dtype.kind, (int(seconds.view(np.int64)), int(rest.view(np.int64)))
+    kind = "M" if isinstance(level, datetime.date) else "m"
+    if isinstance(level, datetime.time):
+        level = datetime.datetime.combine(_EPOCH, level)
+    elif kind == "M" and not isinstance(level, datetime.datetime):
+        level = datetime.datetime.combine(level, datetime.time())
+    if isinstance(level, datetime.datetime):
+        level = level.replace(tzinfo=None) - _EPOCH - (level.utcoffset() or datetime.timedelta())
+    return kind, divmod(level // datetime.timedelta(microseconds=1) * 1000, _NANOSECONDS)

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from fastcapce._caching import remembered
 from fastcapce._data.dask_frames import Dask
 from fastcapce._data.engines import Arrow, DuckDB, Engine, Polars
@@ -94,6 +96,12 @@ def computed(labels: Sequence[str], columns: Sequence[Any]) -> list[Any]:
     if not lazy or (found := one_table(list(lazy.values()))) is None:
         return list(columns)
     table, names = found
+    for label, column in zip(labels, columns, strict=True):
+        if not is_lazy(column) and np.size(column) > 1 and _reorders(table.optimize()):
+            raise ValueError(
+                f"{label} is in memory, beside a merged or shuffled Dask frame whose rows come in "
+                "another order each time. Make it a column of that frame, and give its name."
+            )
     frame, places = table[list(dict.fromkeys(names))].compute(), dict(zip(lazy, names, strict=True))
     return [frame[places[i]] if i in lazy else column for i, column in enumerate(columns)]
 
@@ -111,10 +119,13 @@ def refuse_other_lazy_tables(table: Any) -> None:
 
 def refuse_reordered(label: str, array: Any) -> None:
     """Refuse a Dask array that was cut from a merged frame: it repeats the merge on its own."""
-    if type(array).__module__.startswith("dask.array"):
-        tasks = {key[0] if isinstance(key, tuple) else key for key in array.__dask_graph__()}
-        if any(word in str(task).lower() for task in tasks for word in _REORDERING):
-            raise ValueError(
-                f"{label} is a Dask array from a merged or shuffled frame, so its rows may not "
-                "match the other columns'. Pass the frame as data, and name its columns."
-            )
+    if type(array).__module__.startswith("dask.array") and _reorders(array):
+        raise ValueError(
+            f"{label} is a Dask array from a merged or shuffled frame, so its rows may not "
+            "match the other columns'. Pass the frame as data, and name its columns."
+        )
+
+
+def _reorders(collection: Any) -> bool:
+    tasks = {key[0] if isinstance(key, tuple) else key for key in collection.__dask_graph__()}
+    return any(word in str(task).lower() for task in tasks for word in _REORDERING)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce import _checks
-from fastcapce._data.values import Tally, Values
+from fastcapce._data.values import Values
 from fastcapce._data.variables import Variable
 
 OPERATORS = frozenset("*:^[")  # A term that is more than one name has one of these.
@@ -123,9 +123,9 @@ class Product:
         flags = all(own.power == 1 and own.variable.levels is not None for own in self.factors)
         return len(self.column_names) * np.dtype(bool if flags else float).itemsize
 
-    def learn(self, values: Callable[[Variable], Tally | None]) -> "Product":
+    def learn(self, learn: Callable[[Variable], Variable]) -> "Product":
         """Fix the levels of its categorical columns."""
-        factors = [f._replace(variable=f.variable.learn(values(f.variable))) for f in self.factors]
+        factors = [f._replace(variable=learn(f.variable)) for f in self.factors]
         for variable, _, level in factors:
             if level is not None and level not in (levels := variable.levels or ()):
                 raise ValueError(f"{variable.label}: {_checks.unknown('category', level, levels)}")

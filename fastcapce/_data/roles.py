@@ -5,7 +5,7 @@ import numbers
 import sys
 from collections import Counter
 from collections.abc import Hashable, KeysView, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,25 @@ def column_names(table: Any) -> list[Any] | None:
     return None
 
 
+def names_in(table: Any) -> list[Any]:
+    """Return the names that a role may use: a table's columns, and then a pandas index's levels."""
+    names = column_names(table) or []
+    if not hasattr(table, "iloc") or not names or is_dask(table):
+        return names
+    return names + [own for own in table.index.names if own is not None and own not in names]
+
+
+def as_table(value: Any) -> Any:
+    """Return a list of rows, each a dict, as a dict of columns; and anything else as it is."""
+    if not (isinstance(value, list | tuple) and value and isinstance(value[0], Mapping)):
+        return value
+    if not all(isinstance(row, Mapping) for row in value):
+        raise TypeError("a list of rows must hold only dicts.")
+    return {
+        name: [row.get(name) for row in value] for name in dict.fromkeys(itertools.chain(*value))
+    }
+
+
 def require_table(argument: str, table: Any) -> None:
     """Require `table` to be None or a table."""
     if table is not None and column_names(table) is None:
@@ -63,13 +82,18 @@ def look_up(table: Any, argument: str, role: str, name: Any) -> Given:
     """Take the column `name` from `table`, which the user passed as `argument`."""
     if table is None:
         raise ValueError(f"{role} names the column {name!r}, but no {argument} table was given.")
-    names = column_names(table) or []
+    names = names_in(table)
     keys = [key for key in names if _written(key) == _written(name)]
     if not keys:
         raise ValueError(f"{role} is not in {argument}: {_checks.unknown('column', name, names)}")
     if len(keys) > 1:
         raise ValueError(f"{argument} has {len(keys)} columns named {name!r}. Rename them.")
-    column = LazyColumn(table, keys[0]) if engine_of(table) else table[keys[0]]
+    if engine_of(table):
+        column = LazyColumn(table, keys[0])
+    elif hasattr(table, "iloc") and keys[0] not in table.columns:
+        column = table.index.get_level_values(keys[0]).to_series(index=table.index)
+    else:
+        column = table[keys[0]]
     return Given(_written(name), column, by_name=True)
 
 
@@ -78,7 +102,7 @@ def find_columns(table: Any, argument: str, role: str, value: Any) -> list[Given
     if value is None:
         return []
     if isinstance(value, str) and role in _TAKE_TERMS and table is not None:
-        names = list(map(str, column_names(table) or []))
+        names = list(map(str, names_in(table)))
         if product := Product.parse(role, str(value), names):
             return [Given(product.name, product, by_name=True)]
     if is_name(table, value):
@@ -129,7 +153,7 @@ def is_name(table: Any, value: Any) -> bool:
     if isinstance(value, numbers.Integral):
         return True
     try:
-        return value in set(column_names(table) or [])
+        return value in set(names_in(table))
     except TypeError:  # It cannot be hashed, or has no one truth.
         return False
 
@@ -141,7 +165,7 @@ def lists_names(table: Any, value: Any) -> bool:
     if not len(value):
         return True
     first = next(iter(value))
-    if not (names := column_names(table)):
+    if not (names := names_in(table)):
         textual = isinstance(first, str) and all(isinstance(item, str | int) for item in value)
         return textual and len(set(value)) == len(value) < _checks.FEWEST_ROWS
     known = set(map(_written, names))
@@ -212,6 +236,8 @@ def resolve(
     roles: RoleArguments, equation: str
 ) -> tuple[list[Variable | Product], list[Unread], bool]:
     """Return the variables in column order, the samples, and whether the fit is conditional."""
+    if isinstance(roles.data, list | tuple) or isinstance(roles.outcome_data, list | tuple):
+        roles = replace(roles, data=as_table(roles.data), outcome_data=as_table(roles.outcome_data))
     require_table("data", roles.data)
     require_table("outcome_data", roles.outcome_data)
     found = _variables(roles)
@@ -223,7 +249,7 @@ def resolve(
             columns |= _looked_up(roles.data, "data", product)
     if roles.outcome_data is None:
         return variables, [_unread(roles, columns, None)], equation != "marginal"
-    present = set(map(str, column_names(roles.outcome_data) or []))
+    present = set(map(str, names_in(roles.outcome_data)))
     covariates = [variable for variable in variables if variable.role == "covariate"]
     # Having only some of the covariates is more likely a slip than a wish for the marginal form.
     lacks_covariates = bool(covariates) and not any(c.name in present for c in covariates)

@@ -18,7 +18,7 @@ from fastcapce._moments.gram_passes import Grams
 from fastcapce._moments.moments import exogenous
 from fastcapce._moments.rows import Reader, Rows
 from fastcapce._types import TREATMENT_SAMPLE, Floats, Range
-from fastcapce._warnings import DataWarning, warn
+from fastcapce._warnings import DataWarning, listed, warn
 
 # A column is redundant if the earlier ones leave less than this share of its variance.
 _COLLINEAR = 1e-10
@@ -168,13 +168,19 @@ def select(
     columns: Sequence[Column],
     labels: Sequence[str],
     given: Candidates,
+    apart: Floats | None = None,
 ) -> Candidates:
     """Return the columns to keep, with a warning for each other, given those `within` any effects.
 
-    A covariate that the effects absorb stays, since it may still modify the effect.
+    A covariate that the effects absorb stays, since it may still modify the effect. So does a
+    column that adds something only to the outcome's own sample, whose covariance is `apart`.
     """
     candidates, adjusted = [j for role in given for j in role], exogenous(within is not covariance)
     varying = [j for j in candidates if not is_constant(*columns[j].bounds)]
+    only_apart = (
+        [] if apart is None else [j for j in varying if apart[j, j] and not covariance[j, j]]
+    )
+    varying = [j for j in varying if j not in only_apart]
     covariates = independent(covariance, [j for j in varying if j in given.covariates])
     others = [j for j in varying if j not in given.covariates]
     free = independent(within, covariates + others)
@@ -184,13 +190,15 @@ def select(
     if not kept.instruments:
         first = next((j for j in given.instruments if j in varying), given.instruments[0])
         cause = f"is a function of {adjusted}" if within[first, first] else ABSORBED
-        cause = cause if first in varying else "is constant"
+        cause = cause if first in varying else "is constant" + " in data" * (first in only_apart)
         raise ValueError(f"{labels[first]} {cause}, so it cannot identify an effect.")
     if TREATMENT not in independent(within, [*covariates, *kept.controls, TREATMENT]):
         raise ValueError(
             f"{labels[TREATMENT]} is a linear function of {adjusted}, so its effect cannot be "
             "told from theirs. Remove the one that repeats it."
         )
+    if apart is not None:
+        kept = _with_those_apart(kept, given, only_apart, within + apart, labels)
     for j in candidates:
         if not any(j in role for role in kept):
             repeats = within[j, j] or j in given.covariates
@@ -198,6 +206,27 @@ def select(
             cause = cause if j in varying else "is constant"
             warn(f"{labels[j]} {cause}, and was dropped.", DataWarning)
     return kept
+
+
+def _with_those_apart(
+    kept: Candidates, given: Candidates, constant: list[int], pooled: Floats, labels: Sequence[str]
+) -> Candidates:
+    """Keep the columns that are redundant, or `constant`, only in the treatment's sample.
+
+    Left out, their part in the outcome would pass for that of the instruments that go with them.
+    """
+    used = [j for role in kept for j in role]
+    others = [j for role in given[1:] for j in role if j not in used and j not in constant]
+    added = independent(pooled, [*used, *constant, *others])[len(used) :]
+    if idle := [labels[j] for j in added if j in constant]:
+        warn(
+            f"{listed(idle)} {'are' if len(idle) > 1 else 'is'} constant in data, and can show "
+            "nothing of the treatment there. In outcome_data, the fit only adjusts for it.",
+            DataWarning,
+        )
+    instruments = [j for j in given.instruments if j in used or (j in added and j not in constant)]
+    controls = [*kept.controls, *(j for j in added if j not in instruments)]
+    return Candidates(kept.covariates, controls, instruments)
 
 
 def determines_treatment(

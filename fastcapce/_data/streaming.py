@@ -11,6 +11,7 @@ import numpy as np
 from fastcapce._data.cleaning import Block, Cleaned, clean, require_some_rows
 from fastcapce._data.flaws import warn_if_blank
 from fastcapce._data.groups import Clustering, Groups, level_links, lone_levels, require_company
+from fastcapce._data.labels import warn_if_inexact
 from fastcapce._data.lazy import engine_of, is_dask, one_table
 from fastcapce._data.roles import Unread
 from fastcapce._data.streams import Add, Job, each
@@ -124,6 +125,7 @@ def clean_any(unread: Unread, drop: bool) -> Cleaned:
     read = {label: name for label, name in names.items() if first.get(label, label) == label}
     size = _CELLS_PER_THREAD * max(thread_count(), _FEWEST_THREADS) // len(read)
     scans = Scans(engine(table, list(dict.fromkeys(read.values())), size), read, [*firsts.values()])
+    scans.engine.warn_of_keys([name for label, name in read.items() if label not in grouping])
     filtered = Filter(next(iter(unread.weights), None), {})
     seen: Survey = scans.run(partial(survey, filtered))
     require_some_rows(next(iter(names)), seen.flaws.n_rows)
@@ -135,6 +137,8 @@ def clean_any(unread: Unread, drop: bool) -> Cleaned:
     seen.require_one_kind(names)
     for label in grouping:
         warn_if_blank(label, seen.blanks[first[label]], seen.count)
+        for kind, largest in seen.floats.get(first[label], {}).items():
+            warn_if_inexact(label, kind, largest)
     cleaned = _clean(unread, DecodedBlocks.of(scans, filtered, seen, first, unread.absorb), seen)
     return replace(cleaned, gathers=is_dask(table))
 

@@ -96,7 +96,8 @@ class _BatchReader:
         values, keys = {}, {}
         for label, name in self.names.items():
             if label in self.identifiers:
-                values[label], keys[label] = read_identifiers(label, batch[name])
+                found = read_identifiers(label, batch[name])
+                values[label], keys[label] = found.values, found.keys
             else:
                 values[label] = read_values(label, batch[name])
         return Read(batch, values, keys)
@@ -177,8 +178,11 @@ class Survey:
     ranges: dict[str, Range] = field(default_factory=dict)
     types: dict[str, np.dtype[Any]] = field(default_factory=dict)  # Wide enough for every batch.
     levels: dict[str, Counter[Any]] = field(default_factory=dict)
+    orders: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     declared: set[str] = field(default_factory=set)
     groups: dict[str, Census] = field(default_factory=dict)
+    # The largest of any identifiers that came as floats, by their type.
+    floats: dict[str, dict[np.dtype[Any], float]] = field(default_factory=dict)
     blanks: Counter[str] = field(default_factory=Counter)
     numeric: set[str] = field(default_factory=set)  # Columns with only numbers in some batch.
     # An example label, for each column that had any.
@@ -194,6 +198,8 @@ class Survey:
         for label, values in usable.values.items():
             if label in usable.keys:
                 survey._note_groups(label, values, usable.keys[label])
+                if not isinstance(values, Labels) and values.dtype.kind == "f":
+                    survey.floats[label] = {values.dtype: max(map(abs, ranges[label]))}
             elif isinstance(values, Labels):
                 survey._note_labels(label, values.tally())
             else:
@@ -211,6 +217,11 @@ class Survey:
         for label, (low, high) in other.ranges.items():
             least, greatest = self.ranges.get(label, (low, high))
             self.ranges[label] = min(low, least), max(high, greatest)
+        for label, order in other.orders.items():
+            self.orders[label] = tuple(dict.fromkeys((*self.orders.get(label, ()), *order)))
+        for label, sizes in other.floats.items():
+            known = self.floats.setdefault(label, {})
+            known |= {kind: max(size, known.get(kind, 0.0)) for kind, size in sizes.items()}
         for label, kind in other.types.items():
             self.types[label] = np.result_type(kind, self.types.get(label, kind))
         for label, counts in other.levels.items():
@@ -229,7 +240,12 @@ class Survey:
     def tally(self, label: str) -> Tally:
         """Return that of a column of labels."""
         counts = self.levels[label]
-        return Tally(tuple(counts), np.array(list(counts.values())), label in self.declared)
+        return Tally(
+            tuple(counts),
+            np.array(list(counts.values())),
+            label in self.declared,
+            self.orders[label],
+        )
 
     def require_one_kind(self, labels: Iterable[str]) -> None:
         """Refuse a column of numbers in one partition and of labels in another."""
@@ -242,7 +258,7 @@ class Survey:
 
     def _note_labels(self, label: str, tally: Tally) -> None:
         self.levels[label] = Counter(dict(zip(tally.levels, tally.counts.tolist(), strict=True)))
-        self.words[label] = tally.levels[0]
+        self.words[label], self.orders[label] = tally.levels[0], tally.order
         self.declared |= {label} if tally.declared else set()
         self._require_few(label)
 

@@ -5,7 +5,7 @@ import decimal
 import itertools
 import numbers
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,6 +20,7 @@ _NUMERIC = (numbers.Real, decimal.Decimal, np.bool_)
 _TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _GAPS = ("NAType", "NaTType", "StataMissingValue", "MaskedConstant")
 _LABEL_TYPES = ("category", "period", "interval")  # The types of pandas that hold labels.
+_WIDER = {"string_view": "large_string", "binary_view": "large_binary", "halffloat": "float"}
 _OBJECTS_AT_ONCE = 2**16  # A few megabytes of them.
 # So many first rows seldom miss a label, if they hold each so often.
 _FIRST_ROWS, _ROWS_PER_LABEL = 2**14, 16
@@ -31,6 +32,7 @@ class Tally(NamedTuple):
     levels: tuple[Any, ...]
     counts: Integers
     declared: bool
+    order: tuple[Any, ...] = ()  # As for `Labels`.
 
     @property
     def n_rows(self) -> int:
@@ -45,12 +47,13 @@ class Labels:
     codes: Integers
     levels: tuple[Any, ...]
     declared: bool  # The column's own type says that it is categorical.
+    order: tuple[Any, ...] = ()  # All its type's levels, if that puts them in an order.
 
     def __len__(self) -> int:
         return len(self.codes)
 
     def __getitem__(self, rows: Flags | Integers | slice) -> "Labels":
-        return Labels(self.codes[rows], self.levels, self.declared)
+        return replace(self, codes=self.codes[rows])
 
     @cached_property
     def counts(self) -> Integers:
@@ -60,7 +63,12 @@ class Labels:
     def tally(self) -> Tally:
         """Count the levels that occur."""
         used = self.counts > 0
-        return Tally(tuple(itertools.compress(self.levels, used)), self.counts[used], self.declared)
+        return Tally(
+            tuple(itertools.compress(self.levels, used)),
+            self.counts[used],
+            self.declared,
+            self.order,
+        )
 
 
 Values: TypeAlias = NDArray[Any] | Labels
@@ -71,18 +79,20 @@ def read_values(label: str, column: Any, *, of_levels: bool = False) -> Values:
 
     Arrays of numbers are never copied. Values `of_levels` that a fit knows may be of any type.
     """
-    declared = False
+    declared, order = False, tuple[Any, ...]()
     if not isinstance(column, np.ndarray | list | tuple):
         refuse_reordered(label, column)
-        column, declared = _from_series(column, of_levels)
+        order, (column, declared) = _order_of(column), _from_series(unwrapped(column), of_levels)
     if isinstance(column, Labels):
-        return column
+        return replace(column, order=order) if order else column
     array = one_column(label, column)
     if (kind := array.dtype.kind) in "biuf" and not declared:
         return array
-    if kind == "M" and of_levels:
-        array = array.astype("datetime64[us]")  # The finest unit that Python's dates have.
-    elif kind in "cVmM":
+    if kind in "mM" and of_levels:
+        import pandas  # Python's own times have no nanoseconds.
+
+        return factorized(pandas.Index(array))
+    if kind in "cVmM":
         raise unusable(label, {"c": "complex numbers", "V": "records"}.get(kind, "dates or times"))
     labels = as_labels(label, array)
     return labels if declared or of_levels else _undeclared(label, labels)
@@ -141,6 +151,34 @@ def as_series(column: Any) -> Any:
     return series if isinstance(series, narwhals.Series) else None
 
 
+def unwrapped(column: Any, *, decoded: bool = False) -> Any:
+    """Return an Arrow column, even one within pandas, in a type that Arrow can compute on.
+
+    If `decoded`, a dictionary becomes its values. Any other column is returned as it is.
+    """
+    if hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
+        column = getattr(column, "array", column).__arrow_array__()
+    elif not hasattr(column, "to_pylist") or not hasattr(column, "type"):
+        return column
+    import pyarrow
+    from pyarrow import compute, types
+
+    column = column if hasattr(column, "chunks") else pyarrow.chunked_array([column])
+    if hasattr(kind := column.type, "storage_type"):
+        column = pyarrow.chunked_array([own.storage for own in column.chunks], kind.storage_type)
+    elif types.is_run_end_encoded(kind):
+        column = compute.run_end_decode(column)
+    elif decoded and types.is_dictionary(kind):
+        values = [unwrapped(own.dictionary).take(own.indices).chunks for own in column.chunks]
+        plain = unwrapped(pyarrow.chunked_array([], kind.value_type)).type
+        column = pyarrow.chunked_array([*itertools.chain(*values)], plain)
+    elif wider := _WIDER.get(str(kind)):
+        column = column.cast(wider)
+    else:
+        return column
+    return unwrapped(column, decoded=decoded)
+
+
 def as_labels(label: str, column: Any) -> Labels:
     """Code an array or a Narwhals series, a stretch at a time, as Python's objects are large."""
     if not isinstance(column, np.ndarray) and (labels := _coded_natively(column)) is not None:
@@ -150,6 +188,8 @@ def as_labels(label: str, column: Any) -> Labels:
     for start in range(0, len(column), _OBJECTS_AT_ONCE):
         some = column[(span := slice(start, start + _OBJECTS_AT_ONCE))]
         items = some.tolist() if isinstance(some, np.ndarray) else some.to_list()
+        if not isinstance(some, np.ndarray) or some.dtype.hasobject:
+            items = _unfolded(items)
         try:
             codes[span] = [seen.setdefault(item, len(seen)) for item in items]
         except TypeError:  # Some libraries' missing values cannot be hashed.
@@ -157,7 +197,34 @@ def as_labels(label: str, column: Any) -> Labels:
             if not all(isinstance(item, Hashable) for item in items):
                 raise unusable(label, "lists or other containers") from None
             codes[span] = [seen.setdefault(item, len(seen)) for item in items]
-    return _without_missing(codes, list(seen))
+    return without_missing(codes, list(seen))
+
+
+def _unfolded(items: list[Any]) -> list[Any]:
+    """Fix each time's offset. Python takes the hour that repeats as clocks go back for one hour."""
+    if datetime.datetime not in set(map(type, items)):
+        return items
+    return [
+        item.replace(tzinfo=datetime.timezone(offset), fold=0)
+        if type(item) is datetime.datetime and (offset := item.utcoffset()) is not None
+        else item
+        for item in items
+    ]
+
+
+def _order_of(column: Any) -> tuple[Any, ...]:
+    """Return the levels of a pandas or an Arrow category that is ordered, or of a Polars enum."""
+    kind = getattr(column, "dtype", None)
+    if isinstance(kind, np.dtype):
+        return ()
+    if hasattr(kind, "categories") and getattr(kind, "ordered", type(kind).__name__ == "Enum"):
+        return tuple(kind.categories)  # type: ignore[union-attr]
+    column = unwrapped(column)
+    if getattr(getattr(column, "type", None), "ordered", False):
+        return tuple(
+            dict.fromkeys(own for part in column.chunks for own in part.dictionary.to_pylist())
+        )
+    return ()
 
 
 def _from_series(column: Any, of_levels: bool) -> tuple[Any, bool]:
@@ -171,6 +238,12 @@ def _from_series(column: Any, of_levels: bool) -> tuple[Any, bool]:
         return np.asarray(column), False
     import narwhals
 
+    if (
+        series.dtype.is_temporal()
+        and of_levels
+        and series.dtype not in (narwhals.Time, narwhals.Date)
+    ):
+        return _of_instants(series), False
     if series.dtype.is_decimal():
         if of_levels:
             return series.to_list(), False
@@ -181,6 +254,17 @@ def _from_series(column: Any, of_levels: bool) -> tuple[Any, bool]:
     if (labels := _coded_natively(series)) is not None:
         return Labels(labels.codes, labels.levels, declared), declared
     return np.fromiter(series.to_list(), dtype=object, count=len(series)), declared
+
+
+def _of_instants(series: Any) -> Labels:
+    """Code times as pandas does, which keeps their nanoseconds and their zone."""
+    import pandas
+
+    if hasattr(native := series.to_native(), "factorize"):
+        return factorized(native)
+    found = pandas.Index(native.to_numpy())
+    zone = getattr(series.dtype, "time_zone", None)
+    return factorized(found.tz_localize("UTC").tz_convert(zone) if zone else found)
 
 
 def _as_numbers(series: Any) -> NDArray[Any]:
@@ -196,7 +280,7 @@ def _as_numbers(series: Any) -> NDArray[Any]:
 def factorized(column: Any) -> Labels:
     """Let pandas code a column of one of its own types."""
     codes, levels = column.factorize()
-    return Labels(codes, tuple(levels.tolist()), True)
+    return without_missing(codes, levels.tolist())
 
 
 def _coded_natively(series: Any) -> Labels | None:
@@ -212,10 +296,9 @@ def _coded_natively(series: Any) -> Labels | None:
         found, keys = native.unique(maintain_order=True), as_series(native.to_physical())
         return _coded(keys, found.to_physical().to_list(), found.to_list())
     if hasattr(native, "dictionary_encode"):
-        plain = native.cast(getattr(native.type, "value_type", native.type))
-        encoded = plain.dictionary_encode().combine_chunks()
+        encoded = unwrapped(native, decoded=True).dictionary_encode().combine_chunks()
         codes = encoded.indices.fill_null(-1).to_numpy().astype(np.int64)
-        return Labels(codes, tuple(encoded.dictionary.to_pylist()), True)
+        return without_missing(codes, encoded.dictionary.to_pylist())
     text = series.cast(narwhals.String)
     if (
         hasattr(native := text.to_native(), "hash")
@@ -237,19 +320,20 @@ def _coded_by_hash(text: Any) -> Labels | None:
     known, hashes = (own.hash().to_numpy() for own in (found, text))
     if len(np.unique(known)) < len(known) or (codes := KeyIndex(known)(hashes)).min() < 0:
         return None
-    return _without_missing(codes.astype(np.int64), found.to_list())
+    return without_missing(codes.astype(np.int64), found.to_list())
 
 
 def _coded(series: Any, keys: list[Any], items: list[str | None]) -> Labels:
     import narwhals
 
     codes = series.replace_strict(keys, list(range(len(keys))), return_dtype=narwhals.Int64)
-    return _without_missing(codes.to_numpy(), items)
+    return without_missing(codes.to_numpy(), items)
 
 
-def _without_missing(codes: Integers, items: list[Any]) -> Labels:
+def without_missing(codes: Integers, items: list[Any]) -> Labels:
+    """Return labels in which the `items` that stand for no value have the code −1 too."""
     if not (present := np.array([not _is_missing(item) for item in items], bool)).all():
-        codes = np.where(present, np.cumsum(present) - 1, -1)[codes]
+        codes = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)[codes]
     return Labels(codes, tuple(itertools.compress(items, present)), True)
 
 
@@ -267,4 +351,4 @@ def _undeclared(label: str, labels: Labels) -> Values:
         if not isinstance(level, (str, bytes, *_NUMERIC)):
             dated = isinstance(level, _TEMPORAL)
             raise unusable(label, "dates or times" if dated else f"{type(level).__name__} values")
-    return Labels(labels.codes, labels.levels, False)
+    return replace(labels, declared=False)

@@ -1,11 +1,12 @@
 """Named variables, and their coding as numeric columns."""
 
+import decimal
 import itertools
 import numbers
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from fastcapce import _checks
 from fastcapce._data.flaws import (
     count_blanks,
     refuse_disguised,
+    require_two_words,
     warn_if_blank,
     warn_if_misspelled,
     warn_if_partly_labelled,
@@ -37,6 +39,8 @@ def spelled(level: Any) -> str:
         return level.decode(errors="replace")
     if isinstance(level, float | np.floating) and float(level).is_integer():
         return str(int(level))
+    if isinstance(level, decimal.Decimal) and "." in (text := f"{level:f}"):
+        return text.rstrip("0").removesuffix(".")
     return str(level)
 
 
@@ -58,6 +62,7 @@ def _loosely(text: str) -> str:
     with suppress(ValueError), np.errstate(over="ignore"):
         if not float(text).is_integer():
             return str(np.float32(text))
+        return spelled(decimal.Decimal(text))
     return _TRUTHS.get(text, text.removesuffix(_MIDNIGHT))
 
 
@@ -69,6 +74,8 @@ class Variable:
     name: str
     alias: str | None = None  # Its name by position (x, w, w1, …) if it was given as a value.
     levels: tuple[str, ...] | None = None
+    # The levels in their own order, if that is another; or a treatment's labels for 0 and for 1.
+    order: tuple[str, ...] | None = None
 
     @property
     def label(self) -> str:
@@ -92,10 +99,19 @@ class Variable:
         """The memory that its coding takes."""
         return 0 if self.levels is None or self.coded else len(self.column_names)
 
-    def learn(self, values: Tally | None) -> "Variable":
-        """Fix the levels of a column of labels, after checking that they are categories."""
-        if values is None or self.role in ("treatment", "outcome"):
+    def learn(self, values: Tally | None, later: Tally | None = None) -> "Variable":
+        """Fix the levels of a column of labels, after checking that they are categories.
+
+        Those that only the outcome's `later` sample has come last, so that none is the base.
+        """
+        if values is None or self.role == "outcome":
             return self
+        if self.role == "treatment":
+            if not len(values.levels) == len(_spelled_in_turn(_words(values.levels))) == 2:
+                return self
+            refuse_disguised(self.label, values, may_be_labels=False)
+            require_two_words(self.label, values.levels)
+            return replace(self, order=_spelled_in_turn(in_own_order(values.levels, values.order)))
         if not values.declared:
             refuse_disguised(self.label, values, may_be_labels=True)
         used, n_rows = values.levels, values.n_rows
@@ -107,8 +123,15 @@ class Variable:
         if len(used) > _MANY_LEVELS:
             warn(f"{self.label} has {len(used)} categories, and each takes a column.", DataWarning)
         numeric = all(isinstance(level, numbers.Real) for level in used)
-        ordered = map(spelled, sorted(used, key=float if numeric else spelled))
-        return Variable(self.role, self.name, self.alias, tuple(dict.fromkeys(ordered)))
+        levels = _spelled_in_turn(sorted(used, key=float if numeric else spelled))
+        order = _spelled_in_turn(in_own_order(used, values.order))
+        if later is not None and self.role != "covariate":
+            known = {*levels, *map(_loosely, levels)}
+            texts = sorted(_spelled_in_turn(later.levels))
+            new = [text for text in texts if known.isdisjoint((text, _loosely(text)))]
+            if len(new) < len(texts):  # With none in common, they are coded in two ways.
+                return replace(self, levels=(*levels, *new))
+        return replace(self, levels=levels, order=None if order == levels else order)
 
     def encode(self, values: Values, only: str | None = None) -> list[NDArray[Any]]:
         """Return the columns that the rows hold, or that of `only` one level. None is missing."""
@@ -134,7 +157,7 @@ class Variable:
             return
         if self.levels is not None:
             positions(self.label, values.levels, self.levels)
-        elif words := [level for level in values.levels if not isinstance(level, numbers.Real)]:
+        elif self.order is None and (words := _words(values.levels)):
             refuse_disguised(self.label, values, may_be_labels=False)
             raise ValueError(f"{self.label} must be numeric, but holds text such as {words[0]!r}.")
 
@@ -143,8 +166,27 @@ class Variable:
             return values
         self.check(tally := values.tally())
         numeric = np.zeros(len(values.levels))
-        numeric[values.counts > 0] = tally.levels
+        labelled = _words(tally.levels)
+        found = positions(self.label, tally.levels, self.order or ()) if labelled else tally.levels
+        numeric[values.counts > 0] = found
         return numeric[values.codes]
+
+
+def in_own_order(levels: Sequence[Any], order: Sequence[Any]) -> list[Any]:
+    """Sort labels by their type's `order`, or else by value, or failing that as text."""
+    places = {level: place for place, level in enumerate(order)}
+    try:
+        return sorted(levels, key=lambda level: places.get(level, level))
+    except TypeError:
+        return sorted(levels, key=spelled)
+
+
+def _words(levels: Sequence[Any]) -> list[Any]:
+    return [level for level in levels if not isinstance(level, numbers.Real)]
+
+
+def _spelled_in_turn(levels: Sequence[Any]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(spelled, levels)))
 
 
 def columns_of(variables: Sequence[Variable]) -> list[tuple[int, ...]]:

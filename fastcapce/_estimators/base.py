@@ -27,6 +27,7 @@ from fastcapce._selection.covariates import CovariateFunctions, Resolution
 from fastcapce._selection.growth import Specify
 from fastcapce._selection.held_out import PAPER_PENALTIES
 from fastcapce._selection.plan import Fit, Options, Rules
+from fastcapce._selection.terms import require_few_terms
 from fastcapce._solvers.solution import Solution
 from fastcapce._storage import archive, files
 from fastcapce._storage.pickles import Pickled
@@ -192,6 +193,7 @@ class Estimator(Parameters, Results, Pickled):
         coded = read_tables(
             roles, self.equation, drop, self._features_per_covariate(), any_pilot=any_pilot
         )
+        require_few_terms(getattr(self, "terms", None), coded.queried)
         in_their_units = isinstance(self.penalty, dict) and "lambda3" in self.penalty
         if not (in_their_units or isinstance(self.penalty, numbers.Real)):
             coded = coded._replace(design=coded.design.evenly_weighted())

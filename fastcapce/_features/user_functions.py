@@ -13,6 +13,7 @@ from fastcapce._features.monomials import Degrees
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._linalg import TINY
 
+_INSIDE = 1e-3  # Of a column's range.
 _SAME_SHAPE = 1e-9  # Functions that differ by less, relative to their size, count as one.
 # An antiderivative may miss the numerical integral by these shares of that integral, for the
 # error of integration, and of its own values, for the digits that their difference loses.
@@ -156,6 +157,21 @@ class UserFunction(Computed):
 
 def variation(functions: Sequence[UserFunction], data: Floats) -> Degrees:
     """Return the degrees in x and in w of polynomials with as many shapes as the functions have."""
+    try:
+        return _variation(functions, data)
+    except ValueError:  # A function may be infinite at an end, where its integral is not.
+        inner = data.copy()
+        inner[QUERIED_TREATMENT] = within_ends(data[QUERIED_TREATMENT])
+        return _variation(functions, inner)
+
+
+def within_ends(values: Floats) -> Floats:
+    """Move the least and the greatest of each row of values a little way inside their range."""
+    low, high = values.min(axis=-1, keepdims=True), values.max(axis=-1, keepdims=True)
+    return np.asarray(values.clip(low + _INSIDE * (high - low), high - _INSIDE * (high - low)))
+
+
+def _variation(functions: Sequence[UserFunction], data: Floats) -> Degrees:
     first, middle, last = 0, data.shape[1] // 2, -1
 
     def shapes(held: slice, row: int) -> int:

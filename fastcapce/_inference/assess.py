@@ -33,7 +33,7 @@ from fastcapce._inference.unshrunk import Unshrunk
 from fastcapce._inference.variation import UNSEEN, by_scores, with_variation
 from fastcapce._inference.weakness import SURE_F, Weakness
 from fastcapce._moments.design import SamplingDesign
-from fastcapce._solvers.solution import Solution
+from fastcapce._solvers.solution import DIGITS_LOST, Solution
 from fastcapce._types import Floats, Later
 from fastcapce._warnings import warn
 
@@ -60,6 +60,7 @@ def assess(
     seed: int,
 ) -> Assessment:
     """Measure uncertainty as `inference` asks, and warn of weak or missing identification."""
+    inference = None if solution.settings.get(DIGITS_LOST) else inference
     design, moments, asked = frame.design, solution.moments, inference is not None
     strength = InstrumentStrength(moments, solution.basis)
     told, of_rows = level_of(frame, solution), row_effects(frame, solution)
@@ -87,7 +88,8 @@ def assess(
     found = problems.of_identification(frame, strength, effective, rank, widened=widened)
     of_groups, caveats = find_caveats(frame, solution, strength, measured, effective)
     found += of_groups
-    found += problems.of_misfit(solution, lambda: later.misfit)
+    found += [*problems.of_units(frame, solution), *problems.of_samples(frame, solution)]
+    found += problems.of_misfit(frame, solution, lambda: later.misfit)
     found += problems.of_covariance(design, measured, convention)
     for problem in found:
         warn(*problem)

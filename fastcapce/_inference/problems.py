@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcapce._data.frame import ModelFrame
+from fastcapce._data.profile import Profile
 from fastcapce._features.basis import Basis
 from fastcapce._features.columns import TREATMENT
 from fastcapce._inference.diagnostics import ChiSquaredTest, Verdict
@@ -17,7 +18,7 @@ from fastcapce._inference.strength import WEAK_F, InstrumentStrength
 from fastcapce._inference.unmoved import Unmoved
 from fastcapce._moments.dependence import FEW_CLUSTERS
 from fastcapce._moments.design import SamplingDesign
-from fastcapce._solvers.solution import REJECTED, Solution
+from fastcapce._solvers.solution import DIGITS_LOST, REJECTED, Solution
 from fastcapce._warnings import (
     CAPCEWarning,
     DataWarning,
@@ -26,6 +27,12 @@ from fastcapce._warnings import (
     listed,
 )
 
+# Two samples' instruments differ if their middle nine tenths share less than this of their joint
+# range, and less by so many times the chance error of a quantile.
+_BULK, _LEAST_SHARED, _BY_CHANCE = np.array([0.05, 0.95]), 0.5, 3.0
+_FEW_IDENTIFIERS = 10  # Whole numbers with fewer values are each fitted on their own anyway.
+_SWAMPED = 0.75  # Degrees of freedom. Even the best-seen direction then loses a quarter.
+_ORDINARY = 10.0  # Columns whose largest values are within this factor of one need no rescaling.
 _A_COUPLE = 2.5  # Effective units: two equal ones are warned of, and three are not.
 
 
@@ -83,6 +90,53 @@ def of_identification(
     return found
 
 
+def of_units(frame: ModelFrame, solution: Solution) -> Iterator[Problem]:
+    """Warn of a penalty on raw terms that has swamped them, or that rounding has swamped."""
+    advice = "Rescale the treatment, covariates and instruments to sizes near one"
+    advice += "." if frame.conditional else ', or use equation="conditional", which has no units.'
+    if solution.settings.get(DIGITS_LOST):
+        yield Problem(
+            "in these units the terms span more digits than a float has, so part of the estimate "
+            f"is rounding error, and it has no standard errors. {advice}",
+            DataWarning,
+        )
+    elif (
+        not frame.conditional
+        and (df := solution.effective_df) is not None
+        and df < _SWAMPED
+        and _in_odd_units(frame)
+    ):
+        yield Problem(
+            f"the penalty outweighs the data, and leaves the fit {df:.2g} degrees of freedom, so "
+            f"its effect and its intervals are shrunk toward zero. It acts on raw terms. {advice}"
+        )
+
+
+def _in_odd_units(frame: ModelFrame) -> bool:
+    used = (frame.columns[j] for j in (*frame.roles.arguments, *frame.roles.instruments))
+    return any(not 1 / _ORDINARY < max(-own.low, own.high) < _ORDINARY for own in used)
+
+
+def of_samples(frame: ModelFrame, solution: Solution) -> Iterator[Problem]:
+    """Warn if a fit rests on curves in an instrument that is spread differently in two samples."""
+    if not frame.design.two_samples or (solution.basis.parametric and not solution.basis.curved):
+        return
+    apart = []
+    for j in (own for own in frame.roles.instruments if frame.profiles[own].can_bend):
+        first, second = (Profile(sample, j, frame.columns[j]) for sample in frame.design.samples)
+        (a, b), (c, d) = first.quantiles(_BULK), second.quantiles(_BULK)
+        shared = (min(b, d) - max(a, c)) / (max(b, d) - min(a, c)) if max(b, d) > min(a, c) else 1
+        if shared < _LEAST_SHARED - _BY_CHANCE / frame.design.fewest_units**0.5:
+            name = frame.columns[j].name
+            apart.append(f"{name!r} (mostly {a:.3g} to {b:.3g} in data, and {c:.3g} to {d:.3g})")
+    if apart:
+        yield Problem(
+            f"the two samples differ in the law of instrument {listed(apart)}. The curves fitted "
+            "to it must carry from one to the other, so the estimate may be far noisier than a "
+            'linear fit, or biased. Compare ParametricCAPCE(["1"], instrument_degree=1).'
+        )
+
+
 def of_groups(rare: Mapping[NamedCell, int], lone: Sequence[NamedCell]) -> Iterator[Problem]:
     """Warn of the groups whose effect the data can hardly show."""
     if rare:
@@ -135,7 +189,9 @@ def of_leverage(basis: Basis, leverage: Leverage, influence: Influence | None) -
         )
 
 
-def of_misfit(solution: Solution, overidentification: Callable[[], Verdict]) -> Iterator[Problem]:
+def of_misfit(
+    frame: ModelFrame, solution: Solution, overidentification: Callable[[], Verdict]
+) -> Iterator[Problem]:
     """Warn of what is still wrong with a fit that has grown as fine as it can."""
     names = solution.moments.layout.roles.instrument_names
     if solution.unadjusted:
@@ -143,6 +199,7 @@ def of_misfit(solution: Solution, overidentification: Callable[[], Verdict]) -> 
             f"a sharp function of {listed(f'({own})' for own in solution.unadjusted)} predicts "
             f"both instrument {names} and the outcome, and the rows are too few to adjust for all "
             "of it, so the estimate may be biased. If you know its form, add it as a control."
+            + _as_categories(frame)
         )
     # With two samples the test rejects too often to warn by.
     judged = solution.own_form and not solution.moments.two_samples
@@ -153,7 +210,7 @@ def of_misfit(solution: Solution, overidentification: Callable[[], Verdict]) -> 
             f"{test.df:.0f} degrees of freedom), though it was free to grow finer. Instrument "
             f"{names} may reach the outcome by another path, or move people whose effects differ; "
             "the errors may share clusters that were not named; or the effect may be sharper than "
-            "the data can trace. The intervals allow for none of those."
+            "the data can trace. The intervals allow for none of those." + _as_categories(frame)
         )
 
 
@@ -174,6 +231,17 @@ def of_covariance(
             f"common with few clusters (one way has {design.fewest_units}) or with many terms.",
             DataWarning,
         )
+
+
+def _as_categories(frame: ModelFrame) -> str:
+    """Suggest that covariates of a good many whole numbers, each in several rows, are labels."""
+    pilot, found = frame.design.samples.treatment.pilot, []
+    for j in frame.roles.covariates:
+        values = np.unique(pilot.column(j)).astype(np.float64)
+        if (values == values.round()).all() and _FEW_IDENTIFIERS <= len(values) <= pilot.count / 3:
+            found.append(repr(frame.columns[j].name))
+    advice = f" If the whole numbers in {listed(found)} are labels, make such a column a category."
+    return advice * bool(found)
 
 
 def _remedy(frame: ModelFrame) -> str:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import fdtrc
@@ -12,6 +13,7 @@ from fastcapce._features.basis import Basis
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.families import CUBIC, LINEAR, Computed, Polynomials
 from fastcapce._features.features import Feature
+from fastcapce._features.user_functions import within_ends
 from fastcapce._inference.diagnostics import (
     GREATEST,
     LEAST,
@@ -146,12 +148,16 @@ def by_contrasts(
     Named terms get the exact Wald test. A fixed penalty leaves many directions that the data barely
     reach, which would only dilute one; it gets the sum of squared t statistics over a grid.
     """
-    exact = basis.parametric
-    points = _exact_points(percentiles, len(basis.names)) if exact else _grid_points(percentiles)
-    held = points.copy()
-    held[list(columns)] = percentiles[list(columns), MEDIAN, None]
-    slopes = basis.features.derivative
-    contrasts = slopes.evaluate(points) - slopes.evaluate(held)
+    exact, contrasts = basis.parametric, None
+    for values in (percentiles, within_ends(percentiles)):  # A term may be infinite at an end.
+        points = _exact_points(values, len(basis.names)) if exact else _grid_points(values)
+        held, slopes = points.copy(), basis.features.derivative
+        held[list(columns)] = values[list(columns), MEDIAN, None]
+        with suppress(ValueError):
+            contrasts = slopes.evaluate(points) - slopes.evaluate(held)
+            break
+    if contrasts is None:
+        return Undefined("a term is not finite within the data's range")
     # An estimate of exactly no variation comes from the model's form, and is no evidence.
     if not (uncertainty.coef @ contrasts).any():
         return None

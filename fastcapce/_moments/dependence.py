@@ -87,7 +87,7 @@ class Dependence(Protocol):
     def with_multipliers(self, source: Source, sampler: MultiplierSampler) -> Source:
         """Give each unit's rows the same multipliers, so that resamples keep it whole."""
 
-    def fold(self, source: Source, keys: RowKeys) -> Source:
+    def fold(self, source: Source, keys: RowKeys, n_cuts: int) -> Source:
         """Do likewise for folds, which share out every row by its unit's `keys`."""
 
     def ways(self, source: Source) -> list[Way]:
@@ -124,9 +124,9 @@ class Independent:
         """Leave it to the source, which alone can tell its rows apart."""
         return source.with_multipliers(sampler)
 
-    def fold(self, source: Source, keys: RowKeys) -> Source:
+    def fold(self, source: Source, keys: RowKeys, n_cuts: int) -> Source:
         """Let each row's key choose."""
-        return Changed(source, RowFolds.of(keys, source.pilot(PILOT_ROWS), source.count))
+        return Changed(source, RowFolds.of(keys, source.pilot(PILOT_ROWS), source.count, n_cuts))
 
     def ways(self, source: Source) -> list[Way]:
         """Return none."""
@@ -180,9 +180,9 @@ class Clusters:
         table = sampler(self.count)(slice(0, self.count))
         return Changed(source, partial(_with_multipliers, table))
 
-    def fold(self, source: Source, keys: RowKeys) -> Source:
+    def fold(self, source: Source, keys: RowKeys, n_cuts: int) -> Source:
         """Let the sum of each cluster's keys choose."""
-        table = unit_folds(source.run(KeysByCluster(keys, self.count)))
+        table = unit_folds(source.run(KeysByCluster(keys, self.count)), n_cuts)
         return Changed(source, partial(_with_multipliers, table))
 
     def ways(self, source: Source) -> list[Way]:
@@ -264,10 +264,10 @@ class TwoWay:
         fewer, more = (sampler(own.count)(slice(0, own.count)) for own in (self.fewer, self.more))
         return Changed(source, partial(_with_products, fewer, more))
 
-    def fold(self, source: Source, keys: RowKeys) -> Source:
+    def fold(self, source: Source, keys: RowKeys, n_cuts: int) -> Source:
         """Split the units alone, as a product of folds would leave rows in neither."""
         (units, rows), _ = self.ways(source)
-        table = unit_folds(rows.run(KeysByCluster(keys, units.count)))
+        table = unit_folds(rows.run(KeysByCluster(keys, units.count)), n_cuts)
         return Changed(source, partial(_with_products, table, np.ones((1, self.more.count))))
 
     def meat(self, source: Source, scores: Scores, pairs: list[Pair]) -> Meat:

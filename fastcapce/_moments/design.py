@@ -260,9 +260,9 @@ class Sample:
         """Return the sample under random multipliers, one set for each independent unit."""
         return replace(self, source=self.dependence.with_multipliers(self.source, sampler))
 
-    def fold(self, keys: RowKeys) -> "Sample":
+    def fold(self, keys: RowKeys, n_cuts: int) -> "Sample":
         """Return the sample under multipliers that share its units out among folds."""
-        return replace(self, source=self.dependence.fold(self.source, keys))
+        return replace(self, source=self.dependence.fold(self.source, keys, n_cuts))
 
     def on_pilot(self, grouping: Grouping | None = None) -> "Sample":
         """Return the pilot as a sample of its own, sorted if there is a `grouping`."""
@@ -412,11 +412,11 @@ class SamplingDesign:
         """Take penalties that suit weights of mean one to those that suit these weights."""
         return [penalty * self.samples.outcome.mean_weight for penalty in penalties]
 
-    def in_folds(self, keys: BySample[RowKeys], seed: int) -> "SamplingDesign":
-        """Split each sample's units: a pass then gives training sums and held-out ones."""
+    def in_folds(self, keys: BySample[RowKeys], seed: int, n_cuts: int = 1) -> "SamplingDesign":
+        """Cut some quarters from each sample's units: a pass gives the rest's sums, then theirs."""
         seeds = np.random.SeedSequence(seed).generate_state(len(keys), np.uint64).tolist()
         seeded = (replace(own, seed=number) for own, number in zip(keys, seeds, strict=True))
-        return SamplingDesign(BySample(map(Sample.fold, self.samples, seeded)))
+        return SamplingDesign(BySample(map(Sample.fold, self.samples, seeded, [n_cuts] * 2)))
 
     def resampled(self, number: int, generator: np.random.Generator) -> "SamplingDesign":
         """Resample each sample's units: a pass then gives sums for each of `number` resamples."""

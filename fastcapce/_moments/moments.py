@@ -238,13 +238,7 @@ class Moments:
         self.d, self.c = of_x.explained[:, at.terms], of_y.explained[:, at.outcome]
         self._rotations = BySample([identity(len(self.c))])
         if self.two_samples:
-            # Rotate to instruments that are orthogonal in both, and keep those present in both.
-            overlap = of_y.whiten @ of_x.among_instruments @ of_x.whiten.T
-            left, sizes, right = svd(overlap)
-            kept = sizes > _LEAST_OVERLAP * np.sqrt(
-                total_weight(grams.treatment) / total_weight(grams.outcome)
-            )
-            self._rotations = BySample([right[kept] / sizes[kept, None], left.T[kept]])
+            self._rotations = _shared_instruments(of_x, of_y, grams.map(total_weight))
             self.d, self.c = self._rotations.treatment @ self.d, self._rotations.outcome @ self.c
 
     def checked(self) -> "Moments":
@@ -362,6 +356,32 @@ class Moments:
         at = self.layout.targets
         of_outcome = at.combination(outcome=target[at.outcome])
         return [target - of_outcome, of_outcome]
+
+
+def _shared_instruments(
+    of_x: Regression, of_y: Regression, totals: BySample[float]
+) -> BySample[Floats]:
+    """Return what takes each sample's coefficients to those on instruments that both have.
+
+    These are orthonormal in the outcome's sample, and orthogonal in both to each other and to any
+    that only one sample has. So a level that one lacks is adjusted for in the other.
+    """
+    first, second = (fit.among_instruments / n for fit, n in zip((of_x, of_y), totals, strict=True))
+    size = len(first)
+    pooled = whitener(
+        first + second, of_x.squares[:size] / totals[0] + of_y.squares[:size] / totals[1]
+    )
+    # Each direction's coordinates in each sample's own orthonormal instruments.
+    in_x, in_y = (
+        pooled @ own @ fit.whiten.T * n**0.5
+        for own, fit, n in zip((first, second), (of_x, of_y), totals, strict=True)
+    )
+    _, _, directions = svd(in_y.T) if in_y.size else (None, None, np.zeros((0, len(pooled))))
+    in_x, in_y = directions @ in_x, directions @ in_y
+    of_first, of_second = (np.sqrt((own * own).sum(axis=1)) for own in (in_x, in_y))
+    kept = (of_first > _LEAST_OVERLAP * of_second) & (of_second > 0)
+    ratios = of_second[kept] / of_first[kept] ** 2 * (totals[1] / totals[0]) ** 0.5
+    return BySample([in_x[kept] * ratios[:, None], in_y[kept] / of_second[kept, None]])
 
 
 def _size(rotation: Floats) -> float:

@@ -16,57 +16,64 @@ from fastcapce._moments.rows import Rows
 from fastcapce._types import Floats, Integers
 from fastcapce.kernels._hashing import Keys, draw_counts
 
-TRAINING, HELD_OUT = 0, 1  # The order of the two folds.
+TRAINING, HELD_OUT = 0, 1  # The order of the two sides of a split.
 _BY_CHANCE = 2  # So many rows may share a key by chance, and simply stay together.
-_HELD_OUT_SHARE = 0.25  # Enough to rank a short grid, and the rest fit nearly as all do.
+N_FOLDS = 4  # A quarter is enough to rank a short grid, and the rest fit nearly as all do.
 
 _MOST_COPIES = 16  # A unit occurs more often in one resample in 10¹⁵.
 
 
 @dataclass(frozen=True, eq=False)
 class RowFolds:
-    """Holds out the rows whose keys are below a `cut`.
+    """Deals the rows into folds, by which of some `cuts` their keys are below. The rest come first.
 
     Discrete data have many rows with each of some `common` keys. Nothing tells them apart, so each
-    gives the held-out fold the `shares` that assigning them one by one might have.
+    puts below each cut the `shares` that assigning them one by one might have.
     """
 
     keys: RowKeys
-    cut: float
+    cuts: Floats  # Shape (cuts, 1).
     common: Keys
     shares: Floats
 
     @classmethod
-    def of(cls, keys: RowKeys, pilot: Rows, n_rows: int) -> "RowFolds":
-        """Find the common keys in the pilot; and if that is all the rows, cut at their quartile."""
+    def of(cls, keys: RowKeys, pilot: Rows, n_rows: int, n_cuts: int) -> "RowFolds":
+        """Find the common keys in the pilot; and if that is all the rows, cut at its quartiles."""
         found, counts = np.unique(keys(pilot), return_counts=True)
         draws, repeats = uniform(found), counts > _BY_CHANCE
-        cut, lone = _HELD_OUT_SHARE, np.repeat(draws, counts * ~repeats)
-        if pilot.count == n_rows and len(lone) > 1:
-            cut = lone[int(np.ceil(_HELD_OUT_SHARE * len(lone)))]
+        cuts = levels = _levels(n_cuts)
+        if pilot.count == n_rows and len(lone := np.repeat(draws, counts * ~repeats)) > 1:
+            cuts = lone.take(np.ceil(levels * len(lone)).astype(np.int64), mode="clip")
         sizes = 1 + (counts[repeats] - 1) * n_rows // pilot.count
-        return cls(keys, cut, found[repeats], _binomial(1 - draws[repeats], sizes) / sizes)
+        return cls(keys, cuts, found[repeats], _binomial(1 - draws[repeats], sizes, levels) / sizes)
 
     def __call__(self, rows: Rows) -> Rows:
         """Give each row its multiplier in each fold."""
         keys = self.keys(rows)
-        held = (uniform(keys) < self.cut).astype(np.float64)
+        below = (uniform(keys) < self.cuts).astype(np.float64)
         if len(self.common):
             places = np.searchsorted(self.common, keys).clip(max=len(self.common) - 1)
-            held = np.where(self.common[places] == keys, self.shares[places], held)
-        return replace(rows, multipliers=np.array([1 - held, held]))
+            below = np.where(self.common[places] == keys, self.shares[:, places], below)
+        return replace(rows, multipliers=_folds(below))
 
 
-def unit_folds(keys: Keys) -> Floats:
-    """Return the multipliers (2, units) that hold out the units with the least keys."""
-    held = np.argsort(np.argsort(keys)) < _HELD_OUT_SHARE * len(keys)
-    return np.array([~held, held], np.float64)
+def unit_folds(keys: Keys, n_cuts: int) -> Floats:
+    """Do likewise for units, by their keys' ranks. The multipliers have shape (folds, units)."""
+    return _folds((np.argsort(np.argsort(keys)) < _levels(n_cuts) * len(keys)).astype(np.float64))
 
 
-def _binomial(quantiles: Floats, sizes: Integers) -> Floats:
-    """Return how many of so many rows are held out, at some quantiles of that count."""
-    counts = np.ceil(bdtrik(quantiles, sizes, _HELD_OUT_SHARE)).clip(0, sizes)
-    return np.where(quantiles > (1 - _HELD_OUT_SHARE) ** sizes, counts, 0.0)
+def _levels(n_cuts: int) -> Floats:
+    return np.arange(1.0, n_cuts + 1)[:, None] / N_FOLDS
+
+
+def _folds(below: Floats) -> Floats:
+    return np.concatenate([1 - below[-1:], np.diff(below, axis=0, prepend=0.0)])
+
+
+def _binomial(quantiles: Floats, sizes: Integers, shares: Floats) -> Floats:
+    """Return how many of so many rows fall in some `shares`, at some quantiles of that count."""
+    counts = np.ceil(bdtrik(quantiles, sizes, shares)).clip(0, sizes)
+    return np.where(quantiles > (1 - shares) ** sizes, counts, 0.0)
 
 
 class Resamples(NamedTuple):

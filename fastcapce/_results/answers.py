@@ -33,6 +33,7 @@ class Results:
     """
 
     n_threads: int | None
+    missing: str
     _state: Fitted | None = None
 
     @property
@@ -43,7 +44,7 @@ class Results:
 
     @property
     def _estimands(self) -> Estimands:
-        return Estimands(self._fitted)
+        return Estimands(self._fitted, self.missing == "drop")
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
@@ -193,7 +194,8 @@ class Results:
     def marginal_ate(self, treatment: Any, covariates: Any = None, *, weights: Any = None) -> float:
         """Estimate the mean CAPCE over the given rows: a population's or a subgroup's effect.
 
-        `weights` are an array, or a column's name in `covariates`.
+        One table may hold the treatment and the covariates. `weights` are an array, or a column's
+        name in the table. Under ``missing="drop"``, rows with a missing value are left out.
         """
         with threads(self.n_threads):
             return self._estimands.mean_slope(treatment, covariates, weights).values().item()

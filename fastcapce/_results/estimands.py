@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcapce import _checks
 from fastcapce._data.base_levels import swapped
-from fastcapce._data.query import read_query
+from fastcapce._data.query import Query, read_query
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.features import Features
 from fastcapce._inference.intervals import OVERFLOW
@@ -49,21 +49,28 @@ class Estimands:
     """Turns a user's query into the estimand that it asks of a `fitted` effect."""
 
     fitted: Fitted
+    drops: bool = False  # An average leaves out the rows with a missing value, as the fit did.
 
-    def slope(self, treatment: Any, covariates: Any, weights: Any = None) -> LinearFunctional:
+    def slope(self, treatment: Any, covariates: Any) -> LinearFunctional:
         """Return the CAPCE at each row."""
-        [rows] = self._read({"treatment": treatment}, covariates, weights)
+        return self._slopes(*self._read({"treatment": treatment}, covariates).rows)
+
+    def to_average(self, treatment: Any, covariates: Any, weights: Any) -> Query:
+        """Read the rows of an average."""
+        return self._read({"treatment": treatment}, covariates, weights, drop=self.drops)
+
+    def _slopes(self, rows: Rows) -> LinearFunctional:
         return self._of(self.fitted.basis.features.derivative, self._extra_variances(rows), rows)
 
     def change(self, t0: Any, t1: Any, covariates: Any) -> LinearFunctional:
         """Return the CAPCE's integral from t0 to t1."""
-        rows, less = self._read({"t1": t1, "t0": t0}, covariates)
+        rows, less = self._read({"t1": t1, "t0": t0}, covariates).rows
         extra_variances = _over_steps(self._extra_variances(rows), rows, less)
         return self._of(self.fitted.basis.features, extra_variances, rows, less)
 
     def level(self, treatment: Any, covariates: Any) -> LinearFunctional:
         """Return the outcome's level at each row."""
-        levels, [rows] = self._levels(), self._read({"treatment": treatment}, covariates)
+        levels, [rows] = self._levels(), self._read({"treatment": treatment}, covariates).rows
         features = Features((*self.fitted.basis.features, *levels.features))
         return self._of_levels(features, levels.features, self._extra_variances(rows), rows)
 
@@ -74,8 +81,8 @@ class Estimands:
         sketch, features = self.fitted.sketch, self.fitted.basis.features
         levels = self._levels() if reference is None else None
         given = {"treatment": treatment} | ({} if levels else {"reference": reference})
-        rows, *less = read_query(sketch.variables[:1], sketch.columns, given, None)
-        [others] = self._read({"treatment": sketch.columns[TREATMENT].center}, covariates, weights)
+        rows, *less = read_query(sketch.variables[:1], sketch.columns, given, None).rows
+        [others], _ = self.to_average(sketch.columns[TREATMENT].center, covariates, weights)
         extra_variances = _always(self.extra_variance_of_mean(others))
         features = over_covariates(features, others)
         if levels is None:
@@ -109,7 +116,7 @@ class Estimands:
 
     def mean_slope(self, treatment: Any, covariates: Any, weights: Any) -> LinearFunctional:
         """Return the CAPCE's weighted mean over some rows."""
-        return self.mean(self.slope(treatment, covariates, weights))
+        return self.mean(self._slopes(*self.to_average(treatment, covariates, weights).rows))
 
     def average_effect(self, alpha: float) -> AverageEffect:
         """Return the population's mean effect."""
@@ -209,10 +216,19 @@ class Estimands:
         counts = total(count, self.fitted.basis.features.chunks(rows.count))
         return caveats.of_mean(counts / (rows.count if rows.weights is None else 1.0))
 
-    def _read(self, treatments: dict[str, Any], covariates: Any, weights: Any = None) -> list[Rows]:
+    def _read(
+        self,
+        treatments: dict[str, Any],
+        covariates: Any,
+        weights: Any = None,
+        *,
+        drop: bool = False,
+    ) -> Query:
         sketch = self.fitted.sketch
-        found = read_query(sketch.variables, sketch.columns, treatments, covariates, weights)
-        return [swapped(sketch.swaps, rows) for rows in found]
+        found = read_query(
+            sketch.variables, sketch.columns, treatments, covariates, weights, drop=drop
+        )
+        return found._replace(rows=[swapped(sketch.swaps, rows) for rows in found.rows])
 
 
 def beyond_own_rows(extra_variances: Floats, errors: Floats) -> Floats:

@@ -24,6 +24,7 @@ from fastcapce._inference.unshrunk import Unshrunk
 from fastcapce._inference.variation import by_contrasts, with_variation
 from fastcapce._moments.gram_passes import Cell
 from fastcapce._results.sketch import Sketch
+from fastcapce._solvers.solution import DIGITS_LOST
 from fastcapce._threads import threads
 from fastcapce._types import Floats, Later
 
@@ -75,6 +76,8 @@ class Fitted:
     @property
     def why_unmeasured(self) -> str:
         """Say how to get the uncertainty, if there is none."""
+        if self.settings.get(DIGITS_LOST):
+            return "this fit has no intervals, because rounding spoils them. Rescale the columns."
         dense = self.settings.get("solver") == "dense" and self.report.effective_df is None
         cause = "the dense solver has no analytic covariance" if dense else "inference is None"
         way = 'inference="bootstrap"' if dense else 'inference="analytic" or "bootstrap"'

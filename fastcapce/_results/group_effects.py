@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastcapce._data.query import read_groups
-from fastcapce._data.roles import column_names, look_up
+from fastcapce._data.query import Query, read_groups
+from fastcapce._data.roles import as_table, column_names, look_up
 from fastcapce._features.columns import TREATMENT
 from fastcapce._inference.diagnostics import ChiSquaredTest, Undefined, Verdict
 from fastcapce._inference.intervals import Uncertainty
@@ -64,8 +64,8 @@ def effect_by(estimands: Estimands, data: Any, by: Any, weights: Any, alpha: flo
         raise ValueError(fitted.why_unmeasured)
     if fitted.unshrunk is None and "models" in fitted.settings and fitted.report.n_built is None:
         raise ValueError(f"{older('unshrunk averages', '0.10.0')}.")
-    rows = _read(estimands, data, weights)
-    name, codes, labels = read_groups(data, by, rows.count)
+    [rows], kept = _read(estimands, data := as_table(data), weights)
+    name, codes, labels = read_groups(data, by, rows.count, kept)
     groups = _split(rows, codes, labels)
     gradients = np.transpose([_gradient(estimands, own) for own in groups.values()])
     extra = np.array([estimands.extra_variance_of_mean(own) for own in groups.values()])
@@ -85,7 +85,7 @@ def effect_by(estimands: Estimands, data: Any, by: Any, weights: Any, alpha: flo
     return GroupEffects(table, gaps, equal if isinstance(equal, ChiSquaredTest) else None, summary)
 
 
-def _read(estimands: Estimands, data: Any, weights: Any) -> Rows:
+def _read(estimands: Estimands, data: Any, weights: Any) -> Query:
     if column_names(data) is None:
         raise TypeError(
             "data must be a table that holds the treatment and the covariates by name, not "
@@ -96,7 +96,7 @@ def _read(estimands: Estimands, data: Any, weights: Any) -> Rows:
     w = {own.name: look_up(data, "data", "covariate", own.name).column for own in covariates}
     if isinstance(weights, str):
         weights = look_up(data, "data", "weights", weights).column
-    return estimands.slope(x, w, weights).rows
+    return estimands.to_average(x, w, weights)
 
 
 def _split(rows: Rows, codes: Integers, labels: Sequence[Any]) -> dict[Any, Rows]:
@@ -167,6 +167,8 @@ def _summary(
 ) -> Summary:
     support, hidden = estimands.fitted.sketch.support(), len(table) - _MOST_PRINTED
     title = f"Average effect of one more unit of {support.treatment} on {support.outcome}"
+    if labels := estimands.fitted.sketch.variables[TREATMENT].order:
+        title += f", from {labels[0]!r} to {labels[1]!r}"
     header = [table.index.name or "group", "estimate", "std. error", *ends(alpha), "p", "rows"]
     rows = [
         [number(label), *map(number, values), f"{p_value:.3f}", f"{count:,}"]

@@ -1,6 +1,6 @@
 """What a summary says: the average effect, how it varies, whether to trust it, and the data."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -85,6 +85,9 @@ def _average(
     lead: str, fitted: Fitted, support: Support, average: AverageEffect | None, alpha: float
 ) -> Table | str:
     title = f"{lead} of one more unit of {support.treatment} on {support.outcome}"
+    if labels := fitted.sketch.variables[0].order:
+        title = f"{lead} on {support.outcome} of {support.treatment} being {labels[1]!r}"
+        title += f" and not {labels[0]!r}"
     if fitted.average is None or fitted.comparison is None:
         return f"{title}: {older('such average')}."
     own = [number(value) for value in average or ["none"] if value is not None]
@@ -109,7 +112,22 @@ def _coefficients(fitted: Fitted, alpha: float) -> Table:
             cells.insert(
                 place, [f"{value:.3g}" if value < _MANY_DF else f"{value:.0f}" for value in df]
             )
-    return Table("Coefficients", header, list(zip(*cells, strict=True)))
+    return Table("Coefficients", header, _in_own_order(fitted, list(zip(*cells, strict=True))))
+
+
+def _in_own_order(fitted: Fitted, rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+    """Sort the terms that differ only in a category's level, by that category's own order."""
+    for variable in fitted.sketch.variables[1:]:
+        alike = defaultdict[str, list[int]](list)
+        for level in variable.order or ():
+            for place, (name, *_) in enumerate(rows):
+                if (mark := f"{variable.name}[{level}]") in name:
+                    alike[name.replace(mark, "")].append(place)
+        for found in alike.values():
+            moved = [rows[place] for place in found]
+            for place, row in zip(sorted(found), moved, strict=True):
+                rows[place] = row
+    return rows
 
 
 def _some_effects(fitted: Fitted, support: Support, alpha: float) -> Table:

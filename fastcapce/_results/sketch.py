@@ -16,6 +16,7 @@ from fastcapce._inference.diagnostics import GREATEST, LEAST, MEDIAN, PERCENTS
 from fastcapce._moments.layout import total_weight
 from fastcapce._moments.moments import Moments
 from fastcapce._moments.rows import Reader
+from fastcapce._moments.source import PILOT_ROWS
 from fastcapce._types import Floats
 from fastcapce.kernels._cells import describe_bins
 from fastcapce.kernels._grouping import count_below
@@ -58,7 +59,7 @@ class Support:
     correlations : dict of float
         Each numeric covariate's correlation with the treatment.
     categories : dict of tuple of str
-        Each categorical covariate's levels.
+        Each categorical covariate's levels, in their own order if they have one.
     """
 
     outcome: str
@@ -91,6 +92,7 @@ class Sketch:
     controls: tuple[str, ...] = ()
     # Changes of base level. The other fields describe the columns once those are made.
     swaps: tuple[Swap, ...] = ()
+    total_weight: float | None = None
 
     @classmethod
     def of(cls, frame: ModelFrame, moments: Moments) -> "Sketch":
@@ -115,6 +117,7 @@ class Sketch:
             binned_residuals(frame, moments),
             frame.control_names,
             frame.swaps,
+            total_weight(gram),
         )
 
     @property
@@ -144,7 +147,7 @@ class Sketch:
         instruments = tuple(self.columns[j].name for j in self.instruments)
         percentiles.update(zip(instruments, self.percentiles[start:].copy(), strict=True))
         *_, outcome = (column.name for column in self.columns)
-        categories = {own.name: own.levels for own in self.variables if own.levels is not None}
+        categories = {own.name: own.order or own.levels for own in self.variables if own.levels}
         names = outcome, treatment, tuple(covariates), instruments
         return Support(*names, percentiles, typical, correlations, categories)
 
@@ -158,13 +161,26 @@ class Sketch:
         if not binned:
             percentiles = self.percentiles[self.n_queried + number]
             values = np.unique(percentiles[LEAST + 1 : GREATEST])
-            return self._fit_at(number, values if len(values) > 1 else np.unique(percentiles))
+            curve = self._fit_at(number, values if len(values) > 1 else np.unique(percentiles))
+            return curve._replace(std_error=self._errors_of_means(curve))
         if not self.bins:
             raise ValueError(f"{older('binned data')}.")
         values, spreads, residuals, errors = self.bins[number].copy()
         # The fit's mean in a bin is that at two points, exactly so if it is a parabola there.
         left, right = (self._fit_at(number, values + side * spreads).treatment for side in (-1, 1))
         return FirstStageCurve(name, values, (left + right) / 2 + residuals, errors)
+
+    def _errors_of_means(self, curve: FirstStageCurve) -> Floats:
+        """Where the fit is only each value's own mean, its error is that mean's, however uneven."""
+        if self.total_weight and len(self.bins) == 1 and len(self.main) >= len(curve.values) - 1:
+            values, _, _, errors = self.bins[0]
+            if len(values) == len(curve.values) and np.allclose(
+                values, curve.values, 1e-9, 1e-12 * np.ptp(values)
+            ):
+                return np.asarray(
+                    errors * min(PILOT_ROWS / self.dof, 1.0) ** 0.5
+                )  # Bins are the pilot's.
+        return curve.std_error
 
     def _unswapped(self) -> "Sketch":
         columns = list(self.columns)
@@ -189,7 +205,8 @@ class Sketch:
         points = whiten @ (self.main.evaluate(data) - self.means[_MAIN, None])
         variance = max(self.partialled[_X, _X] - coef @ coef, 0.0) / self.dof
         level = self.columns[TREATMENT].center + self.means[_X]
-        errors = np.sqrt(variance * (points * points).sum(axis=0))
+        of_mean = 1 / self.total_weight if self.total_weight else 0.0  # Older models lack it.
+        errors = np.sqrt(variance * (of_mean + (points * points).sum(axis=0)))
         if not np.isfinite(fitted := level + coef @ points).all():
             raise ValueError("the first stage overflows in these units. Rescale the columns.")
         return FirstStageCurve(self.columns[column].name, values, fitted, errors)

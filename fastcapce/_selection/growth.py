@@ -39,6 +39,7 @@ from fastcapce._solvers.breaks import Pinned
 from fastcapce._solvers.solution import Solution
 from fastcapce._types import Floats
 from fastcapce.kernels._cells import PRODUCT, RESIDUAL
+from fastcapce.kernels._linalg import TINY
 
 _FALSE_ALARMS = 0.02  # The chance that one score shows a pattern in pure noise.
 # A confounder that the pilot cannot see gives a bias of at most about 12 over its rows. Up to so
@@ -165,7 +166,7 @@ def _patterns(
     beyond = frame.covariate_pairs and sample.count > _PILOT_SUFFICES
     if sample is whole and not (beyond or functions.inactive.effect):
         sample = pilot.design.samples.outcome
-    tests = _tests(sample, moments, moments.residuals(solution.coef)[-1], axes, grids)
+    tests = _tests(sample, moments, _beyond_prediction(solution), axes, grids)
     found.confounding.extend(key for key in tests.confounding() if TREATMENT not in key)
     absorbed_share = whole.merged.counts.absorbed_share(len(frame.roles.controls))
     for test, columns, octaves in tests.rejections(absorbed_share):
@@ -193,6 +194,21 @@ def _of_effect(test: int, columns: tuple[int, ...], octaves: Sequence[int]) -> b
     if TREATMENT in columns:  # The index's first cosine is the prediction over again.
         return test == RESIDUAL and octaves[TREATMENT] > 0
     return len(columns) <= 2
+
+
+def _beyond_prediction(solution: Solution) -> Floats:
+    """Return the contrast of the residual, less its fit on the treatment's prediction.
+
+    A heavy penalty leaves that in it, and the two would then share a pattern in any covariate.
+    """
+    moments = solution.moments
+    residual, fit = moments.residuals(solution.coef)[-1], moments.regressions.outcome
+    if moments.two_samples:  # That residual is free of all the instruments.
+        return residual
+    shared = fit.first_stage @ fit.explained @ fit.at.error(solution.coef)
+    return np.asarray(
+        residual - shared / max(float(fit.first_stage @ fit.first_stage), TINY) * fit.prediction
+    )
 
 
 def _tests(

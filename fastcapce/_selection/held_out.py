@@ -1,10 +1,11 @@
 """Choosing a two-stage fit's penalties and kernels by their errors on held-out rows.
 
-All that it needs is two Gram matrices for each sample: of its training rows, and of the rest.
+A *split* is two Gram matrices for each sample: of its training rows, and of the rest. The paper's
+forms have one split, as it does. The textbook forms add up the errors of each quarter in turn.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from operator import itemgetter
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 from fastcapce._data.frame import ModelFrame
 from fastcapce._features.basis import CONSTANT
 from fastcapce._moments.layout import Layout, total_weight
-from fastcapce._moments.multipliers import HELD_OUT, TRAINING
+from fastcapce._moments.multipliers import HELD_OUT, N_FOLDS, TRAINING
 from fastcapce._solvers.ridge import Ridge
 from fastcapce._solvers.two_stage import Reduced, TwoStage, smoother
 from fastcapce._types import OUTCOME_SAMPLE, TREATMENT_SAMPLE, BySample, Floats
@@ -22,13 +23,20 @@ from fastcapce.kernels._linalg import NEGLIGIBLE, square_root, svd, whitener
 
 PAPER_PENALTIES = (1.0, 0.1, 0.01, 0.001)
 _TIE = 1e-10  # Kernels that differ only in an idle constant have equal errors, but for rounding.
+_EXACT = 1e-7  # Of a sum of squares. A smaller error is a difference that rounding could rank.
 
 _LEAST_PENALTY = 1e-14  # Stands in for a zero, which a stack of ridges cannot hold.
 
 
-def split_grams(frame: ModelFrame, layout: Layout, seed: int) -> BySample[Floats]:
-    """Return each sample's Gram matrices (2, k, k), one for each fold."""
-    return layout.stacks(frame.design.in_folds(frame.keys, seed))
+def split_grams(frame: ModelFrame, layout: Layout, seed: int) -> list[BySample[Floats]]:
+    """Return some splits, each with every sample's Gram matrices (2, k, k)."""
+    if not frame.conditional:
+        return [layout.stacks(frame.design.in_folds(frame.keys, seed))]
+    folds = layout.stacks(frame.design.in_folds(frame.keys, seed, N_FOLDS - 1))
+    return [
+        BySample([np.array([np.delete(own, k, 0).sum(axis=0), own[k]]) for own in folds])
+        for k in range(N_FOLDS)
+    ]
 
 
 def whole_grams(frame: ModelFrame, layout: Layout) -> BySample[Floats]:
@@ -135,29 +143,34 @@ class KernelSearch(NamedTuple):
         sizes = values / np.sqrt(xi[..., None] * values**2 + lambda3[..., None])
         return Ridge(root @ vectors.T * sizes[..., None, :], n2, self.free_terms)
 
-    def run(self, base: TwoStage, split: BySample[Floats]) -> Point:
+    def run(self, base: TwoStage, splits: Sequence[BySample[Floats]]) -> Point:
         """Return the best instrument kernel, and with it, the best term kernel and penalties."""
-        layout, training = base.layout, split.map(itemgetter(TRAINING))
-        errors = _FirstStageErrors(layout, split, self.free_regressors)
+        layout, trainings = base.layout, [split.map(itemgetter(TRAINING)) for split in splits]
+        errors = _FirstStageErrors(layout, splits, self.free_regressors)
         instrument, shared = self._best_instrument(layout, errors)
         instrument_root, lambda1 = self.instrument_roots[instrument], self.grids["lambda1"]
-        unexplained = errors(TREATMENT_SAMPLE, instrument_root, lambda1, layout.at.terms)
+        unexplained = errors.of(TREATMENT_SAMPLE, instrument_root, lambda1, layout.at.terms)
         pairs = itertools.product(self.grids.get("lambda3", [0.0]), self.grids["xi"])
         lambda3, xi = np.array(list(pairs)).T
-        reduced: dict[float, Reduced] = {}
+        reduced: dict[float, list[Reduced]] = {}
         points: list[Point] = []
         for term, root in enumerate(self.term_roots):
             # With covariates in the first stage, a kernel richer than the instruments' is never
             # identified, and its held-out error can win only by chance.
             if self.textbook and points and root.shape[1] > instrument_root.shape[1]:
                 break
-            first = lambda1[least(((unexplained @ root) * root).sum(axis=(1, 2)))]
+            first = lambda1[least(unexplained(root))]
             chosen = {"lambda1": first, **shared}
             if first not in reduced:
-                reduced[first] = self.plan(base, training, instrument_root, chosen).reduce(split)
-            ridge = self.penalty(layout, training, root, lambda3, xi)
-            losses = np.atleast_1d(second_stage_errors(reduced[first], ridge))
+                plans = (self.plan(base, own, instrument_root, chosen) for own in trainings)
+                reduced[first] = list(map(TwoStage.reduce, plans, splits))
+            ridges = (self.penalty(layout, own, root, lambda3, xi) for own in trainings)
+            losses = np.atleast_1d(sum(map(second_stage_errors, reduced[first], ridges)))
             chosen |= {"lambda3": lambda3.item(least(losses)), "xi": xi.item(least(losses))}
+            pair = (np.array(chosen[name]) for name in ("lambda3", "xi"))
+            best, [some, *_] = self.penalty(layout, trainings[0], root, *pair), reduced[first]
+            if points and best.loses_digits(some.design[TRAINING]):
+                break  # Its error is then luck, as is that of any richer kernel.
             penalties = {name: chosen[name] for name in self.grids}
             points.append(Point(instrument, term, penalties, losses.min()))
         return points[least([point.loss for point in points])]
@@ -172,7 +185,12 @@ class KernelSearch(NamedTuple):
         lambda1 = self.grids["lambda1"]
         lambda2 = self.grids.get("lambda2", lambda1)
         outcome, treatment = (
-            np.array([errors(index, root, grid, target).ravel() for root in self.instrument_roots])
+            np.array(
+                [
+                    errors.of(index, root, grid, target)(np.ones((1, 1)))
+                    for root in self.instrument_roots
+                ]
+            )
             for index, grid, target in (
                 (OUTCOME_SAMPLE, lambda2, layout.at.outcome),
                 (TREATMENT_SAMPLE, lambda1, layout.at.treatment),
@@ -185,14 +203,28 @@ class KernelSearch(NamedTuple):
 class _FirstStageErrors:
     """The held-out errors of ridge regressions of some targets on the regressors."""
 
-    def __init__(self, layout: Layout, split: BySample[Floats], free: Floats) -> None:
-        self.q, self.split, self.free = layout.at.regressors, split, free
-        self.roots = [square_root(folds[TRAINING][self.q, self.q]) for folds in split]
+    def __init__(self, layout: Layout, splits: Sequence[BySample[Floats]], free: Floats) -> None:
+        self.q, self.splits, self.free = (q := layout.at.regressors), splits, free
+        self.roots = [[square_root(folds[TRAINING][q, q]) for folds in split] for split in splits]
 
-    def __call__(self, index: int, root: Floats, grid: Sequence[float], targets: slice) -> Floats:
-        """Return the errors' sums of products, shape (penalties, targets, targets)."""
-        q, train, test = self.q, self.split[index][TRAINING], self.split[index][HELD_OUT]
-        ridge = stacked(root, np.maximum(grid, _LEAST_PENALTY) * total_weight(train), self.free)
-        coef = smoother(self.roots[index], ridge) @ train[q, targets]
-        cross = coef.mT @ (test[q, targets] - test[q, q] @ coef / 2)
-        return np.asarray(test[targets, targets] - cross - cross.mT)
+    def of(
+        self, index: int, root: Floats, grid: Sequence[float], targets: slice
+    ) -> Callable[[Floats], Floats]:
+        """Return a function that gives each penalty's error in some combinations of the targets."""
+        q, strengths = self.q, np.maximum(grid, _LEAST_PENALTY)
+        errors = squares = np.zeros(())
+        for split, roots in zip(self.splits, self.roots, strict=True):
+            train, test = split[index]
+            ridge = stacked(root, strengths * total_weight(train), self.free)
+            coef = smoother(roots[index], ridge) @ train[q, targets]
+            cross = coef.mT @ (test[q, targets] - test[q, q] @ coef / 2)
+            errors = errors + test[targets, targets] - cross - cross.mT
+            squares = squares + test[targets, targets]
+
+        def combined(weights: Floats) -> Floats:
+            found, whole = (
+                ((own @ weights) * weights).sum(axis=(-2, -1)) for own in (errors, squares)
+            )
+            return np.asarray(np.maximum(found, _EXACT * whole))
+
+        return combined

@@ -170,8 +170,8 @@ def solve_by_features(problem: KernelProblem, rank: Rank, seed: int) -> Solution
     if problem.settled:
         grams, point = whole_grams(problem.frame, layout), Point(0, 0, problem.penalties)
     else:
-        split = split_grams(problem.frame, layout, seed)
-        grams, point = joined(split), search.run(base, adjusted(base, split))
+        splits = split_grams(problem.frame, layout, seed)
+        grams, point = joined(splits[0]), search.run(base, [adjusted(base, own) for own in splits])
     best, chosen = problem.at(point), point.penalties
     lambda3, xi = np.array(chosen.get("lambda3", 0.0)), np.array(chosen["xi"])
     ridge = search.penalty(layout, grams, search.term_roots[point.term], lambda3, xi)

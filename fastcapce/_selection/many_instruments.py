@@ -19,7 +19,7 @@ from fastcapce._selection.instrument_budget import OfIndex, design_effects
 from fastcapce._selection.pilot_fits import PilotRows
 from fastcapce._solvers.many_instruments import ManyInstrumentCorrection
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import TINY
+from fastcapce.kernels._linalg import NEGLIGIBLE, TINY
 
 # The most bias, in standard errors, for which named terms keep two-stage least squares.
 _NOTICEABLE = 0.25
@@ -31,6 +31,13 @@ _AT_ONCE = 64  # Directions. Their values on the pilot then take 8 MB.
 _ROUGH = 4  # The degree that stands for any higher one.
 # Each tier's highest degrees in z and in w. An instrument goes to the first that holds it.
 _TIERS = ((1, 0), (2, 0), (3, 0), (_ROUGH, 0), (1, 1), (1, 2), (1, _ROUGH), (_ROUGH, 1))
+
+
+def has_noise(moments: Moments) -> bool:
+    """Tell whether the first stage leaves more of the treatment than rounding error."""
+    regression = moments.regressions.treatment
+    left = regression.treatment_squares - regression.first_stage @ regression.first_stage
+    return bool(left > NEGLIGIBLE * regression.target_squares[regression.at.treatment])
 
 
 def bias_matters(frame: ModelFrame, moments: Moments) -> bool:

@@ -86,16 +86,15 @@ def solve_ridge(
     `shape` is the ridge, or makes it from the first stages. Its strength is ignored.
     """
     layout = plan.layout
-    split = split_grams(frame, layout, seed) if len(penalties) > 1 else None
-    reduced = plan.reduce(whole_grams(frame, layout) if split is None else joined(split))
+    splits = split_grams(frame, layout, seed) if len(penalties) > 1 else None
+    reduced = plan.reduce(whole_grams(frame, layout) if splits is None else joined(splits[0]))
     ridge = shape if isinstance(shape, Ridge) else shape(reduced)
-    if split is None:
+    if splits is None:
         [penalty] = penalties
     else:
-        errors = second_stage_errors(
-            plan.reduce(adjusted(plan, split)), stacked(ridge.root, penalties, ridge.free)
-        )
-        penalty = penalties[least(errors)]
+        ridges = stacked(ridge.root, penalties, ridge.free)
+        errors = [second_stage_errors(plan.reduce(adjusted(plan, own)), ridges) for own in splits]
+        penalty = penalties[least(np.sum(errors, axis=0))]
     settings = {**settings, "penalty": penalty}
     return plan.solve(basis, reduced, ridge._replace(strength=penalty), settings)
 

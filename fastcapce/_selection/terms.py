@@ -14,6 +14,7 @@ from fastcapce._data.base_levels import Swap
 from fastcapce._data.frame import ModelFrame
 from fastcapce._data.products import parse_factors
 from fastcapce._data.screening import ABSORBED
+from fastcapce._data.variables import Variable
 from fastcapce._features import monomials as mono
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.features import Features
@@ -43,12 +44,12 @@ class Name(NamedTuple):
     base: bool = False
 
 
-def known_names(frame: ModelFrame) -> dict[str, Name]:
+def known_names(variables: Sequence[Variable]) -> dict[str, Name]:
     """Map each name that a term may use to its columns: several for a categorical variable."""
     names: dict[str, Name] = {}
     aliases: dict[str, Name] = {}
     start = 0
-    for variable in frame.variables:
+    for variable in variables:
         columns = list(range(start, start + len(variable.column_names)))
         start += len(columns)
         names.setdefault(variable.name, Name(columns))
@@ -61,6 +62,17 @@ def known_names(frame: ModelFrame) -> dict[str, Name]:
             if variable.alias == "w":
                 aliases["w1"] = Name(columns)
     return aliases | names
+
+
+def require_few_terms(terms: Any, variables: Sequence[Variable]) -> None:
+    """Refuse a product of large categories, before the rows are summed for all their levels."""
+    listed = [terms] if isinstance(terms, str) else terms
+    if isinstance(listed, list | tuple) and any(own.levels for own in variables):
+        names = known_names(variables)
+        for text in (own for own in listed if isinstance(own, str)):
+            used = (names[name] for name, power in parse_factors(text, list(names)) if power)
+            count = math.prod(len(columns) + base for columns, base in used)
+            _checks.term_count(f"term {text!r}", count, "Use fewer categories.")
 
 
 def parse_term(
@@ -229,7 +241,7 @@ def _parse(terms: Any, frame: ModelFrame, levels: bool) -> Terms:
     if not len(listed):
         raise ValueError('terms is empty. For a constant effect, use ["1"].')
     _checks.term_count("the model", len(listed), "Name fewer terms.")
-    found, names, n_monomials = dict[Item, str](), known_names(frame), 0
+    found, names, n_monomials = dict[Item, str](), known_names(frame.variables), 0
     for position, term in enumerate(listed, 1):
         if isinstance(term, Term):
             name = term.name or getattr(term.function, "__name__", "<>")
@@ -268,7 +280,7 @@ def _warn_of_lost_bases(terms: Terms, texts: list[str], frame: ModelFrame, level
     categories = [own for own in frame.variables if own.levels]
     if not categories or terms.functions:  # A function may be what is missing.
         return
-    names, present = known_names(frame), {*terms.monomials, *[()] * levels}
+    names, present = known_names(frame.variables), {*terms.monomials, *[()] * levels}
     for text, variable in itertools.product(texts, categories):
         if {variable.name, variable.alias}.isdisjoint(dict(parse_factors(text, list(names)))):
             continue

@@ -12,7 +12,12 @@ from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.layout import total_weight
 from fastcapce._moments.moments import Moments, Score
 from fastcapce._moments.rows import Reader
-from fastcapce._selection.many_instruments import LEAST_LEFT, FirstStageResiduals, bias_matters
+from fastcapce._selection.many_instruments import (
+    LEAST_LEFT,
+    FirstStageResiduals,
+    bias_matters,
+    has_noise,
+)
 from fastcapce._selection.pilot_fits import LEADING_TERMS, Pilot
 from fastcapce._selection.plan import Options, Plan
 from fastcapce._solvers.conditional import Tuning, whitened
@@ -24,6 +29,8 @@ from fastcapce.kernels._linalg import identity, squared_norms, whitener
 _NOISE_SETTLED = 0.15
 # A robust covariance earns half the trust once it has so many independent units for each moment.
 _UNITS_PER_MOMENT = 10
+# Of the moments' mean variance. One that rests on a row or two fits them, and so shows no noise.
+_LEAST_SHARE = 0.5
 _LEAST_VARIANCE = 1e-6  # Of the plain one. It keeps the whitening of exact data finite.
 
 # Scores are products, and a spline's rest on a few units, so chance spreads their covariance as it
@@ -56,13 +63,17 @@ class Tuner:
         pilot, adapts = self.pilot, plan.penalty.adapts
         if (key := (moments, plan.heteroskedastic and adapts)) not in self._done:
             corrects = adapts or (not self.options.textbook and bias_matters(pilot.frame, moments))
-            corrects &= self.rules.many_instrument_correction
+            corrects &= self.rules.many_instrument_correction and has_noise(moments)
             first_stage = FirstStageResiduals(moments, pilot.rows) if corrects else None
             tuning = self._two_step(pilot.all_rows, plan, moments, first_stage)
-            if moments.two_samples:
+            if self._weighs_samples(plan, moments):
                 tuning = self._minimum_distance(plan, moments, tuning)
             self._done[key] = tuning
         return self._done[key]
+
+    def _weighs_samples(self, plan: Plan, moments: Moments) -> bool:
+        """Tell a fit of two samples by minimum distance from plain two-stage least squares."""
+        return moments.two_samples and (plan.penalty.penalises or not self.options.textbook)
 
     def tune(self, plan: Plan, moments: Moments) -> Tuning:
         """Tune for the estimate itself, which also widens its prior and corrects its average."""
@@ -83,7 +94,7 @@ class Tuner:
         """Weight by the noise that some first coefficients show, and then by the fit's own."""
         pilot, weights = self.pilot, plan.weights
         correction = first_stage.correction if first_stage else None
-        if not (moments.two_samples or plan.penalty.penalises):
+        if not (self._weighs_samples(plan, moments) or plan.penalty.penalises):
             return self._choose(plan, moments, identity(len(moments.c)), correction)
         learns = plan.penalty.adapts and not moments.two_samples
         conditioning = first_stage if learns and self.rules.first_stage_conditioning else None
@@ -139,8 +150,9 @@ class Tuner:
         units = min(self.pilot.frame.size, design.fewest_units)
         share = size / (size + units / _UNITS_PER_MOMENT)
         average = max(robust.trace() / size, _LEAST_VARIANCE)
-        shrunk = (1 - share) * robust + share * average * np.eye(size)
-        tuning = self._choose(plan, moments, whitener(shrunk) @ plain.whiten, plain.correction)
+        values, vectors = np.linalg.eigh((1 - share) * robust + share * average * np.eye(size))
+        whiten = (vectors / np.sqrt(np.maximum(values, _LEAST_SHARE * average))).T
+        tuning = self._choose(plan, moments, whiten @ plain.whiten, plain.correction)
         return tuning._replace(plain=plain.whiten)
 
     def _choose(

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fastcapce._types import Floats
-from fastcapce.kernels._linalg import svd
+from fastcapce.kernels._linalg import ROUNDING, svd
 
 _WELL_CONDITIONED = 1e6  # Up to this condition number, the normal equations keep ten digits.
 _SMALL = 16  # Up to this size an SVD is as quick as a QR.
+_BEYOND_DIGITS = 1e11  # Entries so many times a penalty's root have errors that rival it.
 _GRADED = 1e5  # Past this, rounding error can outweigh the penalty, and only an SVD cuts it off.
 # Singular values below these shares of the largest count as zero: with a penalty, only those that
 # are rounding error; without, also those that would magnify it past all use.
@@ -35,6 +36,28 @@ class Ridge(NamedTuple):
         absorb = self.free @ _inverse(design @ self.free, 0.0)
         rest = self.root - absorb @ (design @ self.root)
         return absorb + rest @ _inverse(design @ rest, self.strength)
+
+    def residual(self, design: Floats, target: Floats) -> Floats:
+        """Return the target less its fit. Subtracting would bury a faint penalty's in rounding."""
+        matrix, size = design @ self.root, np.linalg.norm(target)
+        if self.free is not None and self.free.shape[1]:
+            fit = design @ self.free @ _inverse(design @ self.free, 0.0)
+            matrix, target = matrix - fit @ matrix, target - fit @ target
+        left, values, _ = svd(matrix)
+        kept = values > _PENALISED_CUTOFF * values[:1]
+        left, values = left[:, kept], values[kept]
+        beyond = target - left @ (within := left.T @ target)
+        beyond *= np.linalg.norm(beyond) > _UNPENALISED_CUTOFF * size
+        return np.asarray(beyond + left @ (within * self.strength / (values**2 + self.strength)))
+
+    def loses_digits(self, design: Floats) -> bool:
+        """Tell whether rounding error, and not the penalty, decides some direction."""
+        matrix, size = design @ self.root, math.sqrt(self.strength)
+        if not size or abs(matrix).max(initial=0.0) < _BEYOND_DIGITS * size:
+            return False
+        used = matrix[:, abs(matrix).max(axis=0) > size]
+        _, values, _ = svd(used)
+        return bool(len(values) < used.shape[1] or values[-1] < ROUNDING * values[0])
 
     def shrinkage(self, gain: Floats, design: Floats) -> Floats:
         """Return a root of H⁻¹ΩH⁻¹, with H = DᵀD + Ω: the bias's covariance if Ω is a prior."""

@@ -12,6 +12,7 @@ from fastcapce._solvers.ridge import Ridge
 from fastcapce._types import BySample, Floats
 
 REJECTED = 1e-4  # A p-value that neither chance nor a slight misfit is likely to give.
+DIGITS_LOST = "digits_lost"  # A setting, which only such a fit has.
 
 
 class Errors(NamedTuple):

@@ -16,9 +16,11 @@ from fastcapce._moments.layout import Layout, total_weight
 from fastcapce._moments.moments import HatMatrix, Moments, Score
 from fastcapce._moments.resamples import LOST_DIRECTION, sum_resamples
 from fastcapce._solvers.ridge import Ridge
-from fastcapce._solvers.solution import Errors, Solution
+from fastcapce._solvers.solution import DIGITS_LOST, Errors, Solution
 from fastcapce._types import OUTCOME_SAMPLE, TREATMENT_SAMPLE, BySample, Floats
-from fastcapce.kernels._linalg import Roots, square_root, whitener
+from fastcapce.kernels._linalg import Roots, square_root, svd, whitener
+
+_UNSEEN = 1e-3  # Of a regressor's size. A smaller part that one sample lacks may be rounding.
 
 
 class Reduced(NamedTuple):
@@ -73,6 +75,8 @@ class TwoStage:
         if self.pooled:
             factor = np.concatenate([roots.treatment.root, factor], axis=-2)
         factor = self._contrast(factor)
+        if len(grams) == 2:
+            factor = self._without_unseen(factor, grams)
         terms = for_terms @ grams.treatment[..., q, at.terms]
         outcome = for_outcome @ grams.outcome[..., q, at.outcome]
         design, target = factor @ terms, factor @ outcome
@@ -104,6 +108,8 @@ class TwoStage:
                 sound &= (gains.mT * again.design).sum(axis=(1, 2)) > effective_df - LOST_DIRECTION
             return np.where(sound[:, None], (gains @ again.target).squeeze(-1), np.nan)
 
+        if ridge.loses_digits(reduced.design):
+            settings = settings | {DIGITS_LOST: True}
         intercept = self.layout.outcome_center if self.reference is None else None
         return Solution(
             basis,
@@ -133,6 +139,22 @@ class TwoStage:
         result, a = np.zeros_like(values), self.layout.at.instruments
         result[..., a] = values[..., a] - values[..., CONSTANT, None] * self.reference
         return result
+
+    def _without_unseen(self, factor: Floats, grams: BySample[Floats]) -> Floats:
+        """Adjust the second stage for the regressors that vary only in the outcome's sample.
+
+        No first stage can predict the terms along those. A kernel's penalty does so for its own.
+        """
+        at = self.layout.at
+        used = at.regressors if self.for_terms is None else slice(at.controls.stop)
+        root, whiten = square_root(grams.treatment[..., used, used])
+        if root.any(axis=-1).all():
+            return factor
+        sizes = np.sqrt(grams.outcome.diagonal(axis1=-2, axis2=-1)[..., None, used])
+        unseen = (np.eye(root.shape[-1]) - whiten.mT @ root) / np.where(sizes > 0, sizes, np.inf)
+        left, values, _ = svd(factor[..., used] @ unseen)
+        left = left * (values > _UNSEEN)[..., None, :]
+        return np.asarray(factor - left @ (left.mT @ factor))
 
     def _structural(self, penalised: bool) -> bool:
         """Tell whether this is textbook 2SLS, whose residuals are not those of a first stage."""
@@ -178,7 +200,8 @@ class TwoStage:
         shrunk = ridge.shrinkage(gain, reduced.design)
         inverse = gain @ gain.T + shrunk @ shrunk.T  # (DᵀD + Ω)⁻¹
         gap = reduced.fitted_outcome.ravel() - reduced.fitted_terms @ coef
-        pull = reduced.term_smoother @ (reduced.factor.T @ (reduced.factor @ gap))
+        left = ridge.residual(reduced.design, reduced.target.ravel())
+        pull = reduced.term_smoother @ (reduced.factor.T @ left)
         unfitted = np.column_stack([-reduced.fitted_terms.T, np.eye(len(coef), len(no_targets))])
         of_design = Score(TREATMENT_SAMPLE, np.concatenate([pull, no_targets]), inverse @ unfitted)
         contrast = self._contrast(np.eye(self.layout.n_regressors))

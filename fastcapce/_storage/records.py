@@ -322,6 +322,7 @@ class _SketchRecord(NamedTuple):
     bins: tuple[Floats, ...] = ()
     controls: tuple[str, ...] = ()
     swaps: tuple[Swap, ...] = ()
+    total_weight: float | None = None
 
 
 @stores("variable", Variable)
@@ -330,6 +331,7 @@ class _VariableRecord(NamedTuple):
     name: str
     alias: str | None = None
     levels: tuple[str, ...] | None = None
+    order: tuple[str, ...] | None = None
 
 
 @stores("column", Column)

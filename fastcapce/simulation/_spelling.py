@@ -106,7 +106,8 @@ class _Speller:
             return self._function(value)
         # Numba's and other wrappers hold compiled code and caches, which change as they are called.
         for name in ("py_func", "pyfunc", "__wrapped__"):
-            if callable(value) and inspect.isfunction(inner := getattr(value, name, None)):
+            wraps = callable(value) and (_is_installed(type(value).__module__) or not self.thorough)
+            if wraps and inspect.isfunction(inner := getattr(value, name, None)):
                 return self(inner)
         return self._object(value)
 

@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from fastcapce import PTSLS, DataWarning, KernelIV, ParametricCAPCE
+from fastcapce import PTSLS, DataWarning, ParametricCAPCE
 from tests.helpers import (
     ROLES,
     W,
@@ -313,12 +313,9 @@ def test_any_dimensions_in_two_unequal_samples(cls, equation, n_instruments, n_c
     result = answers(model, X, np.zeros((4, n_covariates)))
     assert result.shape == (3, 4)
     assert ((result[1] < result[0]) & (result[0] < result[2])).all()
-    if equation == "conditional":
-        # Kernel IV's held-out choice is noisy: about one fold in five picks too heavy a penalty.
-        others = (fit(cls(random_state=seed), data, **roles) for seed in range(1, 7))
-        models = [model, *(others if cls is KernelIV else [])]
-        averages = [own.marginal_ate(X, np.zeros((4, n_covariates))) for own in models]
-        assert np.median(averages) == pytest.approx(2, abs=0.2)
+    assert equation == "marginal" or model.marginal_ate(
+        X, np.zeros((4, n_covariates))
+    ) == pytest.approx(2, abs=0.2)
 
 
 @every_estimator

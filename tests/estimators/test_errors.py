@@ -91,7 +91,7 @@ BAD_ROLES = [
     ({"instrument": (ROWS % 4).astype(str)}, "instrument 'z' holds numbers stored as text"),
     ({"instrument": [f"2020-01-0{1 + i}" for i in ROWS % 5]}, "holds dates stored as text"),
     (
-        {"treatment": np.array(["low", "high"])[ROWS % 2]},
+        {"treatment": np.array(["low", "high", "none"])[ROWS % 3]},
         "must be numeric, but holds text such as 'low'",
     ),
     ({"treatment": ROWS.astype("datetime64[D]")}, "treatment 'x' holds dates"),

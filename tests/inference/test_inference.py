@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.designs.clustered import clustered
-from fastcapce import NTSLS, PTSLS, RKHSCAPCE, DataWarning, ParametricCAPCE, SieveCAPCE
+from fastcapce import PTSLS, RKHSCAPCE, DataWarning, ParametricCAPCE, SieveCAPCE
 from fastcapce.simulation import Study, paper_design, two_samples
 from tests.helpers import (
     W,
@@ -133,9 +133,6 @@ def test_bootstrap_agrees_with_the_analytic_covariance(cls, equation, sampling):
     if equation == "marginal":  # Without the covariate it is identified, so both methods apply.
         del roles["covariates"]
     options = {"equation": equation, "n_bootstrap": 400}
-    if cls is NTSLS and equation == "conditional":
-        # A fold may pick next to no penalty, and the fit is then too far from linear to agree.
-        options["penalty"] = 1.0
     w = W if equation == "conditional" else None
     analytic, resampled = (
         answers(cls(inference=kind, **options).fit(**roles), w=w)
