@@ -221,7 +221,11 @@ def plot_surface(
     filled = ax.contourf(x, w, np.ma.masked_array(effect, rare), levels)
     if (unsure := (widths > max(high - low, _ROUNDING * max(-low, high))) & ~rare).any():
         _drawing.hatch(
-            ax, x, w, np.ma.masked_array(1.0 * unsure, rare), "Less sure than the surface varies"
+            ax,
+            x,
+            w,
+            np.ma.masked_array(1.0 * unsure, rare),
+            "Interval wider than the surface's range",
         )
     ax.figure.colorbar(filled, ax=ax, label=_effect_label(model))
     ax.set(xlabel=plain(support.treatment), ylabel=plain(name))

@@ -334,7 +334,7 @@ def without_missing(codes: Integers, items: list[Any]) -> Labels:
     """Return labels in which the `items` that stand for no value have the code −1 too."""
     if not (present := np.array([not _is_missing(item) for item in items], bool)).all():
         codes = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)[codes]
-    return Labels(codes, tuple(itertools.compress(items, present)), True)
+    return Labels(codes, tuple(itertools.compress(_unfolded(items), present)), True)
 
 
 def _is_missing(item: Any) -> bool:

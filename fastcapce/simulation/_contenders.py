@@ -50,6 +50,9 @@ def contender_for(template: Any, draw: Draw, seed: int) -> "Contender":
     """Return a copy of an estimator, with its own seed, ready to be fitted to a draw."""
     kind: type[Contender] = Contender
     if isinstance(template, Estimator):
+        if type(template).__module__.startswith("fastcapce."):  # Its fit changes no argument.
+            vars(model := object.__new__(type(template))).update(vars(template))
+            return _OwnEstimator(model, draw, seed)
         kind = _OwnEstimator
     elif isinstance(template, EconMLAdapter):
         kind = _OwnAdapter

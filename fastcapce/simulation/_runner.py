@@ -36,7 +36,13 @@ def seed_for(
 ) -> np.random.SeedSequence:
     """Derive a seed from what is being seeded, never from its place in any order."""
     digest = hashlib.sha256("\0".join(map(str, identity)).encode()).digest()
-    return np.random.SeedSequence([seed, int.from_bytes(digest[:16], "little")], spawn_key=stream)
+    # NumPy would cut the two numbers into these same words, but several times more slowly.
+    words = _words(seed) + _words(int.from_bytes(digest[:16], "little"))
+    return np.random.SeedSequence(np.frombuffer(words, "<u4"), spawn_key=stream)
+
+
+def _words(number: int) -> bytes:
+    return number.to_bytes(4 * max(-(-number.bit_length() // 32), 1), "little")
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Studies: their rows and their engines."""
 
+import hashlib
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -48,6 +50,13 @@ def test_a_row_is_the_score_of_a_fit(serial):
     )
     assert row["coverage"] == np.mean((lower <= fresh.truth) & (fresh.truth <= upper))
     assert len(serial) == 2 * 3 * 2 * 4
+
+
+@pytest.mark.parametrize("seed", [0, 3, 2**40])
+def test_seeds_are_those_that_every_release_derived(seed):
+    number = int.from_bytes(hashlib.sha256(b"A\x00500").digest()[:16], "little")
+    expected = np.random.SeedSequence([seed, number]).spawn(2)[1].generate_state(4)
+    np.testing.assert_array_equal(seed_for(seed, "A", 500, stream=(1,)).generate_state(4), expected)
 
 
 def test_failures_become_rows_and_warnings_are_counted():
