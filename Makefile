@@ -38,13 +38,15 @@ test-long: $(DEV)
 test-install: $(DEV)
 	$(BIN)/python -m tests.installs
 
-# These tests need no peer, whose own requirements would raise the versions.
+# These tests need no peer, whose own requirements would raise the versions. The one left
+# out needs a Dask that can be told not to join partitions.
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) -m tests.installs lowest > .venv-lowest/constraints.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt --editable \
 		".[dask,duckdb,examples,polars]" hypothesis pytest pytest-benchmark pytest-xdist
 	.venv-lowest/bin/pytest -q -n auto -m "not slow" -W ignore::DeprecationWarning fastcapce \
+		-k "not numbers_in_one_file" \
 		tests/test_plots.py $(addprefix tests/data/test_,labels.py lazy_bad_tables.py awkward_tables.py)
 
 lint: $(DEV)

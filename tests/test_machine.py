@@ -226,4 +226,4 @@ def test_every_job_has_a_time_limit_and_the_lowest_versions_are_stated():
     for path in (ROOT / ".github" / "workflows").iterdir():
         text = path.read_text(encoding="utf-8")
         assert text.count("runs-on") == text.count("timeout-minutes")
-    assert {"polars==1.34", "duckdb==1.2", "numba==0.61"} < set(installs.lowest_versions())
+    assert {"polars==1.34", "duckdb==1.1", "numba==0.61"} < set(installs.lowest_versions())

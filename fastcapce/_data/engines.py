@@ -138,7 +138,11 @@ class Polars(Local):
         query = self.table.select(polars.nth([names.index(name) for name in self.columns]))
         # Unless it has a column to compute, Polars queues whole row groups, in twice the memory.
         query = query.with_columns(polars.lit(True).alias("_".join([*self.columns, ""])))
-        yield from query.collect_batches(engine="streaming")
+        yield from (batches := query.collect_batches(engine="streaming"))
+        # Before version 1.37, a query that fails only ends early, and keeps its error here.
+        if (task := getattr(batches, "__dict__", {}).get("_fut")) is not None:
+            vars(batches)["_fut"] = None
+            task.result()
 
     def joined(self, batches: Sequence[Batch]) -> Batch:
         """Put some frames end to end."""

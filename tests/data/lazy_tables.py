@@ -1,5 +1,6 @@
 """One table in memory and in files, and ways to open it or to disturb it."""
 
+from collections import deque
 from itertools import pairwise
 
 import dask.dataframe as dd
@@ -14,15 +15,22 @@ from fastcapce._moments.source import PILOT_ROWS
 from tests.helpers import answers, base_data, fit
 
 N = PILOT_ROWS + 8_000
+_CONNECTIONS = deque(maxlen=8)
 OPENERS = {
     "polars": pl.scan_parquet,
-    "duckdb": lambda folder: duckdb.connect().read_parquet(f"{folder}/*.parquet"),
+    "duckdb": lambda folder: connection().read_parquet(f"{folder}/*.parquet"),
     "arrow": dataset.dataset,
     "dask": dd.read_parquet,
 }
 ROUNDED = {"outcome": "ry", "treatment": "rx", "instrument": "rz", "covariates": "rw"}
 
 every_engine = pytest.mark.parametrize("engine", OPENERS)
+
+
+def connection():
+    """Return a new one to DuckDB, and keep it open, which an old version's relations do not."""
+    _CONNECTIONS.append(duckdb.connect())
+    return _CONNECTIONS[-1]
 
 
 def table(n=N, seed=0):
@@ -60,7 +68,7 @@ def write_each(frames, folder):
 
 def shuffling(frame):
     """Return a query whose rows come in a new order on each pass."""
-    return duckdb.connect().from_df(frame).order("random()")
+    return connection().from_df(frame).order("random()")
 
 
 def results(model, data, **roles):

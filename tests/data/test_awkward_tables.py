@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import dask.dataframe as dd
-import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -15,7 +14,7 @@ from pyarrow import dataset, parquet
 
 from fastcapce import PTSLS, CAPCEWarning, DataWarning, ParametricCAPCE, SieveCAPCE, load
 from fastcapce._data.engines import DuckDB
-from tests.data.lazy_tables import N, write_each
+from tests.data.lazy_tables import N, connection, write_each
 from tests.helpers import assert_close, base_data, every_estimator, fit, fit_and_listen, two_stage
 
 D = pd.DataFrame(base_data(N)).assign(g=np.arange(N) % 50)
@@ -42,6 +41,12 @@ def test_an_arrow_dataset_widens_booleans_to_later_counts(tmp_path):
     d = D.assign(z=np.where(np.arange(N) < 500, D.z > 0, (2 * D.z + 9).round()).astype(int))
     folder = write_each([d[:500].astype({"z": bool}), d[500:]], tmp_path)
     assert_close(slope(dataset.dataset(folder)), slope(d))
+
+
+def test_a_polars_query_that_fails_part_way_is_not_taken_to_have_ended(tmp_path):
+    folder = write_each([SMALL[:500], SMALL[500:].astype({"g": str})], tmp_path)
+    with pytest.raises(ValueError, match="Polars could not read"):
+        slope(pl.scan_parquet(folder), clusters="g")
 
 
 def test_a_numeric_folder_key_that_dask_reads_as_a_category_is_warned_of(tmp_path):
@@ -79,19 +84,19 @@ def test_rare_types_of_labels_work():
 
 
 def test_duckdb_columns_may_differ_only_in_case():
-    relation = duckdb.connect().from_df(D).project('w AS "Y", y, x, z')
+    relation = connection().from_df(D).project('w AS "Y", y, x, z')
     assert_close(slope(relation, controls="Y"), slope(D, controls="w"))
 
 
 def test_fits_on_two_threads_may_share_a_duckdb_connection():
-    relation = duckdb.connect().from_df(D)
+    relation = connection().from_df(D)
     with ThreadPoolExecutor(2) as pool:
         found = list(pool.map(slope, [relation] * 6))
     assert_close(found, [slope(D)] * 6)
 
 
 def test_advice_on_types_is_given_only_for_trouble_with_them():
-    relation = duckdb.connect().from_df(SMALL)
+    relation = connection().from_df(SMALL)
     with (
         mock.patch.object(DuckDB, "record_batches", side_effect=RuntimeError("connection closed")),
         pytest.raises(ValueError, match=r"could not read the columns .*: connection closed\.$"),

@@ -10,7 +10,6 @@ from unittest import mock
 from zoneinfo import ZoneInfo
 
 import dask.dataframe as dd
-import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -23,6 +22,7 @@ from pyarrow import dataset, parquet
 from fastcapce import DataWarning
 from fastcapce._data.labels import read_identifiers
 from fastcapce._data.values import missing_rows
+from tests.data.lazy_tables import OPENERS
 from tests.helpers import assert_close, base_data, examples, fit, seeds, two_stage
 
 ZONE = "Europe/London"
@@ -132,13 +132,9 @@ def test_every_library_tells_the_same_labels_apart_in_any_batch(kind, data):
         assert (present.keys == whole.keys[codes >= 0]).all(), name
 
 
-def duck(folder):
-    return duckdb.connect().read_parquet(f"{folder}/*.parquet")
-
-
 LAZY = {
     "polars": lambda folder: pl.scan_parquet(f"{folder}/*.parquet"),
-    "duckdb": duck,
+    "duckdb": OPENERS["duckdb"],
     "arrow": dataset.dataset,
     "dask": partial(dd.read_parquet, dtype_backend="pyarrow"),
 }
