@@ -15,7 +15,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
 DEV := $(VENV)/.has-dev
@@ -30,10 +30,10 @@ test: $(DEV)
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 
 test-all: test
-	$(BIN)/pytest -q -n auto --dist worksteal -m slow
+	$(BIN)/pytest -q -n auto --dist worksteal -m "slow and not long"
 
 test-long: $(DEV)
-	$(BIN)/pytest -q -n auto -m hypothesis --hypothesis-profile=long
+	$(BIN)/pytest -q -n auto -m "hypothesis or long" --hypothesis-profile=long
 
 test-install: $(DEV)
 	$(BIN)/python -m tests.installs

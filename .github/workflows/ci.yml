@@ -25,6 +25,17 @@ jobs:
           cache: pip
       - run: make lint bench-quick test-all test-install
 
+  long:
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
+        with:
+          python-version: "3.11"
+          cache: pip
+      - run: make test-long
+
   lowest:
     runs-on: ubuntu-latest
     timeout-minutes: 20

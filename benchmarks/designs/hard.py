@@ -1,5 +1,6 @@
 """Designs that each stand for a kind of data on which a plain fit goes wrong."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -224,3 +225,14 @@ def discontinuity(n, rng):
     x = above + running / 2 + hidden / 2
     y = x + running * (1 + 2 * group) + (hidden + own) / 2
     return _draw(above, x, y, 1.0, group, controls=np.column_stack([running, running * above]))
+
+
+@hard(4000)
+def samples_of_two_laws(n, rng):
+    """Draw the outcome from a second sample, whose instrument has a third of the spread."""
+
+    def sample(spread):
+        z, hidden, own = rng.normal(size=(3, n)) * [[spread], [1], [1]]
+        return _draw(z, z + hidden, z + 2 * hidden + own, 1.0)
+
+    return replace(sample(1.0), outcome_sample=sample(1 / 3))

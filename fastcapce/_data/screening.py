@@ -177,10 +177,8 @@ def select(
     """
     candidates, adjusted = [j for role in given for j in role], exogenous(within is not covariance)
     varying = [j for j in candidates if not is_constant(*columns[j].bounds)]
-    only_apart = (
-        [] if apart is None else [j for j in varying if apart[j, j] and not covariance[j, j]]
-    )
-    varying = [j for j in varying if j not in only_apart]
+    flat = [] if apart is None else [j for j in varying if not covariance[j, j]]
+    varying = [j for j in varying if j not in flat]
     covariates = independent(covariance, [j for j in varying if j in given.covariates])
     others = [j for j in varying if j not in given.covariates]
     free = independent(within, covariates + others)
@@ -190,7 +188,7 @@ def select(
     if not kept.instruments:
         first = next((j for j in given.instruments if j in varying), given.instruments[0])
         cause = f"is a function of {adjusted}" if within[first, first] else ABSORBED
-        cause = cause if first in varying else "is constant" + " in data" * (first in only_apart)
+        cause = cause if first in varying else "is constant" + " in data" * (first in flat)
         raise ValueError(f"{labels[first]} {cause}, so it cannot identify an effect.")
     if TREATMENT not in independent(within, [*covariates, *kept.controls, TREATMENT]):
         raise ValueError(
@@ -198,7 +196,7 @@ def select(
             "told from theirs. Remove the one that repeats it."
         )
     if apart is not None:
-        kept = _with_those_apart(kept, given, only_apart, within + apart, labels)
+        kept = _with_those_apart(kept, given, flat, within + apart, labels)
     for j in candidates:
         if not any(j in role for role in kept):
             repeats = within[j, j] or j in given.covariates
@@ -217,7 +215,7 @@ def _with_those_apart(
     """
     used = [j for role in kept for j in role]
     others = [j for role in given[1:] for j in role if j not in used and j not in constant]
-    added = independent(pooled, [*used, *constant, *others])[len(used) :]
+    added = [j for j in independent(pooled, [*used, *constant, *others]) if j not in used]
     if idle := [labels[j] for j in added if j in constant]:
         warn(
             f"{listed(idle)} {'are' if len(idle) > 1 else 'is'} constant in data, and can show "

@@ -62,7 +62,8 @@ def _loosely(text: str) -> str:
     with suppress(ValueError), np.errstate(over="ignore"):
         if not float(text).is_integer():
             return str(np.float32(text))
-        return spelled(decimal.Decimal(text))
+        if "." in text:
+            return spelled(decimal.Decimal(text))
     return _TRUTHS.get(text, text.removesuffix(_MIDNIGHT))
 
 

@@ -36,6 +36,7 @@ class Rules(NamedTuple):
     second_gmm_step: bool = True
     many_instrument_correction: bool = True
     first_stage_conditioning: bool = True
+    two_sample_floor: bool = True
     # Growth.
     nuisance_growth: bool = True
     effect_growth: bool = True

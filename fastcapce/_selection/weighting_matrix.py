@@ -151,7 +151,8 @@ class Tuner:
         share = size / (size + units / _UNITS_PER_MOMENT)
         average = max(robust.trace() / size, _LEAST_VARIANCE)
         values, vectors = np.linalg.eigh((1 - share) * robust + share * average * np.eye(size))
-        whiten = (vectors / np.sqrt(np.maximum(values, _LEAST_SHARE * average))).T
+        least = _LEAST_SHARE * average * self.rules.two_sample_floor
+        whiten = (vectors / np.sqrt(np.maximum(values, least))).T
         tuning = self._choose(plan, moments, whiten @ plain.whiten, plain.correction)
         return tuning._replace(plain=plain.whiten)
 

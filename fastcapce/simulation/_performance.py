@@ -59,8 +59,9 @@ def performance(rows: "pandas.DataFrame", *, versus: str | None = None) -> "pand
     >>> import pandas
     >>> fits = {"design": "d", "estimator": "e", "n": 100, "run": [0, 1, 2, 3]}
     >>> rows = pandas.DataFrame(fits | {"ate_estimate": [1.0, 3.0, 1.0, 3.0], "ate_truth": 1.5})
-    >>> performance(rows).set_index("measure").loc["bias", ["value", "mc_error"]].tolist()
-    [0.5, 0.5773502691896257]
+    >>> table = performance(rows).set_index("measure")
+    >>> table[["value", "mc_error"]].loc["bias"].round(3).tolist()
+    [0.5, 0.577]
     """
     import pandas
 

@@ -41,6 +41,7 @@ def by_level(cls):
     return cls(["1", "g"]) if cls is ParametricCAPCE else cls()
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @every_capce
 @pytest.mark.parametrize("count", [2, 3, 5, 10])

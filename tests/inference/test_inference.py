@@ -28,6 +28,7 @@ def coverage(design, model, n, runs):
     return rows["coverage"].mean()
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "design",

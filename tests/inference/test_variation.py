@@ -24,6 +24,7 @@ def p_values(model, effect, runs):
     return np.array([own.diagnostics_.constant_in_covariates.p_value for own in fits])
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @flexible
 def test_p_values_are_about_uniform_and_a_line_is_found_about_as_often(cls):

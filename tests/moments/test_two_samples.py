@@ -79,6 +79,8 @@ def test_an_instrument_that_is_constant_in_the_first_sample_is_said_to_be():
     with pytest.warns(DataWarning, match="instrument 'z' is constant in data, and can show"):
         model = fit(two_stage(), first, instrument=["g", "z"], covariates=None, outcome_data=second)
     assert holds(model.average_effect_[2:], 0.7)
+    with pytest.warns(DataWarning, match="instrument 'z' is constant, and was dropped"):
+        fit(model, first, instrument=["g", "z"], covariates=None, outcome_data=first.assign(z=3))
 
 
 @pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])

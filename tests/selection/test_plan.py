@@ -118,6 +118,7 @@ WHERE_IT_ACTS = {
     "effect_growth": HARD_CASES["narrow bump"]._replace(n=2000),
     "knots_at_breaks": HARD_CASES["kink"]._replace(n=10_000),
     "growth_cap": HARD_CASES["chequerboard"],
+    "two_sample_floor": HARD_CASES["samples of two laws"],
     "binning": Case.of_paper("C", 140_000),
 }
 

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastcapce.CAPCEWarning")
 flexible = pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @flexible
 @pytest.mark.parametrize("kind", KINDS)

@@ -31,6 +31,7 @@ def courts(seed, kind="plain", n=2000, count=40):
     return dict(outcome=y, treatment=x, instrument=pd.Series(pd.Categorical(judge)), **more)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [ParametricCAPCE(["1"]), SieveCAPCE()], ids=repr)
 @pytest.mark.parametrize("kind", ["plain", "uneven", "clustered", "weighted"])
