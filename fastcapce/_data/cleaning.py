@@ -20,7 +20,13 @@ from fastcapce._data.flaws import (
     warn_if_blank,
 )
 from fastcapce._data.groups import Clustering, Groups, require_company, singleton_rows
-from fastcapce._data.labels import numbered, read_identifiers, renumbered, warn_if_inexact
+from fastcapce._data.labels import (
+    Identifiers,
+    numbered,
+    read_identifiers,
+    renumbered,
+    warn_if_inexact,
+)
 from fastcapce._data.lazy import computed
 from fastcapce._data.roles import Unread, require_one_index
 from fastcapce._data.streams import Job, Stream
@@ -86,9 +92,11 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
     grouping, labels = unread.absorb | unread.clusters, list(unread.columns)
     columns = dict(zip(labels, computed(labels, list(unread.columns.values())), strict=True))
     values, exact = dict[str, Values](), dict[str, Any]()
+    read = dict[int, Identifiers]()  # Units are often clusters too, and are then read once.
     for label, column in columns.items():
         if label in grouping:
-            values[label], exact[label] = read_identifiers(label, column)
+            read[id(column)] = read.get(id(column)) or read_identifiers(label, column)
+            values[label], exact[label], _ = read[id(column)]
         else:
             values[label] = read_values(label, column)
     count = _common_length(values)
@@ -107,7 +115,7 @@ def clean(unread: Unread, drop: bool) -> Cleaned:
     _leave_out(values, unusable)
     _leave_out(exact, unusable)
     codes = _each(numbered, exact, count)
-    del exact
+    del exact, read
     n_singletons, effects = 0, [first[label] for label in unread.absorb]
     if effects and (alone := singleton_rows([codes[label] for label in effects])).any():
         require_company(n_singletons := int(alone.sum()), len(alone), unread.absorb)

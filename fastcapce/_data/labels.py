@@ -51,14 +51,18 @@ class Identifiers(NamedTuple):
     """A column's `values`, and its `exact` numbers or keys, which are equal where its labels are.
 
     The values may be a mere outline, which shows the labels' kind, and any missing or blank one.
+    A column that came as codes keeps them, as places among the keys `of_levels`.
     """
 
     values: Values
     exact: NDArray[Any]
+    of_levels: Keys | None = None
 
     @property
     def keys(self) -> Keys:
         """Each row's key."""
+        if self.of_levels is not None:
+            return self.of_levels.take(self.exact)
         return self.exact if isinstance(self.values, Labels) else _of_numbers(self.exact)
 
 
@@ -136,12 +140,16 @@ def _of_pandas(label: str, column: Any) -> Identifiers:
         return _of_times(np.asarray(_array_of(column).tz_convert(None)))
     if getattr(column.dtype, "storage", None) == "pyarrow":
         return _of_series(label, as_series(_array_of(column).__arrow_array__()))
+    if hasattr(column.dtype, "categories"):
+        codes, levels = _array_of(column).codes, column.dtype.categories
+        if len(levels) > len(codes):  # A batch need not key the levels of all the others.
+            codes, used = column.factorize()
+            levels = levels[used.codes]
+        return _by_level(codes, read_identifiers(label, levels))
     codes, levels = column.factorize()
     if hasattr(levels.dtype, "numpy_dtype"):  # There may be millions, so they stay numbers.
         values = levels.to_numpy(levels.dtype.numpy_dtype)
         return _by_level(codes, Identifiers(values, values))
-    if hasattr(levels, "categories"):
-        return _by_level(codes, read_identifiers(label, levels.categories[levels.codes]))
     return _of_labels(without_missing(codes, levels.tolist()))
 
 
@@ -151,10 +159,17 @@ def _array_of(column: Any) -> Any:
 
 def _by_level(codes: NDArray[Any], levels: Identifiers) -> Identifiers:
     """Give each row its level's key. A code of −1 is a missing value."""
-    values, keys = levels.values, np.append(levels.keys, np.uint64(0))[codes]
+    values = levels.values
     if not isinstance(values, Labels):
         values = Labels(np.where(np.isnan(values), -1, 0), (0,), True)
-    return Identifiers(Labels(np.append(values.codes, -1)[codes], values.levels, True), keys)
+    return _coded(
+        Labels(np.append(values.codes, -1)[codes], values.levels, True), codes, levels.keys
+    )
+
+
+def _coded(values: Labels, codes: NDArray[Any], keys: Keys) -> Identifiers:
+    distinct, places = np.unique(np.append(keys, np.uint64(0)), return_inverse=True)
+    return Identifiers(values, places[codes], distinct)
 
 
 def _of_series(label: str, series: Any) -> Identifiers:
@@ -247,7 +262,7 @@ def _of_numbers(values: NDArray[Any]) -> Keys:
 
 
 def _of_labels(labels: Labels) -> Identifiers:
-    return Identifiers(labels, np.append(_of_levels(labels.levels), np.uint64(0))[labels.codes])
+    return _coded(labels, labels.codes, _of_levels(labels.levels))
 
 
 def _of_levels(levels: Sequence[Any]) -> Keys:

@@ -327,7 +327,7 @@ def _unread(roles: RoleArguments, columns: dict[str, Any], sample: int | None) -
     """Add the weights and groups of one of two samples, or if that is None, of the only one."""
     apart = sample == OUTCOME_SAMPLE
     table, argument = (roles.outcome_data, "outcome_data") if apart else (roles.data, "data")
-    names: dict[str, dict[str, str]] = {}
+    names, by_name = dict[str, dict[str, str]](), dict[str | None, Any]()
     for role, stem in (("weights", "weights"), ("clusters", "cluster"), ("absorb", "effect")):
         value = getattr(roles, role)
         value = value if sample is None else _of_sample(table, role, value, sample)
@@ -338,7 +338,9 @@ def _unread(roles: RoleArguments, columns: dict[str, Any], sample: int | None) -
             number = str(position) * (len(found) > 1)
             label = f"{role} {name!r}" if name else f"{role} (column {number})" if number else role
             label += IN_OUTCOME_DATA * apart
-            columns[label], names[role][label] = given.column, name or stem + number
+            # A table may give a new object at each look-up, which would then be read twice.
+            column = by_name.setdefault(given.name, given.column) if given.by_name else given.column
+            columns[label], names[role][label] = column, name or stem + number
     return Unread(columns, names["weights"], names["clusters"], names["absorb"])
 
 
