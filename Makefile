@@ -6,6 +6,8 @@ TARGET ?= HEAD
 REMOTE ?= origin
 PROFILE ?= quick
 export FASTCAPCE_PROFILE = $(PROFILE)
+# Tests and benchmarks start hundreds of processes, and each would compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all test-long test-install test-lowest lint format bench bench-scaling bench-study bench-kernels \
 	bench-large bench-versus panels bench-quick bench-track bench-compare bench-history bench-publish \
@@ -15,7 +17,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
 DEV := $(VENV)/.has-dev

@@ -214,19 +214,12 @@ def plot_surface(
         lower, upper = model.marginal_effect_interval(x.ravel(), point)
         widths = (upper - lower).reshape(x.shape)
     bounded = widths[~rare & np.isfinite(widths)]
-    margin = (
-        max(np.median(bounded) if bounded.size else high - low, _ROUNDING * max(-low, high)) or 1.0
-    )
-    levels = _drawing.round_levels(low - margin, high + margin)
+    spread = max(high - low, _ROUNDING * max(-low, high)) or 1.0
+    margin = max(np.median(bounded), _ROUNDING * max(-low, high)) if bounded.size else spread
+    levels = _drawing.round_levels(low - (margin or spread), high + (margin or spread))
     filled = ax.contourf(x, w, np.ma.masked_array(effect, rare), levels)
-    if (unsure := (widths > max(high - low, _ROUNDING * max(-low, high))) & ~rare).any():
-        _drawing.hatch(
-            ax,
-            x,
-            w,
-            np.ma.masked_array(1.0 * unsure, rare),
-            "Interval wider than the surface's range",
-        )
+    if (unsure := np.ma.masked_array(1.0 * (widths > spread), rare)).any():
+        _drawing.hatch(ax, x, w, unsure, "Interval wider than the surface's range")
     ax.figure.colorbar(filled, ax=ax, label=_effect_label(model))
     ax.set(xlabel=plain(support.treatment), ylabel=plain(name))
     return ax

@@ -21,7 +21,7 @@ from fastcapce._types import Floats
 from fastcapce.kernels._cells import describe_bins
 from fastcapce.kernels._grouping import count_below
 from fastcapce.kernels._jit import frozen
-from fastcapce.kernels._linalg import TINY, whitener
+from fastcapce.kernels._linalg import NEGLIGIBLE, TINY, whitener
 
 _MAIN, _X = slice(-1), -1  # The places in a sketch's sums.
 
@@ -174,12 +174,10 @@ class Sketch:
         """Where the fit is only each value's own mean, its error is that mean's, however uneven."""
         if self.total_weight and len(self.bins) == 1 and len(self.main) >= len(curve.values) - 1:
             values, _, _, errors = self.bins[0]
-            if len(values) == len(curve.values) and np.allclose(
-                values, curve.values, 1e-9, 1e-12 * np.ptp(values)
-            ):
-                return np.asarray(
-                    errors * min(PILOT_ROWS / self.dof, 1.0) ** 0.5
-                )  # Bins are the pilot's.
+            share = min(PILOT_ROWS / self.dof, 1.0)  # The bins hold only the pilot's rows.
+            alike = len(values) == len(curve.values)
+            if alike and abs(values - curve.values).max() <= NEGLIGIBLE * abs(values).max():
+                return np.asarray(errors * share**0.5)
         return curve.std_error
 
     def _unswapped(self) -> "Sketch":
