@@ -44,6 +44,7 @@ def test_parametric_intervals_cover(design):
     assert 0.93 <= coverage(design, ParametricCAPCE(), 4000, 600) <= 0.97
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("name", "ABCDEF")
 @pytest.mark.parametrize("cls", [SieveCAPCE, RKHSCAPCE])

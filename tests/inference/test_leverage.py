@@ -90,6 +90,7 @@ def test_a_few_unequal_clusters_cover(inference):
     assert 0.9 <= np.mean(held) <= 0.99
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(("count", "least"), [(200, 0.93), (15, 0.9)])
 def test_the_anderson_rubin_set_covers_with_clusters_and_a_weak_instrument(count, least):

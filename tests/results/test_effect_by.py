@@ -76,6 +76,7 @@ def test_a_prior_leaves_each_group_where_its_own_rows_put_it(cls, seed):
     assert_close(found["std_error"], covariance.diagonal() ** 0.5, 0.1)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "roles",

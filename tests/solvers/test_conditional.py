@@ -166,6 +166,7 @@ def test_weights_help_where_the_variance_changes():
     assert errors["auto"] < errors["none"] / 100
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [200, 1000])
 @pytest.mark.parametrize("name", ["heavy-tails", "skewed-columns", "mixed-covariates"])
