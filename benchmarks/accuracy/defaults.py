@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.accuracy import levels
-from benchmarks.accuracy.scoring import fits, holds
+from benchmarks.accuracy.scoring import FIRST_SEED, fits, holds
 from benchmarks.designs.clustered import clustered
 from benchmarks.designs.noisy import KINDS, RandomDesign
 from benchmarks.designs.published import KREMER, kremer, level_error
@@ -20,7 +20,7 @@ MODELS = {
     "`SieveCAPCE()`": SieveCAPCE(),
     "`RKHSCAPCE()`": RKHSCAPCE(),
 }
-REPORTED_SEEDS = range(10_000, 10_200)  # Constants are chosen on seeds below 1,000.
+REPORTED_SEEDS = range(FIRST_SEED, FIRST_SEED + 200)
 CENTRAL = [grid.ravel() for grid in np.meshgrid(np.linspace(-2, 2, 9), np.linspace(-1, 1, 9))]
 CENTRAL = [values[abs(CENTRAL[0] - 1.5 * CENTRAL[1]) <= 1.25] for values in CENTRAL]
 

@@ -5,8 +5,6 @@ table in memory and a stream tell labels apart alike. Two that differ share one 
 """
 
 import datetime
-import decimal
-import numbers
 import uuid
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,10 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcapce._data.values import (
+    TEMPORAL,
     Labels,
     Values,
     as_labels,
     as_series,
+    is_number,
     one_column,
     unusable,
     unwrapped,
@@ -87,11 +87,6 @@ def read_identifiers(label: str, column: Any) -> Identifiers:
 def keys_of(values: Values) -> Keys:
     """Return each row's key."""
     return (_of_labels(values) if isinstance(values, Labels) else Identifiers(values, values)).keys
-
-
-def is_number(level: Any) -> bool:
-    """Tell a level that a column of numbers could hold."""
-    return isinstance(level, numbers.Real | decimal.Decimal | np.bool_)
 
 
 def warn_if_inexact(label: str, kind: np.dtype[Any], largest: float) -> None:
@@ -211,11 +206,14 @@ def _as_times(series: Any) -> NDArray[Any]:
 
 
 def _of_times(times: NDArray[Any]) -> Identifiers:
-    kind, missing = times.dtype.kind, np.isnat(times)
-    seconds = times.astype(f"{kind}8[s]")
-    rest = (times - seconds).astype("m8[ns]")
-    keys = _of_seconds(kind, seconds.view(np.int64), rest.view(np.int64))
+    missing, keys = np.isnat(times), _of_seconds(times.dtype.kind, *_in_seconds(times))
     return Identifiers(_outline(missing, str(times[missing.argmin()]) if len(times) else "?"), keys)
+
+
+def _in_seconds(times: Any) -> tuple[Any, Any]:
+    """Split NumPy's instants or durations, or just one, into seconds and nanoseconds."""
+    seconds = times.astype(f"{times.dtype.kind}8[s]")
+    return seconds.view(np.int64), (times - seconds).astype("m8[ns]").view(np.int64)
 
 
 def _of_seconds(kind: str, seconds: NDArray[Any], nanoseconds: NDArray[Any]) -> Keys:
@@ -286,9 +284,7 @@ def _canonical(level: Any) -> tuple[str, Any]:
     """Return a kind of value, and one form for all that are equal to this one."""
     if isinstance(level, str):
         return "text", level.encode(errors="surrogatepass")
-    if isinstance(
-        level, datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
-    ):
+    if isinstance(level, TEMPORAL):
         return _canonical_time(level)
     if is_number(level):
         return _canonical_number(level.item() if isinstance(level, np.generic) else level)
@@ -317,9 +313,8 @@ def _canonical_time(level: Any) -> tuple[str, tuple[int, int]]:
     if hasattr(level, "to_numpy"):  # Pandas's own know their nanoseconds.
         level = level.to_numpy()
     if isinstance(level, np.datetime64 | np.timedelta64):
-        seconds = level.astype(f"{level.dtype.kind}8[s]")
-        rest = (level - seconds).astype("m8[ns]")
-        return level.dtype.kind, (int(seconds.view(np.int64)), int(rest.view(np.int64)))
+        seconds, nanoseconds = _in_seconds(level)
+        return level.dtype.kind, (int(seconds), int(nanoseconds))
     kind = "M" if isinstance(level, datetime.date) else "m"
     if isinstance(level, datetime.time):
         level = datetime.datetime.combine(_EPOCH, level)

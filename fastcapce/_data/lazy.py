@@ -96,12 +96,14 @@ def computed(labels: Sequence[str], columns: Sequence[Any]) -> list[Any]:
     if not lazy or (found := one_table(list(lazy.values()))) is None:
         return list(columns)
     table, names = found
-    for label, column in zip(labels, columns, strict=True):
-        if not is_lazy(column) and np.size(column) > 1 and _reorders(table.optimize()):
-            raise ValueError(
-                f"{label} is in memory, beside a merged or shuffled Dask frame whose rows come in "
-                "another order each time. Make it a column of that frame, and give its name."
-            )
+    beside = [
+        labels[i] for i, column in enumerate(columns) if i not in lazy and np.size(column) > 1
+    ]
+    if beside and _reorders(table.optimize()):
+        raise ValueError(
+            f"{beside[0]} is in memory, beside a merged or shuffled Dask frame whose rows come in "
+            "another order each time. Make it a column of that frame, and give its name."
+        )
     frame, places = table[list(dict.fromkeys(names))].compute(), dict(zip(lazy, names, strict=True))
     return [frame[places[i]] if i in lazy else column for i, column in enumerate(columns)]
 

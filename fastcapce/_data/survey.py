@@ -11,9 +11,9 @@ import numpy as np
 
 from fastcapce._data.engines import Batch, Engine
 from fastcapce._data.flaws import Flaws, count_blanks, ranges_of, refuse_disguised, unusable_rows
-from fastcapce._data.labels import is_number, keys_of, read_identifiers
+from fastcapce._data.labels import keys_of, read_identifiers
 from fastcapce._data.streams import Add, Job, Signed
-from fastcapce._data.values import Labels, Tally, Values, missing_rows, read_values
+from fastcapce._data.values import Labels, Tally, Values, is_number, missing_rows, read_values
 from fastcapce._data.variables import too_many_labels
 from fastcapce._moments.keys import Census, KeyIndex, uniform
 from fastcapce._moments.source import Sums

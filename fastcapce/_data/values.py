@@ -17,7 +17,7 @@ from fastcapce._moments.keys import KeyIndex
 from fastcapce._types import Flags, Integers
 
 _NUMERIC = (numbers.Real, decimal.Decimal, np.bool_)
-_TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _GAPS = ("NAType", "NaTType", "StataMissingValue", "MaskedConstant")
 _LABEL_TYPES = ("category", "period", "interval")  # The types of pandas that hold labels.
 _WIDER = {"string_view": "large_string", "binary_view": "large_binary", "halffloat": "float"}
@@ -337,18 +337,23 @@ def without_missing(codes: Integers, items: list[Any]) -> Labels:
     return Labels(codes, tuple(itertools.compress(_unfolded(items), present)), True)
 
 
+def is_number(level: Any) -> bool:
+    """Tell a level that a column of numbers could hold."""
+    return isinstance(level, _NUMERIC)
+
+
 def _is_missing(item: Any) -> bool:
     if item is None or type(item).__name__ in _GAPS:
         return True
-    return isinstance(item, _NUMERIC) and bool(item != item)
+    return is_number(item) and bool(item != item)
 
 
 def _undeclared(label: str, labels: Labels) -> Values:
     """Read objects as numbers if they all are, and refuse those that are not text either."""
-    if all(isinstance(level, _NUMERIC) for level in labels.levels):
+    if all(map(is_number, labels.levels)):
         return np.array([*map(float, labels.levels), np.nan])[labels.codes]
     for level in labels.levels:
         if not isinstance(level, (str, bytes, *_NUMERIC)):
-            dated = isinstance(level, _TEMPORAL)
+            dated = isinstance(level, TEMPORAL)
             raise unusable(label, "dates or times" if dated else f"{type(level).__name__} values")
     return replace(labels, declared=False)

@@ -174,8 +174,10 @@ class Study:
         test_size, n = self.test_size or 0, min(self.sizes)
         work = Work(self.designs, self.estimators, self.seed, test_size, self.alpha, targets)
         columns = {f"{name}_{field}" for name in targets for field in FIELDS}
+        in_first_run: dict[str, Design] = {}
         for name, design in self.designs.items():
-            if shared := columns & work.in_run(name, 0)[1].keys():
+            in_first_run[name], parameters = work.in_run(name, 0)
+            if shared := columns & parameters.keys():
                 raise ValueError(
                     f"parameter {min(shared)!r} has a target's column's name. Rename it."
                 )
@@ -187,9 +189,7 @@ class Study:
             except ValueError as error:
                 raise ValueError(f"in design {name!r}, {error}") from error
         if test_size:
-            warn_if_truth_moves(
-                {name: work.in_run(name, 0)[0] for name in self.designs}, n, test_size
-            )
+            warn_if_truth_moves(in_first_run, n, test_size)
         return work
 
     def _resumed(self, work: Work, store: Store | None, redo: Sequence[str]) -> Ledger:
