@@ -11,7 +11,7 @@ import numpy as np
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.families import Atom, Computed, Family, Polynomials, Splines
 from fastcapce._threads import spans
-from fastcapce._types import Floats, Integers
+from fastcapce._types import Flags, Floats, Integers
 from fastcapce.kernels import _fused
 from fastcapce.kernels._program import Program, ScoreContrasts
 
@@ -219,9 +219,9 @@ class Features:
         """Return one combination `contrast @ features`, shape (rows,)."""
         return self.combine(data, contrast[None]).ravel()
 
-    def sums(self, data: Floats, weights: Floats) -> Floats:
-        """Return Σ `weights[m]` × features, shape (m, k)."""
-        return self._compiled.program.sums(self._extended(data), weights)
+    def sums(self, data: Floats, weights: Floats, used: Flags | None = None) -> Floats:
+        """Return Σ `weights[m]` × features, shape (m, k); or zero, for those not `used`."""
+        return self._compiled.program.sums(self._extended(data), weights, used)
 
     def gram(self, data: Floats, weights: Floats, skip: tuple[int, int] = (0, 0)) -> Floats:
         """Return one Gram matrix for each row of `weights`, shape (m, k, k); see `Program.gram`."""

@@ -5,7 +5,7 @@ the same sums then *stand in* for all its own. Strays are summed as they are.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -46,28 +46,30 @@ def sum_by_bins(
     design: SamplingDesign, layout: Layout, bins: Bins, precision: Precision | None
 ) -> tuple[Floats, Binned]:
     """Return the features' Gram matrix, in which the terms meet only the regressors."""
-    sample, shared = design.samples.outcome, design.shared if precision is None else None
-    find = partial(_sum_by_bins, sample, layout, bins, precision)
-    nodes = tuple(axis.nodes.tobytes() for axis in (bins.x, bins.w, bins.z))
-    if shared is None or (found := shared.of(layout.without_outcome, nodes, find)) is None:
-        gram, slopes, _ = find()
+    sample = design.samples.outcome
+    if design.shared is None or precision is not None:
+        gram, slopes, _ = _sum_by_bins(sample, layout, bins, precision)
         return gram, Binned(bins, slopes)
-    gram, slopes, table = found
-    sums = _with_outcome(sample, _FunctionsOfX(layout, bins), table)
-    return layout.with_outcome(gram, sums, moments_only=True), Binned(bins, slopes)
+
+    def find() -> tuple[Floats, Floats, _StandIns]:
+        gram, slopes, table = _sum_by_bins(sample, layout, bins, None)
+        return gram, slopes, _StandIns(table, 0, bins)
+
+    nodes = (axis.nodes for axis in (bins.x, bins.w, bins.z))
+    gram, slopes, stand_ins = design.once(find, "bins", layout.without_outcome, *nodes)
+    sums = _with_outcome(sample, layout, bins, stand_ins)
+    return layout.with_outcome(gram, sums), Binned(bins, slopes)
 
 
-def _with_outcome(sample: Sample, functions: "_FunctionsOfX", table: Floats) -> Floats:
-    """Return y's row of the Gram matrix, given the `table` of another outcome's sums by bin."""
-    layout, read = functions.layout, Reader()
+def _with_outcome(sample: Sample, layout: Layout, bins: Bins, stand_ins: "_StandIns") -> Floats:
+    """Return y's row of the Gram matrix, given the `stand_ins` of another outcome's bins."""
     x, y = layout.at.treatment.start, layout.at.outcome.start
-    exactly = SumsWithFeature(layout.features, y, read)
-    sums = sample.source.run(_OutcomeByBin(layout, functions.bins, exactly))
-    table = table.copy()
-    table[:, :, Y], table[:, 1:, SQUARES] = np.split(sums.by_bin, [3], axis=1)
-    rows, lacking = _stand_ins(table, 0, functions)
-    found = SumsWithFeature(functions.as_columns, y, read)(rows) + sums.of_strays
-    found[[x, y]] += lacking[1:].sum(axis=1)
+    exactly = layout.outcome_sums(sample, moments_only=True)
+    sums = sample.source.run(_OutcomeByBin(layout, bins, exactly))
+    found, regressors = sums.of_strays, layout.features.leading(layout.n_regressors)
+    weighted = stand_ins.weights * stand_ins.fitted(sums.by_bin[:, :3, None])
+    found[layout.at.regressors] += regressors.sums(stand_ins.points, weighted).ravel()
+    found[[x, y]] += sums.by_bin[:, 3:].sum(axis=0)
     return found
 
 
@@ -201,38 +203,51 @@ class _SumsByBin(Pass[BinnedSums[WaitingSums, Floats]]):
         return [slice(at, min(at + _CHUNK_ROWS, n_rows)) for at in range(0, n_rows, _CHUNK_ROWS)]
 
 
-def _stand_ins(table: Floats, first: int, functions: _FunctionsOfX) -> tuple[Rows, Floats]:
-    """Return four rows for each bin of a `table`, and the sums of x², xy and y² that those lack.
+class _StandIns:
+    """The `points` (columns, rows) and `weights` of four rows for each bin of a `table`.
 
     The table starts at the `first` bin. The rows lie at the two points of Gauss's rule in w, which
     match three moments of u and are inside the bin; and at each, on either side of the regression
     of v on u.
     """
-    layout, bins = functions.layout, functions.bins
-    sums = table[..., :N_OWN].transpose(1, 2, 0)
-    mass = np.where(sums[0, ONE] > 0, sums[0, ONE], np.inf)
-    plain, by_u, by_v = sums / mass
-    u, v = plain[U], plain[V]
-    of_u = np.where(by_u[U] - u * u > _FLAT, by_u[U] - u * u, np.inf)
-    lean = (by_u[V] - u * v) / of_u
-    of_v = by_v[V] - v * v - lean * (by_u[V] - u * v)
-    of_v = np.where(of_v > _FLAT, of_v, np.inf)
-    half_skew = (plain[CUBE] - u * (3 * by_u[U] - 2 * u * u)) / (2 * of_u)
-    reach = np.sqrt(half_skew**2 + np.where(of_u < np.inf, of_u, 0.0))
-    du = (half_skew + _SIDES * reach).repeat(2, axis=0)
-    dv = np.tile(_SIDES * np.sqrt(np.where(of_v < np.inf, of_v, 0.0)), (2, 1))
-    shares = (1 - _SIDES * half_skew / np.where(reach > 0, reach, 1.0)).repeat(2, axis=0) / 4
 
-    # The regression on u and v, as a combination of the three rows of sums.
-    on_v = dv / of_v
-    on_u = du / of_u - on_v * lean
-    rule = np.stack([1 - on_u * u - on_v * v, on_u, on_v], axis=-1) / mass[:, None]
-    fitted = (rule.swapaxes(0, 1) @ table).reshape(4 * len(table), -1).T
-    of_z, of_w = np.divmod(first + np.arange(len(table)).repeat(4), len(bins.w.middles))
-    w = bins.w.at(of_w, fitted[U].clip(0.0, LAST_SHARE))
-    data = bins.points(bins.z, bins.z.at(of_z, fitted[V]), w)
-    x, y, weights = fitted[N_OWN], fitted[Y], (shares * sums[0, ONE]).T.ravel()
+    def __init__(self, table: Floats, first: int, bins: Bins) -> None:
+        sums = table[..., :N_OWN].transpose(1, 2, 0)
+        mass = np.where(sums[0, ONE] > 0, sums[0, ONE], np.inf)
+        plain, by_u, by_v = sums / mass
+        u, v = plain[U], plain[V]
+        of_u = np.where(by_u[U] - u * u > _FLAT, by_u[U] - u * u, np.inf)
+        lean = (by_u[V] - u * v) / of_u
+        of_v = by_v[V] - v * v - lean * (by_u[V] - u * v)
+        of_v = np.where(of_v > _FLAT, of_v, np.inf)
+        half_skew = (plain[CUBE] - u * (3 * by_u[U] - 2 * u * u)) / (2 * of_u)
+        reach = np.sqrt(half_skew**2 + np.where(of_u < np.inf, of_u, 0.0))
+        du = (half_skew + _SIDES * reach).repeat(2, axis=0)
+        dv = np.tile(_SIDES * np.sqrt(np.where(of_v < np.inf, of_v, 0.0)), (2, 1))
+        shares = (1 - _SIDES * half_skew / np.where(reach > 0, reach, 1.0)).repeat(2, axis=0) / 4
+        self.weights = (shares * sums[0, ONE]).T.ravel()
+
+        # The regression on u and v, as a combination of the three rows of sums.
+        on_v = dv / of_v
+        on_u = du / of_u - on_v * lean
+        rule = np.stack([1 - on_u * u - on_v * v, on_u, on_v], axis=-1) / mass[:, None]
+        self._rule = rule.swapaxes(0, 1)
+        at_u, at_v = self.fitted(table[..., U : V + 1])
+        of_z, of_w = np.divmod(first + np.arange(len(table)).repeat(4), len(bins.w.middles))
+        w = bins.w.at(of_w, at_u.clip(0.0, LAST_SHARE))
+        self.points = bins.points(bins.z, bins.z.at(of_z, at_v), w)
+
+    def fitted(self, table: Floats) -> Floats:
+        """Take some columns' sums (bins, 3, columns) to their values at these rows."""
+        return np.asarray((self._rule @ table).reshape(len(self.weights), -1).T)
+
+
+def _stand_ins(table: Floats, first: int, functions: _FunctionsOfX) -> tuple[Rows, Floats]:
+    """Return those rows with y and the functions of x; and the sums of x², xy and y² they lack."""
+    layout, stand_ins = functions.layout, _StandIns(table, first, functions.bins)
+    data, weights, fitted = stand_ins.points, stand_ins.weights, stand_ins.fitted(table)
+    x, y = fitted[N_OWN], fitted[Y]
     data[layout.roles.outcome] = y + layout.outcome_center
     held = (weights * [x * x, x * y, y * y]).reshape(3, -1, 4).sum(axis=2)
     columns = (*data, *fitted[N_OWN : N_OWN + len(functions.atoms)])
-    return Rows(columns, len(weights), weights, grouped=True), sums[:, SQUARES] - held
+    return Rows(columns, len(weights), weights, grouped=True), table[..., SQUARES].T - held

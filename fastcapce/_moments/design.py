@@ -20,7 +20,7 @@ from fastcapce._moments.level_passes import ClustersByLevel, Effect, SumsByClust
 from fastcapce._moments.multipliers import Resamples
 from fastcapce._moments.rows import Chunk, Precision, Reader, Rows, read_weights
 from fastcapce._moments.score_passes import Scores
-from fastcapce._moments.shared_sums import SharedSums
+from fastcapce._moments.shared_sums import Kept, SharedSums
 from fastcapce._moments.source import (
     PILOT_ROWS,
     Changed,
@@ -402,7 +402,17 @@ class SamplingDesign:
 
     def on_pilot(self, grouping: Grouping | None) -> "SamplingDesign":
         """Return the design of the pilot rows alone, sorted if there is a `grouping`."""
-        return SamplingDesign(self.samples.map(lambda sample: sample.on_pilot(grouping)))
+        return replace(self, samples=self.samples.map(lambda sample: sample.on_pilot(grouping)))
+
+    def once(self, find: Callable[[], Kept], *inputs: object) -> Kept:
+        """Return what `find` gives, and share it with other outcomes' fits of the same `inputs`.
+
+        It may depend on these rows too, but not on their outcome. No fit may change it.
+        """
+        if self.shared is None:
+            return find()
+        sample = self.samples.outcome
+        return self.shared.once(find, sample.count, sample.pilot, *inputs)
 
     def absorbing(self, columns: Sequence[int], ranges: BySample[list[Range]]) -> "SamplingDesign":
         """Give each sample the effects whose codes, from zero up, are in some `columns`."""

@@ -61,17 +61,18 @@ class Means(Pass[Floats]):
 
 @dataclass(frozen=True, eq=False)
 class SumsWithFeature(Pass[Floats]):
-    """The row of `Grams` at one `place`, shape (k,)."""
+    """The row of `Grams` at one `place`, shape (k,), with zeros for the features not `used`."""
 
     features: Features
     place: int
+    used: Flags
     read: Reader
 
     def __call__(self, rows: Rows) -> Floats:
         """Return that of one chunk."""
         data, weights, _ = self.read(rows)
         with np.errstate(over="ignore", invalid="ignore"):
-            return self.features.sums(data, weights * self._one.evaluate(data)).ravel()
+            return self.features.sums(data, weights * self._one.evaluate(data), self.used).ravel()
 
     def cut(self, n_rows: int) -> list[slice]:
         """Cut as the features ask."""

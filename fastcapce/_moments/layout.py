@@ -11,7 +11,7 @@ from fastcapce._features.columns import Roles
 from fastcapce._features.families import LINEAR, Polynomials
 from fastcapce._features.features import Feature, Features, Grouping, members
 from fastcapce._moments.design import Sample, SamplingDesign
-from fastcapce._moments.gram_passes import Grams
+from fastcapce._moments.gram_passes import Grams, SumsWithFeature
 from fastcapce._moments.rows import Precision, Reader
 from fastcapce._types import BySample, Floats
 
@@ -142,17 +142,22 @@ class Layout:
         endogenous = (Feature(((family, LINEAR),)) for family in others)
         return Features((*regressors, *self.terms, *treatment, *outcome, *endogenous))
 
-    @property
-    def without_outcome(self) -> list[Feature]:
+    @cached_property
+    def without_outcome(self) -> Features:
         """Those that are the same for any outcome."""
-        return [own for j, own in enumerate(self.features) if j != self.at.outcome.start]
+        y, items = self.at.outcome, self.features.items
+        return Features(items[: y.start] + items[y.stop :])
 
-    def with_outcome(self, gram: Floats, sums: Floats, moments_only: bool) -> Floats:
+    def outcome_sums(self, sample: Sample, *, moments_only: bool) -> SumsWithFeature:
+        """Return the pass for y's row of the Gram matrix alone; see `stacks`."""
+        used, features = np.ones(len(self.features), bool), self.within(sample, None)
+        used[self.at.terms] = not moments_only
+        return SumsWithFeature(features, self.at.outcome.start, used, Reader(self.grouping))
+
+    def with_outcome(self, gram: Floats, sums: Floats) -> Floats:
         """Return another outcome's Gram matrix, with this one's `sums` in its place."""
-        gram, sums, y = gram.copy(), require_finite(sums), self.at.outcome.start
-        if moments_only:
-            sums[self.at.terms] = 0.0
-        gram[y] = gram[:, y] = sums
+        gram, y = gram.copy(), self.at.outcome.start
+        gram[y] = gram[:, y] = require_finite(sums)
         return gram
 
     def within(self, sample: Sample, precision: Precision | None) -> Features:

@@ -12,7 +12,6 @@ from fastcapce._features.features import Features
 from fastcapce._moments.binned_grams import Binned, sum_by_bins
 from fastcapce._moments.bins import Bins
 from fastcapce._moments.design import Counts, Sample, SamplingDesign
-from fastcapce._moments.gram_passes import SumsWithFeature
 from fastcapce._moments.layout import Layout, total_weight
 from fastcapce._moments.regression import GivenEndogenous, Regression, regress
 from fastcapce._moments.rows import Precision, Reader
@@ -292,12 +291,12 @@ def accumulate(
 ) -> Moments:
     """Return the moments of some rows, from one pass over each sample; see `Layout.stacks`."""
     stack = partial(layout.stacks, design, precision, moments_only=moments_only)
-    shared = design.shared if precision is None else None
-    if shared is None or (stacks := shared.of(layout.without_outcome, moments_only, stack)) is None:
+    if design.shared is None or precision is not None:
         return Moments(layout, design.counts, stack().map(itemgetter(0)), precision).checked()
-    sample, y = design.samples.outcome, layout.at.outcome.start
-    task = SumsWithFeature(layout.within(sample, None), y, Reader(layout.grouping))
-    gram = layout.with_outcome(stacks.outcome[0], sample.source.run(task), moments_only)
+    stacks = design.once(stack, "gram", layout.without_outcome, layout.n_regressors, moments_only)
+    sample = design.samples.outcome
+    sums = sample.source.run(layout.outcome_sums(sample, moments_only=moments_only))
+    gram = layout.with_outcome(stacks.outcome[0], sums)
     return Moments(layout, design.counts, BySample([gram])).checked()
 
 

@@ -1,44 +1,53 @@
-"""Sums that fits of several outcomes on the same rows can share, as no outcome enters them."""
+"""What fits of several outcomes on the same rows can share, as no outcome enters it."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import astuple
+from collections.abc import Callable, Hashable
+from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar, cast
+from weakref import WeakKeyDictionary
 
-from fastcapce._features.families import Computed, Family
-from fastcapce._features.features import Feature
+import numpy as np
 
-_Kept = TypeVar("_Kept")
+from fastcapce._features.features import Features
+from fastcapce._moments.rows import Rows
+
+Kept = TypeVar("Kept")
 
 
 class SharedSums:
-    """Keeps what the first fit to ask has summed. The others wait for it."""
+    """Keeps what the first fit to ask has found. The others wait for it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._slots: dict[Hashable, tuple[threading.Lock, list[Any]]] = {}
+        self._tokens: dict[Hashable, object] = {}  # A short key for each long one.
+        self._seen: WeakKeyDictionary[Any, object] = WeakKeyDictionary()
 
-    def of(
-        self, features: Iterable[Feature], detail: Hashable, find: Callable[[], _Kept]
-    ) -> _Kept | None:
-        """Return what `find` gives for some features; or None, if Python evaluates any of them.
-
-        Each fit builds its own families, so they are known by their values. `detail` is all else
-        that the sums depend on.
-        """
-        features, numbers = list(features), dict[Family, int]()
-        spelled = tuple(
-            (tuple((numbers.setdefault(own, len(numbers)), j) for own, j in atoms), scale)
-            for atoms, scale in features
-        )
-        families = [astuple(own) for own in numbers if not isinstance(own, Computed)]
-        if len(families) < len(numbers):
-            return None
+    def once(self, find: Callable[[], Kept], *inputs: object) -> Kept:
+        """Return what `find` gives. Each fit builds its own `inputs`, so they match by value."""
         with self._lock:
-            lock, kept = self._slots.setdefault(
-                (spelled, *families, detail), (threading.Lock(), [])
-            )
+            lock, kept = self._slots.setdefault(self._key(inputs), (threading.Lock(), []))
         with lock:
             if not kept:
                 kept.append(find())
-        return cast(_Kept, kept[0])
+        return cast(Kept, kept[0])
+
+    def _key(self, given: Any) -> Hashable:
+        if isinstance(given, np.ndarray):
+            return given.shape, given.tobytes()
+        if isinstance(given, tuple | list):
+            return tuple(map(self._key, given))
+        if not is_dataclass(given):
+            return cast(Hashable, given)
+        if given not in self._seen:
+            self._seen[given] = self._tokens.setdefault(self._contents(given), object())
+        return self._seen[given]
+
+    def _contents(self, given: Any) -> Hashable:
+        if isinstance(given, Rows):  # The outcome is their last column.
+            return self._key([*given.columns[:-1], given.weights, given.clusters])
+        if isinstance(given, Features):  # They are many, and their families are few.
+            families = {own for atoms, _ in given for own, _ in atoms}
+            keys = {own: self._key(own) for own in families}
+            return tuple([(scale, *[(keys[f], j) for f, j in atoms]) for atoms, scale in given])
+        return self._key([type(given).__name__, *(getattr(given, f.name) for f in fields(given))])

@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -39,7 +39,7 @@ from fastcapce._solvers.breaks import Pinned
 from fastcapce._solvers.solution import Solution
 from fastcapce._types import Floats
 from fastcapce.kernels._cells import PRODUCT, RESIDUAL
-from fastcapce.kernels._linalg import TINY
+from fastcapce.kernels._linalg import ROUNDING, TINY
 
 _FALSE_ALARMS = 0.02  # The chance that one score shows a pattern in pure noise.
 # A confounder that the pilot cannot see gives a bias of at most about 12 over its rows. Up to so
@@ -202,13 +202,13 @@ def _patterns(
     return found
 
 
-def _lone_patterns(frame: ModelFrame, moments: Moments, residual: Floats) -> set[tuple[int, int]]:
+def _lone_patterns(frame: ModelFrame, residuals: PatternScores) -> set[tuple[int, int]]:
     """Return each test that finds a pattern in one covariate, with that covariate."""
     axes, sample = _axes(frame), frame.design.samples.outcome
     if not (grids := _at_levels(_lone_shapes(dict(_sizes(axes))), frozenset())):
         return set()
     absorbed_share = sample.counts.absorbed_share(len(frame.roles.controls))
-    tests = _tests(sample, PatternScores.of(moments, sample, residual), axes, grids)
+    tests = _tests(sample, residuals, axes, grids)
     found = tests.rejections(absorbed_share)
     return {(test, column) for test, [column], _ in found}
 
@@ -320,10 +320,12 @@ def screen_covariates(functions: CovariateFunctions) -> InactiveCovariates:
     moments = _crude_moments(functions)
     [regression], coef = moments.regressions, moments.least_squares(CUBIC)
     of_outcome = regression.residual(regression.at.error(coef), reduced=True)
-    in_y, in_x = (
-        _lone_patterns(frame, moments, contrast)
-        for contrast in (of_outcome, regression.of_treatment)
+    sample = frame.design.samples.outcome
+    in_y = _lone_patterns(frame, PatternScores.of(moments, sample, of_outcome))
+    of_x = PatternScores.of(moments, sample, regression.of_treatment)._replace(
+        rounding=ROUNDING * regression.target_squares[regression.at.treatment]
     )
+    in_x = frame.design.once(partial(_lone_patterns, frame, of_x), "patterns in x")
     effect = frozenset(functions.continuous) - {j for test, j in in_y if test == PRODUCT}
     instruments = effect - {j for test, j in in_x if test == PRODUCT} - _shifters(frame)
     return InactiveCovariates(instruments - {j for _, j in in_y | in_x}, instruments, effect)

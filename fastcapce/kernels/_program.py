@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcapce._types import Floats, Integers
+from fastcapce._types import Flags, Floats, Integers
 from fastcapce.kernels import _fused
 from fastcapce.kernels._jit import frozen
 
@@ -108,16 +108,11 @@ class Program(NamedTuple):
             (m for m, pair in enumerate(pairs, 1) if max(pair) < contrasts.n_wide), default=0
         )
         own = _NO_VALUES if given is None else frozen(given[None])
-        scores = (
-            frozen(contrasts.stacked()),
-            own,
-            places,
-            (0, n_sides),
-            len(contrasts.watched),
-            scored,
-        )
+        every = frozen(contrasts.stacked())
+        scores = every, own, places, (0, n_sides), len(contrasts.watched), scored
+        program = self._only(np.asarray(every.any(axis=0))) if n_sides else self
         by_row = np.empty((1 + len(scored), n_rows))
-        arguments = frozen(data), frozen(weights[None]), *self, (0, 0, n_wide), *scores
+        arguments = frozen(data), frozen(weights[None]), *program, (0, 0, n_wide), *scores
         _fused.accumulate(*arguments, out, by_row)
         return out, by_row
 
@@ -138,12 +133,17 @@ class Program(NamedTuple):
         _fused.combine(frozen(data), frozen(contrasts), *self, out)
         return out
 
-    def sums(self, data: Floats, weights: Floats) -> Floats:
-        """Return Σ `weights[m]` × features, shape (m, k)."""
+    def sums(self, data: Floats, weights: Floats, used: Flags | None = None) -> Floats:
+        """Return Σ `weights[m]` × features, shape (m, k); or zero, for those not `used`."""
         out = np.zeros((len(weights), len(self.scales)))
-        _fused.add_up(frozen(data), frozen(weights), *self, out)
+        program = self if used is None else self._only(used)
+        _fused.add_up(frozen(data), frozen(weights), *program, out)
         return out
 
     def write(self, data: Floats, out: Floats, offset: int = 0) -> None:
         """Write the features into `out[:, offset:]`, skipping blocks where a spline is zero."""
         _fused.write(frozen(data), *self, out, offset)
+
+    def _only(self, used: Flags) -> "Program":
+        """Give the other features a scale of zero, so that the kernels never fill them."""
+        return Program(self.families, self.parameters, self.products, self.scales * used)

@@ -12,6 +12,7 @@ import pytest
 from statsmodels.stats.multitest import multipletests
 
 from fastcapce import (
+    RKHSCAPCE,
     TSLS,
     DataWarning,
     ParametricCAPCE,
@@ -101,24 +102,26 @@ def test_groups_that_are_fitted_at_once_hide_no_warning(covariance):
 
 
 @pytest.mark.parametrize(
-    ("n", "roles"),
+    ("cls", "n", "roles"),
     [
-        (20_000, {"covariates": "w", "controls": "c"}),
-        (20_000, {"absorb": "g"}),
-        (140_000, {"covariates": "w"}),
+        (SieveCAPCE, 20_000, {"covariates": "w", "controls": "c"}),
+        (SieveCAPCE, 20_000, {"absorb": "g"}),
+        (SieveCAPCE, 20_000, {"covariates": ["w", "c"], "instrument": ["z", "p"]}),
+        (RKHSCAPCE, 20_000, {"covariates": "w", "weights": "p", "clusters": "g"}),
+        (SieveCAPCE, 140_000, {"covariates": "w"}),
     ],
 )
-def test_outcomes_that_share_their_sums_are_as_if_alone(n, roles):
-    data = sample(n).assign(gappy=lambda t: t.b.where(t.w < 2))
+def test_outcomes_that_share_their_sums_are_as_if_alone(cls, n, roles):
+    data, roles = sample(n), ROLES | roles
     data["b"] = data["b"] - data.x * data.w / 4 * (not roles.get("covariates"))
     data["gappy"], names = data.b.where(data.p < 1.9), ["a", "b", "gappy"]
     one, two = (
-        SieveCAPCE(missing="drop", n_threads=count).fit_each(data, outcome=names, **ROLES, **roles)
+        cls(missing="drop", n_threads=count).fit_each(data, outcome=names, **roles)
         for count in (1, 2)
     )
     pd.testing.assert_frame_equal(one.tidy(), two.tidy(), check_exact=True)
     for name in names:
-        alone = SieveCAPCE(missing="drop").fit(data, outcome=name, **ROLES, **roles)
+        alone = cls(missing="drop").fit(data, outcome=name, **roles)
         error = alone.average_effect_.std_error
         np.testing.assert_allclose(
             one[name].average_effect_, alone.average_effect_, atol=error / 100

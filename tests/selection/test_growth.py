@@ -50,6 +50,15 @@ def test_a_product_too_faint_for_the_pilot_is_found_in_all_the_rows():
     assert "m(w1, w5)" in ParametricCAPCE(["1"]).fit(**roles).settings_["refined"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_outcomes_units_hide_no_covariate_that_changes_the_first_stage(seed):
+    z, hidden, noise, *w = np.random.default_rng(seed).normal(size=(5, 20_000))
+    x = z * (1 + np.sin(3 * w[0])) + hidden
+    roles = {"treatment": x, "instrument": z, "covariates": np.transpose(w)}
+    plain, large = (SieveCAPCE().fit(outcome=unit * (x + noise), **roles) for unit in (1, 1e7))
+    assert_close(large.average_effect_.std_error, 1e7 * plain.average_effect_.std_error, 1e-6)
+
+
 def test_a_product_of_categories_confounds_rows_that_are_alike_by_chance():
     rng = np.random.default_rng(0)
     w, u = rng.integers(0, 2, (8000, 3)), rng.integers(0, 2, 8000)
