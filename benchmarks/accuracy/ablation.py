@@ -21,7 +21,7 @@ from benchmarks.accuracy.scoring import (
     ratio_of_errors,
     scores,
 )
-from benchmarks.designs.control import BREAKS, TABCF, broken, tabcf
+from benchmarks.designs.control import BREAKS, TABCF, broken, stretched, tabcf
 from benchmarks.designs.drawn import DrawnDesign
 from benchmarks.designs.hard import HARD
 from benchmarks.tools.reporting import figure, publish, table
@@ -76,6 +76,7 @@ def large_designs():
 def control_designs():
     hard = {f"TabCF {a}, {b}": Case(partial(tabcf, first=a, second=b), 4000) for a, b in TABCF}
     hard["lognormal treatment"] = Case(partial(broken, how=BREAKS[1], seed=FIRST_SEED), 4000)
+    hard["stretched treatment"] = Case(partial(stretched, seed=FIRST_SEED), 4000)
     return [("blind", blind_cases(bent_seeds(_BENT_DESIGNS)), 1), ("hard", hard, PAPER_RUNS)]
 
 

@@ -114,6 +114,18 @@ BREAKS = [
     "confounding follows the instrument",
 ]
 
+
+def stretched(n, rng, seed):
+    """Draw a design whose instrument, or else its covariate, stretches the treatment's noise."""
+    pick = np.random.default_rng([seed, 7])
+    strength, amount = log_uniform(pick, 0.15, 0.6), pick.uniform(0.5, 1)
+    (z, w), (v, noise) = rng.uniform(-(3**0.5), 3**0.5, (2, n)), rng.normal(size=(2, n))
+    scale = np.exp(amount * (z if pick.random() < 0.5 else w) - amount**2)
+    x = strength**0.5 * z + (1 - strength) ** 0.5 * scale * v
+    y = x + np.sin(x) + w + v + noise / 2
+    return Draw(outcome=y, treatment=x, instrument=z, covariates=w, truth=1 + np.cos(x))
+
+
 # The least mean squared errors that the paper of TabCF (2026) reports, at 4,000 rows.
 TABCF = {("A3", "B5"): 0.177, ("A9", "B5"): 0.075, ("A3", "B11"): 0.239, ("A9", "B11"): 0.137}
 
