@@ -1,5 +1,7 @@
 """Coverage of levels, of the dose–response curve and of the average effect."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +15,7 @@ from fastcapce.simulation._paper import SETTINGS
 
 SEEDS = range(FIRST_SEED, FIRST_SEED + 400)
 FRESH = 200  # Rows, at which levels are scored.
-_BLIND_DRAWS = 50
+_BLIND_DRAWS, _BLIND_RUNS = 50, 4
 CLASSES = {f"`{cls.__name__}()`": cls for cls in (ParametricCAPCE, SieveCAPCE, RKHSCAPCE)}
 PARAMETRIC, *FLEXIBLE = CLASSES
 
@@ -88,6 +90,7 @@ def blind_levels_hold(model, draw):
     return levels_hold(model, fresh, fresh.outcome)
 
 
+@cache
 def blind_average(seed):
     """Each draw has the same number of clusters, so the population needs many draws."""
     rng = np.random.default_rng(seed)
@@ -98,7 +101,8 @@ def in_the_papers_settings(seeds):
     cells = {name: in_a_setting(name, len(seeds)) for name in SETTINGS}
     models = {name: CLASSES[name]() for name in FLEXIBLE}
     targets = {"level": blind_levels_hold, "ate": Average(blind_average)}
-    cells["Blind designs"] = cells_of(fits(grid(as_drawn, seed=seeds), models, **targets))
+    rows = fits(grid(as_drawn, seed=seeds), models, _BLIND_RUNS, **targets)
+    cells["Blind designs"] = cells_of(rows)
     return table(["", *cells], [[k, *(own.get(k, "") for own in cells.values())] for k in CLASSES])
 
 
