@@ -32,7 +32,7 @@ BLIND_RUNS, PAPER_RUNS, HARD_RUNS = 2, 10, 20
 _LARGE_ROWS, _LARGE_DESIGNS = 30_000, 40
 _LARGE_ONLY = "covariate_screening"  # It does nothing to a sample that the pilot holds whole.
 _FOR_SPEED = "binning"  # It should move no answer; `make accuracy-binning` measures it.
-_BENT_DESIGNS = 100
+_BENT_DESIGNS, _STRETCHED_DESIGNS = 100, 5
 OF_CONTROL = [
     "first_stage_scale",
     "weighted_first_stage",
@@ -76,7 +76,8 @@ def large_designs():
 def control_designs():
     hard = {f"TabCF {a}, {b}": Case(partial(tabcf, first=a, second=b), 4000) for a, b in TABCF}
     hard["lognormal treatment"] = Case(partial(broken, how=BREAKS[1], seed=FIRST_SEED), 4000)
-    hard["stretched treatment"] = Case(partial(stretched, seed=FIRST_SEED), 4000)
+    for number, seed in enumerate(BLIND_SEEDS[:_STRETCHED_DESIGNS], 1):
+        hard[f"stretched treatment {number}"] = Case(partial(stretched, seed=seed), 4000)
     return [("blind", blind_cases(bent_seeds(_BENT_DESIGNS)), 1), ("hard", hard, PAPER_RUNS)]
 
 
