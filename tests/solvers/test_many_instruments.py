@@ -46,7 +46,6 @@ def test_many_instruments_leave_no_lean_and_intervals_cover(model, kind):
     assert 0.89 <= np.mean(held) <= 0.99
 
 
-@pytest.mark.quick
 def test_the_correction_is_nagars_where_the_judges_are_alike():
     """With one leverage for all rows, the estimate is a k-class one with k − 1 ≈ (K − 2) / n."""
     rng, n, count = np.random.default_rng(0), 1200, 30
