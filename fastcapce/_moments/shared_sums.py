@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fastcapce._features.features import Features
+from fastcapce._features.user_functions import CheckedFunction
 from fastcapce._moments.rows import Rows
 
 Kept = TypeVar("Kept")
@@ -37,6 +38,8 @@ class SharedSums:
             return given.shape, given.tobytes()
         if isinstance(given, tuple | list):
             return tuple(map(self._key, given))
+        if isinstance(given, CheckedFunction):  # A user's own may have no hash, so it matches none.
+            return object()
         if not is_dataclass(given):
             return cast(Hashable, given)
         if given not in self._seen:

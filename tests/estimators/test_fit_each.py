@@ -1,6 +1,7 @@
 """Many outcomes and many groups in one call."""
 
 import pickle
+from dataclasses import dataclass
 
 import dask.dataframe
 import duckdb
@@ -17,6 +18,7 @@ from fastcapce import (
     DataWarning,
     ParametricCAPCE,
     SieveCAPCE,
+    Term,
     WeakInstrumentWarning,
     plots,
 )
@@ -126,6 +128,20 @@ def test_outcomes_that_share_their_sums_are_as_if_alone(cls, n, roles):
         np.testing.assert_allclose(
             one[name].average_effect_, alone.average_effect_, atol=error / 100
         )
+
+
+def test_outcomes_take_a_term_whose_function_cannot_be_hashed():
+    @dataclass
+    class Power:
+        degree: int
+
+        def __call__(self, x, w):
+            return x**self.degree
+
+    model, data = ParametricCAPCE(["1", Term(Power(1), name="line")]), sample(20_000)
+    fits = model.fit_each(data, outcome=["a", "b"], **ROLES)
+    assert not fits.errors
+    np.testing.assert_allclose(fits["a"].coef_, model.fit(data, outcome="a", **ROLES).coef_, 1e-6)
 
 
 def test_keys_follow_what_was_asked():
