@@ -21,7 +21,7 @@ from fastcapce._moments.source import PILOT_ROWS
 from fastcapce._progress import progress
 from fastcapce._results.fitted import Fitted
 from fastcapce._results.fitted_models import EvenEffect, FittedModels, OneFit, column_for
-from fastcapce._threads import for_each, threads
+from fastcapce._threads import for_each, thread_count, threads
 from fastcapce._warnings import gathered
 
 _BATCH_ROWS = 2**17  # Groups that are fitted at once then stay in the processor's cache.
@@ -137,14 +137,21 @@ class EachFit(Generic[_Model]):
                 if (number, j) not in done:
                     own = shared if _has_every_row(columns[outcome.variable.label]) else None
                     waiting[number, j] = partial(self._one, outcome, columns, own)
+        n_threads = max(thread_count() // max(len(waiting), 1), 1)
+
+        def fit(key: tuple[int, int]) -> tuple[tuple[int, int], OneFit[_Model]]:
+            with threads(
+                n_threads
+            ):  # Taking it off the list frees shared sums with their last fit.
+                return key, waiting.pop(key)()
+
         with progress("fits", len(waiting), "fit") as advance:
 
             def collect(entry: tuple[tuple[int, int], OneFit[_Model]]) -> None:
                 done.update([entry])
                 advance(1)
 
-            # Each is taken off the list, so a group's shared sums go with its last fit.
-            for_each(lambda key: (key, waiting.pop(key)()), list(waiting), collect)
+            for_each(fit, list(waiting), collect)
         return ((number, parts[j].label, done[number, j]) for number, j in sorted(done))
 
     def _one(

@@ -55,17 +55,19 @@ def sum_by_bins(
         gram, slopes, table = _sum_by_bins(sample, layout, bins, None)
         return gram, slopes, _StandIns(table, 0, bins)
 
-    nodes = (axis.nodes for axis in (bins.x, bins.w, bins.z))
-    gram, slopes, stand_ins = design.once(find, "bins", layout.without_outcome, *nodes)
-    sums = _with_outcome(sample, layout, bins, stand_ins)
+    gram, slopes, stand_ins = design.once(find, "bins", layout.without_outcome, *bins.nodes)
+    sums = _with_outcome(design, layout, bins, stand_ins)
     return layout.with_outcome(gram, sums), Binned(bins, slopes)
 
 
-def _with_outcome(sample: Sample, layout: Layout, bins: Bins, stand_ins: "_StandIns") -> Floats:
+def _with_outcome(
+    design: SamplingDesign, layout: Layout, bins: Bins, stand_ins: "_StandIns"
+) -> Floats:
     """Return y's row of the Gram matrix, given the `stand_ins` of another outcome's bins."""
     x, y = layout.at.treatment.start, layout.at.outcome.start
-    exactly = layout.outcome_sums(sample, moments_only=True)
-    sums = sample.source.run(_OutcomeByBin(layout, bins, exactly))
+    exactly = layout.outcome_sums(design.samples.outcome, moments_only=True)
+    bins, source = bins.coarse.shared(design)  # As for the scores, since x's cells are not used.
+    sums = source.run(_OutcomeByBin(layout, bins, exactly))
     found, regressors = sums.of_strays, layout.features.leading(layout.n_regressors)
     weighted = stand_ins.weights * stand_ins.fitted(sums.by_bin[:, :3, None])
     found[layout.at.regressors] += regressors.sums(stand_ins.points, weighted).ravel()
@@ -82,12 +84,12 @@ class _OutcomeByBin(Pass[BinnedSums[Floats, Floats]]):
     exactly: SumsWithFeature
 
     def __call__(self, rows: Rows) -> BinnedSums[Floats, Floats]:
-        (own, places), roles = self.bins.locate(rows), self.layout.roles
+        found, roles = self.bins.locate(rows), self.layout.roles
         x = np.subtract(rows.column(TREATMENT), roles.columns[TREATMENT].center, dtype=np.float64)
         y = np.subtract(rows.column(roles.outcome), self.layout.outcome_center, dtype=np.float64)
         table = np.zeros((self.bins.count, 5))
-        _bins.sum_outcome_by_bin(own, places, x, y, read_weights(rows), table)
-        return BinnedSums(table, self.exactly(rows.take(np.flatnonzero(own < 0))))
+        _bins.sum_outcome_by_bin(found.bins, found.places, x, y, read_weights(rows), table)
+        return BinnedSums(table, self.exactly(found.strays))
 
     def cut(self, n_rows: int) -> list[slice]:
         return spans(n_rows, _CHUNK_ROWS)
@@ -191,11 +193,11 @@ class _SumsByBin(Pass[BinnedSums[WaitingSums, Floats]]):
 
     def _sorted(self, rows: Rows) -> tuple[Floats, Integers, Rows]:
         """Return the records of the rows in order of their bins, each bin's end, and the strays."""
-        own, places = self.bins.locate(rows)
+        found = self.bins.locate(rows)
         records, ends = np.empty((rows.count, _bins.RECORD)), np.zeros(self.bins.count, np.int64)
         y = frozen(rows.column(self.layout.roles.outcome))
-        _bins.sort_by_bin(own, places, y, read_weights(rows), ends, records)
-        return records, ends, rows.take(np.flatnonzero(own < 0))
+        _bins.sort_by_bin(found.bins, found.places, y, read_weights(rows), ends, records)
+        return records, ends, found.strays
 
     def cut(self, n_rows: int) -> list[slice]:
         # Chunks of one length keep the peak of memory level. One thread adds while the others

@@ -1,24 +1,23 @@
 """The products of a large sample's scores, from those of its residuals in each bin."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from fastcapce._moments.bins import BinnedSums, Bins
+from fastcapce._moments.bins import BinnedSums, Bins, Located
+from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.gram_passes import Grams
 from fastcapce._moments.layout import Layout
 from fastcapce._moments.rows import Precision, Reader, Rows
 from fastcapce._moments.score_passes import INFLUENTIAL, ProductsByRow, Riders, RowProducts, Scores
-from fastcapce._moments.source import InMemory, Pass, Source
+from fastcapce._moments.source import InMemory, Pass
 from fastcapce._threads import spans
-from fastcapce._types import Codes, Flags, Floats
+from fastcapce._types import Flags, Floats
 from fastcapce.kernels import _bins
 from fastcapce.kernels._linalg import squared_norms
 
 _CHUNK_ROWS, _AT_ONCE = 2**17, 2**15  # Rows that repay a table; and that stay in the cache.
-_RIDING_AT_ONCE = 2**14
-_COARSER = 2  # Residuals are only squared, and need one in so many of the nodes of x.
 
 
 class TabulatedResiduals:
@@ -31,15 +30,9 @@ class TabulatedResiduals:
     def __init__(
         self, layout: Layout, bins: Bins, contrasts: Floats, given: Precision | None = None
     ) -> None:
-        at, roles = layout.at, layout.roles
-        x = bins.x._replace(nodes=np.r_[bins.x.nodes[:-1:_COARSER], bins.x.nodes[-1]])
-        self._bins, self._count = replace(bins, x=x), len(contrasts)
-        self._multiples = [
-            (j, column, own[block.start])
-            for j, own in enumerate(contrasts)
-            for column, block in ((roles.treatment, at.treatment), (roles.outcome, at.outcome))
-            if own[block.start]
-        ]
+        at, roles, x = layout.at, layout.roles, bins.x
+        self._centers = {j: roles.columns[j].center for j in (roles.treatment, roles.outcome)}
+        self._multiples = contrasts[:, [at.treatment.start, at.outcome.start]]
         of_x, of_z = np.zeros(contrasts.shape), np.zeros(contrasts.shape)
         of_x[:, at.terms], of_z[:, at.regressors] = (
             contrasts[:, at.terms],
@@ -61,29 +54,34 @@ class TabulatedResiduals:
                 (j, place, own.reshape(len(axis.nodes), -1)) for j, own in found.items()
             ]
 
-    def __call__(self, rows: Rows) -> tuple[Codes, Floats]:
-        """Return each row's bin, or −1; and the residuals, which are right for those in a bin."""
-        bins, places = self._bins.locate(rows)
-        values = np.zeros((self._count, rows.count))
-        for j, column, multiple in self._multiples:
-            center = self._bins.roles.columns[column].center
-            values[j] += multiple * np.subtract(rows.column(column), center, dtype=np.float64)
+    def __call__(self, located: Located) -> Floats:
+        """Return the residuals, which are right for the rows that are in a bin."""
+        rows, _, places = located
+        centered = np.empty((len(self._centers), rows.count))
+        for out, (column, center) in zip(centered, self._centers.items(), strict=True):
+            np.subtract(rows.column(column), center, out=out, dtype=np.float64)
+        values = self._multiples @ centered
         for j, place, surface in self._surfaces:
             _bins.add_surface(places[place], places[1], surface, values[j])
-        return bins, values
+        return values
 
 
 def products_by_bins(
-    source: Source, layout: Layout, bins: Bins, scores: Scores, pairs: Sequence[tuple[int, int]]
+    design: SamplingDesign,
+    layout: Layout,
+    bins: Bins,
+    scores: Scores,
+    pairs: Sequence[tuple[int, int]],
 ) -> RowProducts:
     """Return what `ProductsByRow` would, for rows of equal weight and sides of z and w alone."""
     contrasts, (points, precisions) = scores.contrasts, bins.middles(scores.read.precision)
     # A row's leverage varies within its bin, so any bin that comes near has its rows examined.
     leverages = precisions * squared_norms(scores.inputs.combine(points, contrasts.watched))
+    bins, source = bins.coarse.shared(design)
     residuals = TabulatedResiduals(layout, bins, contrasts.residuals, scores.given)
     exactly = ProductsByRow(scores._replace(riders=None), pairs)
     examined = leverages > INFLUENTIAL / 2
-    sums = source.run(_ProductsByBin(residuals, exactly, examined, scores.riders))
+    sums = source.run(_ProductsByBin(bins, residuals, exactly, examined, scores.riders))
     n_weighted = len(contrasts.residuals) - (scores.given is not None)
     for table, pair in zip(sums.by_bin, pairs, strict=True):
         table *= precisions ** sum(number < n_weighted for number in pair)
@@ -101,6 +99,7 @@ def products_by_bins(
 
 @dataclass(frozen=True, eq=False)
 class _ProductsByBin(Pass[BinnedSums[Floats, RowProducts]]):
+    bins: Bins
     residuals: TabulatedResiduals
     exactly: ProductsByRow
     examined: Flags  # The bins whose rows count as strays.
@@ -108,18 +107,18 @@ class _ProductsByBin(Pass[BinnedSums[Floats, RowProducts]]):
 
     def __call__(self, rows: Rows) -> BinnedSums[Floats, RowProducts]:
         pairs, strays = np.array(self.exactly.pairs, np.int64), []
-        table = np.zeros((len(pairs), len(self.examined)))
+        table, of_riders = np.zeros((len(pairs), len(self.examined))), np.zeros(())
         for span in spans(rows.count, _AT_ONCE):
-            bins, values = self.residuals(rows.take(span))
+            found = self.bins.locate(rows.take(span))
             if self.examined.any():
-                bins[self.examined[bins]] = -1
-            _bins.add_products_by_bin(bins, values, pairs, table)
-            strays.append(span.start + np.flatnonzero(bins < 0))
-        exact = self.exactly(rows.take(np.concatenate(strays)))
-        if self.riders is not None:
-            for part in map(rows.take, spans(rows.count, _RIDING_AT_ONCE)):
-                data, [weights], _ = Reader()(part)
-                exact.of_riders += self.riders.products(self.riders.scores(data, weights))
+                found = found._replace(bins=np.where(self.examined[found.bins], -1, found.bins))
+            _bins.add_products_by_bin(found.bins, self.residuals(found), pairs, table)
+            strays.append(found.strays)
+            if self.riders is not None:
+                data, [weights], _ = Reader()(found.rows)
+                of_riders = of_riders + self.riders.gram(data, weights)
+        exact = self.exactly(Rows.joined(strays))
+        exact.of_riders += of_riders
         return BinnedSums(table, exact)
 
     def cut(self, n_rows: int) -> list[slice]:

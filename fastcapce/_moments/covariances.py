@@ -100,12 +100,14 @@ class ScoreProducts:
     def __init__(
         self,
         moments: Moments,
-        sample: Sample,
+        design: SamplingDesign,
+        index: int,
         errors: Sequence[Sequence[Score]],
         watched: Floats | None,
         given: GivenResidual | None,
         riders: Riders | None,
     ) -> None:
+        sample = design.samples[index]
         every, n_regressors = list(itertools.chain(*errors)), moments.layout.n_regressors
         if given is not None and not any(score.residual is given.contrast for score in every):
             given = None
@@ -142,7 +144,7 @@ class ScoreProducts:
         used = [sorted({self._numbers[id(own.residual)] for own in error}) for error in errors]
         pairs = sorted({(i, j) for own in used for i in own for j in own if j <= i})
         if binned is not None:
-            by_bins = sample.source, moments.layout, binned.bins
+            by_bins = design, moments.layout, binned.bins
             meat = Meat.of_rows(products_by_bins(*by_bins, scores, pairs), scores, pairs)
         else:
             distinct = None
@@ -233,12 +235,11 @@ def measure(
 ) -> Measured:
     """Measure sums of scores, each sample's leverages in `watched` contrasts, and any `riders`."""
     found, count = [], len(design.samples)
-    for index, sample in enumerate(design.samples):
+    for index in range(count):
         owned = [of_sample(error, index, count) for error in errors]
         contrasts = watched[index] if index < len(watched) else None
-        found.append(
-            ScoreProducts(moments, sample, owned, contrasts, given, riders) if any(owned) else None
-        )
+        wanted = owned, contrasts, given, riders
+        found.append(ScoreProducts(moments, design, index, *wanted) if any(owned) else None)
     return Measured(BySample(found))
 
 

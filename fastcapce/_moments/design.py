@@ -37,7 +37,7 @@ from fastcapce.kernels._linalg import TINY
 _EQUAL = 1 + 1e-9  # Kish's factor for equal weights, with room for rounding.
 # Within this factor of one, no power of a weight that a fit takes overflows.
 _ORDINARY_WEIGHT = 1e12
-_MOST_KEPT = 2**21  # Rows. A column of so many takes 16 MB.
+MOST_KEPT = 2**21  # Rows. A column of so many takes 16 MB.
 
 
 class Counts(NamedTuple):
@@ -181,7 +181,7 @@ class Sample:
     def with_columns(self, columns: Callable[[Floats], Sequence[Floats]]) -> "Sample":
         """Add those that a function gives. A large or streamed sample finds them in each pass."""
         source = InMemory(self.pilot) if self.within_pilot else self.source
-        if isinstance(source, InMemory) and self.count <= _MOST_KEPT:
+        if isinstance(source, InMemory) and self.count <= MOST_KEPT:
             return replace(self, source=source.with_columns(columns))
         return replace(self, source=Changed(source, partial(_with_columns, columns)))
 

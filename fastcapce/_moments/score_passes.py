@@ -64,6 +64,12 @@ class Riders(NamedTuple):
         contrasts = ScoreContrasts(none, self.contrasts, none, 0)
         return self.features.score_grams(data, weights, contrasts, [], None, self.pairs)[1][1:]
 
+    def gram(self, data: Floats, weights: Floats) -> Floats:
+        """Return the products of those scores, without holding them."""
+        assert self.features is not None
+        watched = self.contrasts[:0]
+        return self.features.product_gram(data, weights, self.contrasts, self.pairs, watched)[0]
+
     def products(self, scores: Floats) -> Floats:
         """Add up the products of some units' scores (scores, units)."""
         return scores @ scores.T if self.joint else np.diag(np.vecdot(scores, scores))

@@ -11,15 +11,16 @@ import numpy as np
 from fastcapce._features.features import Features
 from fastcapce._features.user_functions import CheckedFunction
 from fastcapce._moments.rows import Rows
+from fastcapce._threads import thread_count, threads
 
 Kept = TypeVar("Kept")
 
 
 class SharedSums:
-    """Keeps what the first fit to ask has found. The others wait for it."""
+    """Keeps what the first fit to ask has found. The others wait, so it takes their threads."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock, self._n_threads = threading.Lock(), thread_count()
         self._slots: dict[Hashable, tuple[threading.Lock, list[Any]]] = {}
         self._tokens: dict[Hashable, object] = {}  # A short key for each long one.
         self._seen: WeakKeyDictionary[Any, object] = WeakKeyDictionary()
@@ -30,7 +31,8 @@ class SharedSums:
             lock, kept = self._slots.setdefault(self._key(inputs), (threading.Lock(), []))
         with lock:
             if not kept:
-                kept.append(find())
+                with threads(self._n_threads):
+                    kept.append(find())
         return cast(Kept, kept[0])
 
     def _key(self, given: Any) -> Hashable:

@@ -91,11 +91,13 @@ def fine_enough(solution: Solution, pilot: Sample) -> bool:
     moments, coef = solution.moments, solution.coef
     if moments.binned is None:
         return True
-    bins, layout, rows = moments.binned.bins, moments.layout, pilot.source.pilot(_CHECKED_ROWS)
+    bins, layout = moments.binned.bins.coarse, moments.layout
+    rows = pilot.source.pilot(_CHECKED_ROWS)
     contrasts = np.array([*moments.residuals(coef), moments.regressions.outcome.of_treatment])
     data, [weights], _ = Reader(None, moments.precision)(rows)
     exact = layout.features.combine(data, contrasts)
-    own, tabulated = TabulatedResiduals(layout, bins, contrasts)(rows)
+    _, own, _ = located = bins.locate(rows)
+    tabulated = TabulatedResiduals(layout, bins, contrasts)(located)
     weights, slopes, moved = weights * (own >= 0), layout.terms.derivative, data.copy()
     if bins.w.column is not None:
         moved[bins.w.column] = bins.w.middles[own % len(bins.w.middles)]

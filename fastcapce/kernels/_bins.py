@@ -4,11 +4,15 @@ Columns come as *places* among their nodes; see `_grouping.locate`. A row with a
 outside the nodes, and is a *stray*. Bins are numbered with w varying fastest.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from fastcapce._types import Codes, Floats, Integers
 from fastcapce.kernels._jit import kernel, routine
 from fastcapce.kernels._lanes import NARROW, load_narrow, store
+
+Places: TypeAlias = tuple[Floats, Floats, Floats]  # In x, w and z.
 
 # A row lies a share u of the way across its bin in w, and a share v in z. Each bin has three rows
 # of sums: of its columns as they are, times u, and times v. These are the first columns. Those of
@@ -21,9 +25,9 @@ RECORD = _X + 1
 
 
 @kernel
-def number_bins(places: Floats, n_of_w: int, out: Codes) -> None:
-    """Write each row's bin from its `places` in x, w and z; or −1 for a stray."""
-    x, w, z = places[0], places[1], places[2]
+def number_bins(places: Places, n_of_w: int, out: Codes) -> None:
+    """Write each row's bin, or −1 for a stray."""
+    x, w, z = places
     for i in range(len(out)):
         inside = (x[i] >= 0) & (w[i] >= 0) & (z[i] >= 0)
         out[i] = np.int32(z[i]) * n_of_w + np.int32(w[i]) if inside else -1
@@ -31,9 +35,10 @@ def number_bins(places: Floats, n_of_w: int, out: Codes) -> None:
 
 @kernel
 def sort_by_bin(
-    bins: Codes, places: Floats, y: Floats, weights: Floats, ends: Integers, out: Floats
+    bins: Codes, places: Places, y: Floats, weights: Floats, ends: Integers, out: Floats
 ) -> None:
     """Copy the rows that are in bins, in order of those. The `ends` of the bins start as zeros."""
+    x, w, z = places
     for own in bins:
         if own >= 0:
             ends[np.uint64(own)] += 1
@@ -44,22 +49,22 @@ def sort_by_bin(
         if bins[i] >= 0:
             record = out[np.uint64(ends[np.uint64(bins[i])])]
             ends[np.uint64(bins[i])] += 1
-            record[_WEIGHT], record[_X], record[Y] = weights[i], places[0, i], y[i]
-            record[U] = places[1, i] - np.int64(places[1, i])
-            record[V] = places[2, i] - np.int64(places[2, i])
+            record[_WEIGHT], record[_X], record[Y] = weights[i], x[i], y[i]
+            record[U], record[V] = w[i] - np.int64(w[i]), z[i] - np.int64(z[i])
 
 
 @kernel
 def sum_outcome_by_bin(
-    bins: Codes, places: Floats, x: Floats, y: Floats, weights: Floats, out: Floats
+    bins: Codes, places: Places, x: Floats, y: Floats, weights: Floats, out: Floats
 ) -> None:
     """Add those of a bin's own sums that hold y to its row of `out`: y, uy, vy, xy and y²."""
+    _, w, z = places
     for i in range(len(bins)):
         if bins[i] >= 0:
             own, by_y = np.uint64(bins[i]), weights[i] * y[i]
             out[own, 0] += by_y
-            out[own, 1] += by_y * (places[1, i] - np.int64(places[1, i]))
-            out[own, 2] += by_y * (places[2, i] - np.int64(places[2, i]))
+            out[own, 1] += by_y * (w[i] - np.int64(w[i]))
+            out[own, 2] += by_y * (z[i] - np.int64(z[i]))
             out[own, 3] += by_y * x[i]
             out[own, 4] += by_y * y[i]
 
