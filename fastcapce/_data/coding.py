@@ -23,6 +23,7 @@ from fastcapce._moments.column_passes import Ranges
 from fastcapce._moments.dependence import Clusters, Dependence
 from fastcapce._moments.design import Sample, SamplingDesign
 from fastcapce._moments.rows import Rows
+from fastcapce._moments.shared_sums import SharedSums
 from fastcapce._moments.source import PILOT_ROWS, InMemory, Source
 from fastcapce._threads import spans
 from fastcapce._types import BySample, Codes, Range
@@ -134,6 +135,7 @@ def code_tables(
     per_covariate: int = 1,
     *,
     any_pilot: bool = False,
+    shared: SharedSums | None = None,
 ) -> Coded:
     """Do so for columns that have been found.
 
@@ -149,7 +151,9 @@ def code_tables(
     n_held = sum(table.count for table in cleaned if isinstance(table.blocks, Block))
     n_bytes = sum(own.bytes_per_row for own in variables) * n_held
     _checks.memory("coding the terms and categories", n_bytes, "Use fewer of them, or absorb some.")
-    coded = (_encode(Encoder(variables, outcome, own.weights), own, any_pilot) for own in cleaned)
+    coded = (
+        _encode(Encoder(variables, outcome, own.weights), own, any_pilot, shared) for own in cleaned
+    )
     samples, ranges = zip(*coded, strict=True)
     effects = [Variable("absorb", name) for name, _ in cleaned.treatment.groups.absorbed]
     return Coded(
@@ -170,13 +174,15 @@ def _learned(variable: Variable | Product, tables: BySample[Cleaned]) -> Variabl
     return variable.learn(learn) if isinstance(variable, Product) else learn(variable)
 
 
-def _encode(encoder: Encoder, table: Cleaned, any_pilot: bool) -> tuple[Sample, list[Range]]:
+def _encode(
+    encoder: Encoder, table: Cleaned, any_pilot: bool, shared: SharedSums | None
+) -> tuple[Sample, list[Range]]:
     given = (*encoder.variables, encoder.outcome)
     for variable in given:
         for own in variable.variables if isinstance(variable, Product) else [variable]:
             own.check(tally_of(table, own))
     roles = {label_in(table.labels, own): own.role for own in given if isinstance(own, Variable)}
-    choose = partial(pilot.choose_pilot, table, roles, encoder)
+    choose = partial(pilot.choose_pilot, table, roles, encoder, shared)
     source: Source
     if isinstance(table.blocks, Block):
         chosen = None if any_pilot or table.count <= PILOT_ROWS else choose()

@@ -13,6 +13,7 @@ from fastcapce._data.streams import Add, each
 from fastcapce._data.values import Labels, Tally
 from fastcapce._moments.keys import FINEST, Census, KeyIndex, RowKeys, Ruler, scrambled
 from fastcapce._moments.rows import Rows
+from fastcapce._moments.shared_sums import SharedSums
 from fastcapce._moments.source import PILOT_ROWS
 from fastcapce._threads import for_each, spans
 from fastcapce._types import Flags, Floats, Integers, Range
@@ -88,7 +89,9 @@ def _sums(hashes: RowHashes, block: Block) -> Floats:
     return np.array([column.sum(dtype=np.float64) for column in hashes.columns(block)])
 
 
-def choose_pilot(table: Cleaned, roles: Mapping[str, str], encode: Encode) -> Rows:
+def choose_pilot(
+    table: Cleaned, roles: Mapping[str, str], encode: Encode, shared: SharedSums | None
+) -> Rows:
     """Return the rows with the least keys, or if rows repeat, a fair share of each one's copies.
 
     `roles` gives each variable's by its label. The outcome is left out of the keys if the others
@@ -102,7 +105,8 @@ def choose_pilot(table: Cleaned, roles: Mapping[str, str], encode: Encode) -> Ro
         hashes = RowHashes.of_numbers(table, salts, coarse=count < len(_ROLES))
         if not hashes.keys.rulers:
             continue
-        drawn: _Drawn | None = table.blocks.run(partial(_draw, _Least(hashes, share), encode))
+        rule = _Least(hashes, share, shared)
+        drawn: _Drawn | None = table.blocks.run(partial(_draw, rule, encode))
         if drawn is not None and fewest < n_different(drawn.tickets) <= len(drawn.tickets) < most:
             return drawn.first(PILOT_ROWS)
     census: Census = table.blocks.run(partial(_count, hashes := RowHashes.of_all(table)))
@@ -141,8 +145,15 @@ class _Least:
 
     hashes: RowHashes | None
     share: float
+    shared: SharedSums | None = None  # With the fits of other outcomes on the same rows.
 
     def offer(self, block: Block, start: int) -> tuple[Integers, Keys]:
+        find = partial(self._below_share, block, start)
+        if self.shared is None or self.hashes is None:
+            return find()
+        return self.shared.once(find, "pilot", self.hashes.labels, self.hashes.keys, start)
+
+    def _below_share(self, block: Block, start: int) -> tuple[Integers, Keys]:
         keys = _lots(block, start) if self.hashes is None else self.hashes(block)
         places = np.flatnonzero(keys <= np.uint64(min(int(self.share * 2**64), 2**64 - 1)))
         return places, keys[places]

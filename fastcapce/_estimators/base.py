@@ -244,10 +244,7 @@ class Estimator(SharedArguments, Results, Routed, Pickled):
     def _fit_resolved(
         self, resolved: Resolved, formula: str | None, seed: int, shared: SharedSums | None = None
     ) -> Self:
-        frame = self._read(resolved)
-        if shared is not None:
-            frame = replace(frame, design=replace(frame.design, shared=shared))
-        solved = self._solve(frame, seed)
+        solved = self._solve(self._read(resolved, shared), seed)
         frame, solution, *_ = solved
         if not np.isfinite(solution.coef).all():
             raise ValueError("the estimate overflows in these units. Rescale the columns.")
@@ -347,12 +344,12 @@ class Estimator(SharedArguments, Results, Routed, Pickled):
     def _is_linear(self) -> bool:
         return self._TERMS_OF == "model"
 
-    def _read(self, resolved: Resolved) -> ModelFrame:
+    def _read(self, resolved: Resolved, shared: SharedSums | None) -> ModelFrame:
         linear, two_steps = self._is_linear, self._has_control_function()
         adjusted = any(own.role == "covariate" for own in resolved.variables)
         any_pilot = linear or (self._is_textbook() and not (adjusted or two_steps))
         drop, width = self.missing == "drop", self._features_per_covariate()
-        coded = code_tables(resolved, drop, width, any_pilot=any_pilot)
+        coded = code_tables(resolved, drop, width, any_pilot=any_pilot, shared=shared)
         if two_steps:
             require_one_equation(coded)
         if not linear and (tied := tied_to_treatment(coded.variables)):
@@ -365,6 +362,8 @@ class Estimator(SharedArguments, Results, Routed, Pickled):
         if not (in_their_units or isinstance(self.penalty, numbers.Real)):
             coded = coded._replace(design=coded.design.evenly_weighted())
         frame = build_frame(coded, recodes=self._may_recode())
+        if shared is not None:
+            frame = replace(frame, design=replace(frame.design, shared=shared))
         return replace(frame, control_function=True) if two_steps else frame
 
     def _auxiliary(self, data: Any) -> AuxiliaryRegressions:

@@ -137,12 +137,11 @@ class EachFit(Generic[_Model]):
                 if (number, j) not in done:
                     own = shared if _has_every_row(columns[outcome.variable.label]) else None
                     waiting[number, j] = partial(self._one, outcome, columns, own)
-        n_threads = max(thread_count() // max(len(waiting), 1), 1)
+        n_threads = max(thread_count() // max(len(waiting), 1), 1)  # Fits may be few.
 
         def fit(key: tuple[int, int]) -> tuple[tuple[int, int], OneFit[_Model]]:
-            with threads(
-                n_threads
-            ):  # Taking it off the list frees shared sums with their last fit.
+            # Each is taken off the list, so a group's shared sums go with its last fit.
+            with threads(n_threads):
                 return key, waiting.pop(key)()
 
         with progress("fits", len(waiting), "fit") as advance:

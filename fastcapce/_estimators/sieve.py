@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -91,7 +92,8 @@ class SieveCAPCE(Estimator):
 
         def specify(functions: CovariateFunctions) -> Plan:
             basis, models = sieve_models(functions, kind, degrees)
-            stage = flexible_stage(functions, self.instrument_degree)
+            build = partial(flexible_stage, functions, self.instrument_degree)
+            stage = functions.once(build, "stage")
             return Plan(stage, basis, penalty_for(models, penalty, self._rules))
 
         return self._solve_flexible(frame, specify, own_form=degrees is None and penalty is None)

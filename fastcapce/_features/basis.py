@@ -1,6 +1,7 @@
 """A fit's features: the nuisance B, the instruments A, and the terms Φ with their priors."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,11 @@ class FirstStage:
     n_main: int
     n_optional: int = 0
     n_control_products: int = 0
+
+    @cached_property
+    def features(self) -> Features:
+        """All the regressors."""
+        return Features((*self.nuisance, *self.excluded))
 
     def as_stand_in(self) -> "FirstStage":
         """Return a stage that asks for no rows, as the dense solver that it serves does not."""

@@ -76,7 +76,7 @@ def row_effects(frame: ModelFrame, solution: Solution) -> RowEffects | str:
     if not any(feature.atoms for feature in slopes):
         return RowEffects(sample, solution, slopes, np.array([feature.scale for feature in slopes]))
     try:
-        means = require_finite(frame.design.once(partial(sample.means, slopes), "means", slopes))
+        means = require_finite(frame.design.means(slopes))
     except ValueError as error:  # The fit needs only a term's integral, which may exist even so.
         return str(error)
     return RowEffects(sample, solution, slopes, means)

@@ -12,7 +12,6 @@ from fastcapce._data.frame import ModelFrame
 from fastcapce._inference.average import RowEffects
 from fastcapce._moments.covariances import stacked
 from fastcapce._moments.moments import Score
-from fastcapce._moments.rows import Reader
 from fastcapce._solvers.solution import Errors, Solution
 from fastcapce._types import Floats
 from fastcapce.kernels._linalg import TINY
@@ -52,13 +51,13 @@ def direct_effects(
     moved = [moments.direct_residual(*own) for own in zip(places, (rule @ sums).T, strict=True)]
     contrasts = [side[None], np.array([*moments.residuals(solution.coef), *moved])]
     sample = frame.design.samples.outcome
-    data, [weights], _ = Reader(None, moments.precision)(sample.pilot)
-    features = moments.features(sample)
+    (data, [weights], order), features = moments.reader(sample.pilot), moments.features(sample)
     values = features.combine(data, stacked(contrasts, len(features)))
     if convention == "classical":
         scores = totals = values[1:] * np.sqrt(weights)
     else:
-        scores = values[1:] * (values[0] * weights)
+        scores = np.empty(values[1:].shape)  # In the pilot's own order, as its clusters are.
+        scores[:, order] = values[1:] * (values[0] * weights)
         totals = sample.cluster_totals(scores, sample.count / len(weights))
     variances = np.maximum(np.vecdot(scores, totals), TINY)
     quadratic = variances[1:] / variances[0]

@@ -55,7 +55,7 @@ def sum_by_bins(
         gram, slopes, table = _sum_by_bins(sample, layout, bins, None)
         return gram, slopes, _StandIns(table, 0, bins)
 
-    gram, slopes, stand_ins = design.once(find, "bins", layout.without_outcome, *bins.nodes)
+    gram, slopes, stand_ins = design.once(find, "bins", layout.without_outcome, bins)
     sums = _with_outcome(design, layout, bins, stand_ins)
     return layout.with_outcome(gram, sums), Binned(bins, slopes)
 
@@ -66,7 +66,7 @@ def _with_outcome(
     """Return y's row of the Gram matrix, given the `stand_ins` of another outcome's bins."""
     x, y = layout.at.treatment.start, layout.at.outcome.start
     exactly = layout.outcome_sums(design.samples.outcome, moments_only=True)
-    bins, source = bins.coarse.shared(design)  # As for the scores, since x's cells are not used.
+    bins, source = bins.coarse.shared(design)  # No cell of x is used, so the scores' bins serve.
     sums = source.run(_OutcomeByBin(layout, bins, exactly))
     found, regressors = sums.of_strays, layout.features.leading(layout.n_regressors)
     weighted = stand_ins.weights * stand_ins.fitted(sums.by_bin[:, :3, None])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastcapce._moments.bins import BinnedSums, Bins, Located
+from fastcapce._moments.bins import BinAxis, BinnedSums, Bins, Located
 from fastcapce._moments.design import SamplingDesign
 from fastcapce._moments.gram_passes import Grams
 from fastcapce._moments.layout import Layout
@@ -13,11 +13,12 @@ from fastcapce._moments.rows import Precision, Reader, Rows
 from fastcapce._moments.score_passes import INFLUENTIAL, ProductsByRow, Riders, RowProducts, Scores
 from fastcapce._moments.source import InMemory, Pass
 from fastcapce._threads import spans
-from fastcapce._types import Flags, Floats
+from fastcapce._types import Flags, Floats, Integers
 from fastcapce.kernels import _bins
+from fastcapce.kernels._jit import frozen
 from fastcapce.kernels._linalg import squared_norms
 
-_CHUNK_ROWS, _AT_ONCE = 2**17, 2**15  # Rows that repay a table; and that stay in the cache.
+_CHUNK_ROWS, _AT_ONCE = 2**17, 2**16  # Rows that repay a table; and that are copied at a time.
 
 
 class TabulatedResiduals:
@@ -30,40 +31,45 @@ class TabulatedResiduals:
     def __init__(
         self, layout: Layout, bins: Bins, contrasts: Floats, given: Precision | None = None
     ) -> None:
-        at, roles, x = layout.at, layout.roles, bins.x
-        self._centers = {j: roles.columns[j].center for j in (roles.treatment, roles.outcome)}
-        self._multiples = contrasts[:, [at.treatment.start, at.outcome.start]]
+        at, roles = layout.at, layout.roles
+        self._columns, self._count = (roles.treatment, roles.outcome), len(contrasts)
         of_x, of_z = np.zeros(contrasts.shape), np.zeros(contrasts.shape)
-        of_x[:, at.terms], of_z[:, at.regressors] = (
-            contrasts[:, at.terms],
-            contrasts[:, at.regressors],
-        )
+        of_x[:, at.terms] = contrasts[:, at.terms]
+        of_z[:, at.regressors] = contrasts[:, at.regressors]
         # A residual with no instrument in it needs only the one surface.
         alone = ~contrasts[:, at.instruments].any(axis=1)
         of_x[alone] += of_z[alone]
-        self._surfaces = list[tuple[int, int, Floats]]()
-        for place, axis, parts, used in ((0, x, of_x, of_x.any(axis=1)), (2, bins.z, of_z, ~alone)):
-            points, found = bins.points(axis, axis.nodes[:, None], bins.w.nodes), {}
-            if numbers := np.flatnonzero(used).tolist():
-                found = dict(
-                    zip(numbers, layout.features.combine(points, parts[used]), strict=True)
-                )
-            if given is not None and axis is x:
-                found[len(contrasts) - 1] = given(points)
-            self._surfaces += [
-                (j, place, own.reshape(len(axis.nodes), -1)) for j, own in found.items()
-            ]
+        of_z[alone] = 0.0
 
-    def __call__(self, located: Located) -> Floats:
+        def surfaces(axis: BinAxis, parts: Floats, last: Precision | None) -> _bins.Surfaces:
+            points = bins.points(axis, axis.nodes[:, None], bins.w.nodes)
+            owners = np.flatnonzero(parts.any(axis=1))
+            heights = layout.features.combine(points, parts[owners])
+            if last is not None:
+                heights, owners = np.vstack([heights, last(points)]), np.r_[owners, len(parts) - 1]
+            return heights.reshape(len(owners), len(axis.nodes), len(bins.w.nodes)), owners
+
+        self._tables: _bins.ResidualTables = (
+            (float(roles.columns[roles.treatment].center), float(layout.outcome_center)),
+            contrasts.take([at.treatment.start, at.outcome.start], axis=1),
+            surfaces(bins.x, of_x, given),
+            surfaces(bins.z, of_z, None),
+        )
+
+    def __call__(self, found: Located) -> Floats:
         """Return the residuals, which are right for the rows that are in a bin."""
-        rows, _, places = located
-        centered = np.empty((len(self._centers), rows.count))
-        for out, (column, center) in zip(centered, self._centers.items(), strict=True):
-            np.subtract(rows.column(column), center, out=out, dtype=np.float64)
-        values = self._multiples @ centered
-        for j, place, surface in self._surfaces:
-            _bins.add_surface(places[place], places[1], surface, values[j])
+        values = np.empty((self._count, found.rows.count))
+        _bins.look_up(self._tables, found.places, *self._x_and_y(found.rows), values)
         return values
+
+    def add_products(self, found: Located, pairs: Integers, out: Floats) -> None:
+        """Add those of some `pairs` of residuals to `out` (pairs, bins)."""
+        x, y = self._x_and_y(found.rows)
+        _bins.add_products_by_bin(self._tables, found.bins, found.places, x, y, pairs, out)
+
+    def _x_and_y(self, rows: Rows) -> tuple[Floats, Floats]:
+        x, y = (frozen(rows.column(j)) for j in self._columns)
+        return x, y
 
 
 def products_by_bins(
@@ -112,7 +118,7 @@ class _ProductsByBin(Pass[BinnedSums[Floats, RowProducts]]):
             found = self.bins.locate(rows.take(span))
             if self.examined.any():
                 found = found._replace(bins=np.where(self.examined[found.bins], -1, found.bins))
-            _bins.add_products_by_bin(found.bins, self.residuals(found), pairs, table)
+            self.residuals.add_products(found, pairs, table)
             strays.append(found.strays)
             if self.riders is not None:
                 data, [weights], _ = Reader()(found.rows)

@@ -1,11 +1,11 @@
 """The bins of a large sample: the nodes of x, w and z, and where rows lie among those."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from fastcapce._features.columns import Roles
 from fastcapce._moments.design import MOST_KEPT, SamplingDesign
 from fastcapce._moments.rows import Precision, Rows
 from fastcapce._moments.source import InMemory, Source, Sums
@@ -48,7 +48,7 @@ class Located(NamedTuple):
 class Bins:
     """Each bin is a cell of w by a cell of z. Functions of x are tabulated in its own cells."""
 
-    roles: Roles
+    n_columns: int  # Of the rows.
     x: BinAxis
     w: BinAxis
     z: BinAxis
@@ -59,12 +59,7 @@ class Bins:
         """The number of bins."""
         return len(self.w.middles) * len(self.z.middles)
 
-    @property
-    def nodes(self) -> list[Floats]:
-        """Those of x, w and z."""
-        return [axis.nodes for axis in (self.x, self.w, self.z)]
-
-    @property
+    @cached_property
     def coarse(self) -> "Bins":
         """The same bins, with fewer cells of x."""
         x = self.x
@@ -73,9 +68,8 @@ class Bins:
     def locate(self, rows: Rows) -> Located:
         """Find where some rows lie."""
         if self.in_rows:
-            width = len(self.roles.columns)
-            bins, x, w, z = map(np.asarray, rows.columns[width:])
-            return Located(replace(rows, columns=rows.columns[:width]), bins, (x, w, z))
+            bins, x, w, z = map(np.asarray, rows.columns[self.n_columns :])
+            return Located(replace(rows, columns=rows.columns[: self.n_columns]), bins, (x, w, z))
         bins, (x, w, z) = np.empty(rows.count, np.int32), np.empty((3, rows.count))
         for (column, nodes, _), out in zip((self.x, self.w, self.z), (x, w, z), strict=True):
             if column is None:
@@ -86,12 +80,12 @@ class Bins:
         return Located(rows, bins, (x, w, z))
 
     def shared(self, design: SamplingDesign) -> tuple["Bins", Source]:
-        """Return them with the rows, which are located only once for all outcomes if they fit."""
+        """Return them with their rows. Unless those are very many, outcomes locate them once."""
         source = design.samples.outcome.source
         if design.shared is None or not isinstance(source, InMemory) or source.count > MOST_KEPT:
             return self, source
         rows = source.rows
-        _, bins, places = design.once(lambda: self.locate(rows), "places", *self.nodes)
+        _, bins, places = design.once(lambda: self.locate(rows), "places", self)
         located = replace(rows, columns=(*rows.columns, bins, *places))
         return replace(self, in_rows=True), replace(source, rows=located)
 
@@ -103,9 +97,7 @@ class Bins:
     def points(self, axis: BinAxis, values: Floats, w: Floats) -> Floats:
         """Return data (columns, points) with some `values` on an `axis`, and others of `w`."""
         shape = np.broadcast_shapes(values.shape, w.shape)
-        data = np.empty((len(self.roles.columns), *shape))
-        for row, column in zip(data, self.roles.columns, strict=True):
-            row[:] = column.center
+        data = np.zeros((self.n_columns, *shape))
         data[axis.column] = values
         if self.w.column is not None:
             data[self.w.column] = w

@@ -407,12 +407,17 @@ class SamplingDesign:
     def once(self, find: Callable[[], Kept], *inputs: object) -> Kept:
         """Return what `find` gives, and share it with other outcomes' fits of the same `inputs`.
 
-        It may depend on these rows too, but not on their outcome. No fit may change it.
+        It may depend on these rows too, but not on their outcome. It may not warn, and no fit may
+        change what it gives.
         """
         if self.shared is None:
             return find()
         sample = self.samples.outcome
         return self.shared.once(find, sample.count, sample.pilot, *inputs)
+
+    def means(self, slopes: Features) -> Floats:
+        """Return the means of some slopes in the treatment's sample."""
+        return self.once(partial(self.samples.treatment.means, slopes), "means", slopes)
 
     def absorbing(self, columns: Sequence[int], ranges: BySample[list[Range]]) -> "SamplingDesign":
         """Give each sample the effects whose codes, from zero up, are in some `columns`."""

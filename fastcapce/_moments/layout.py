@@ -142,11 +142,10 @@ class Layout:
         endogenous = (Feature(((family, LINEAR),)) for family in others)
         return Features((*regressors, *self.terms, *treatment, *outcome, *endogenous))
 
-    @cached_property
-    def without_outcome(self) -> Features:
-        """Those that are the same for any outcome."""
-        y, items = self.at.outcome, self.features.items
-        return Features(items[: y.start] + items[y.stop :])
+    @property
+    def without_outcome(self) -> tuple[Features, Features]:
+        """The regressors and the terms. Outcomes that have the same can share their sums."""
+        return self.stage.features, self.terms
 
     def outcome_sums(self, sample: Sample, *, moments_only: bool) -> SumsWithFeature:
         """Return the pass for y's row of the Gram matrix alone; see `stacks`."""

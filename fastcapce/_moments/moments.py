@@ -293,7 +293,7 @@ def accumulate(
     stack = partial(layout.stacks, design, precision, moments_only=moments_only)
     if design.shared is None or precision is not None:
         return Moments(layout, design.counts, stack().map(itemgetter(0)), precision).checked()
-    stacks = design.once(stack, "gram", layout.without_outcome, layout.n_regressors, moments_only)
+    stacks = design.once(stack, "gram", layout.without_outcome, moments_only)
     sample = design.samples.outcome
     sums = sample.source.run(layout.outcome_sums(sample, moments_only=moments_only))
     gram = layout.with_outcome(stacks.outcome[0], sums)

@@ -16,6 +16,13 @@ from fastcapce._threads import thread_count, threads
 Kept = TypeVar("Kept")
 
 
+class _Bytes(bytes):
+    """An array's contents. Comparing them all is far quicker than hashing them all."""
+
+    def __hash__(self) -> int:
+        return hash(self[:64])
+
+
 class SharedSums:
     """Keeps what the first fit to ask has found. The others wait, so it takes their threads."""
 
@@ -37,7 +44,7 @@ class SharedSums:
 
     def _key(self, given: Any) -> Hashable:
         if isinstance(given, np.ndarray):
-            return given.shape, given.tobytes()
+            return given.shape, _Bytes(given.data)
         if isinstance(given, tuple | list):
             return tuple(map(self._key, given))
         if isinstance(given, CheckedFunction):  # A user's own may have no hash, so it matches none.

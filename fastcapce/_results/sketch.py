@@ -1,6 +1,7 @@
 """A sketch of the data: enough to check queries, label plots and show the first stage."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from fastcapce._features.features import Features
 from fastcapce._inference.diagnostics import GREATEST, LEAST, MEDIAN, PERCENTS
 from fastcapce._moments.layout import total_weight
 from fastcapce._moments.moments import Moments
-from fastcapce._moments.rows import Reader
 from fastcapce._moments.source import PILOT_ROWS
 from fastcapce._types import Floats
 from fastcapce._warnings import listed
@@ -105,7 +105,8 @@ class Sketch:
         sketched = [*range(frame.n_queried), *frame.roles.instruments]
         percentiles = np.array([frame.profiles[j].quantiles(PERCENTS) for j in sketched])
         percentiles[:, [LEAST, GREATEST]] = [frame.columns[j].bounds for j in sketched]
-        index = layout.with_targets(count)
+        index, find = layout.with_targets(count), partial(binned_residuals, frame, moments)
+        first_stage = layout.stage.features, layout.grouping, regression.first_stage
         return cls(
             frame.variables,
             frame.columns,
@@ -116,7 +117,7 @@ class Sketch:
             gram[CONSTANT, layout.n_nuisance :].take(index) / total_weight(gram),
             regression.partialled.take(index, 0).take(index, 1),
             moments.counts.treatment.residual_df(regression.n_nuisance + count),
-            binned_residuals(frame, moments),
+            frame.design.once(find, "sketch", first_stage),
             frame.control_names,
             frame.swaps,
             total_weight(gram),
@@ -242,7 +243,7 @@ def binned_residuals(frame: ModelFrame, moments: Moments) -> tuple[Floats, ...]:
     """
     sample = frame.design.samples.treatment
     contrast = _residual(moments)
-    data, [weights], _ = Reader(None, moments.precision)(sample.pilot)
+    data, [weights], _ = moments.reader(sample.pilot)
     features, weights = moments.features(sample), frozen(weights / sample.mean_weight)
     if features.computed:  # A kernel's landmarks would cost more than all the rest.
         used = np.flatnonzero(contrast)

@@ -1,6 +1,7 @@
 """Whether a large fit may sum its rows by bins, and whether those bins then proved fine enough."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -42,12 +43,17 @@ _NO_COVARIATE = BinAxis(None, np.array([0.0, 1.0]), np.zeros(1))
 def choose_bins(frame: ModelFrame, layout: Layout) -> Bins | None:
     """Return bins for one large sample whose features depend on x, one z and at most one w."""
     design, roles = frame.design, frame.roles
-    if design.two_samples or design.absorbs or (n_rows := design.n_rows[0]) < _FEWEST_ROWS:
+    if design.two_samples or design.absorbs or design.n_rows[0] < _FEWEST_ROWS:
         return None
     if roles.controls or roles.endogenous or max(len(roles.covariates), len(roles.instruments)) > 1:
         return None
     if layout.features.computed:
         return None
+    return design.once(partial(_bins_for, frame, layout), "nodes", layout.without_outcome)
+
+
+def _bins_for(frame: ModelFrame, layout: Layout) -> Bins | None:
+    roles, [n_rows] = frame.roles, frame.design.n_rows
     splines = {own for atoms, _ in layout.features for own, _ in atoms if isinstance(own, Splines)}
 
     def axis(column: int, fewest: int) -> BinAxis:
@@ -60,7 +66,7 @@ def choose_bins(frame: ModelFrame, layout: Layout) -> Bins | None:
 
     w = axis(roles.covariates[0], _FEWEST_CELLS) if roles.covariates else _NO_COVARIATE
     z = axis(roles.instruments[0], max(_FEWEST_CELLS, _OF_Z_ALONE // max(len(w.middles), 1)))
-    bins = Bins(roles, axis(TREATMENT, _OF_X), w, z)
+    bins = Bins(len(roles.columns), axis(TREATMENT, _OF_X), w, z)
     most = min(n_rows / _ROWS_PER_BIN, _MOST_BINS)
     return bins if 0 < bins.count <= most and len(bins.x.middles) else None
 

@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from fastcapce._features.basis import FirstStage
 from fastcapce._features.columns import TREATMENT
 from fastcapce._features.families import CUBIC, LINEAR, QUADRATIC, STEP, Splines
 from fastcapce._features.features import ONE, Feature, members, tensor
+from fastcapce._moments.shared_sums import Kept
 from fastcapce._selection.control_products import ControlProducts
 from fastcapce._selection.instrument_budget import Budget, Index, instrument_budget
 from fastcapce._selection.plan import Rules
@@ -160,6 +161,11 @@ class CovariateFunctions:
         other = copy.copy(self)
         other.resolution, other.inactive = resolution, (inactive or self.inactive).given(resolution)
         return other
+
+    def once(self, build: Callable[[], Kept], name: str) -> Kept:
+        """Return what `build` makes of these functions, which any outcome's fit may share."""
+        asked = self.frame.size, self.spans, self.resolution, self.inactive
+        return self.frame.design.once(build, name, asked)
 
     @cached_property
     def budget(self) -> Budget:

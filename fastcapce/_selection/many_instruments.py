@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -117,7 +118,9 @@ class FirstStageResiduals:
 
         directions = fits / np.sqrt(np.maximum(np.vecdot(fits, fits), TINY))[:, None]
         contrasts = [regression.of_treatment[None], directions @ regression.instruments]
-        values = rows.combine(self.features, stacked(contrasts, len(self.features)), self.data)
+        both = stacked(contrasts, len(self.features))
+        find = partial(rows.combine, self.features, both, self.data)
+        values = rows.design.once(find, "first stage", layout.without_outcome, both)
         self.v, first = values[:2]
         self.sides = Sides(self.pilot, values[1:] * self.weights, self.expansion)
         self.noises, leverages = (
@@ -133,7 +136,7 @@ class FirstStageResiduals:
         leverage = (regression.n_nuisance - n_controls) / counts.n_rows + leverages.sum()
         # Fitting takes a share of the noise out of v: most where the instruments are many.
         left = max(1 - leverage - counts.absorbed_share(n_controls), LEAST_LEFT)
-        variances, slopes = np.maximum(noises, TINY) / left, self._slopes(of_given, noises)
+        variances, slopes = np.maximum(noises, TINY) / left, self._slopes(moments, of_given, noises)
         self.correction = ManyInstrumentCorrection(layout.targets, bases, fits, variances, slopes)
 
     def _sides_of(self, basis: Floats) -> Iterator[Sides]:
@@ -148,7 +151,7 @@ class FirstStageResiduals:
             )
             yield Sides(self.pilot, values * self.weights, self.expansion)
 
-    def _slopes(self, of_given: Floats, noises: Floats) -> Floats:
+    def _slopes(self, moments: Moments, of_given: Floats, noises: Floats) -> Floats:
         """Return each target's coefficient on v, shape (tiers, targets).
 
         The later tiers rest on a few rows in the tails, so each takes a mix of the first tier's and
@@ -156,7 +159,7 @@ class FirstStageResiduals:
         """
         x = self.regression.at.treatment
         pulls = np.array([of_given, self.weights * self.v / self.pilot.count])
-        sums = self.rows.sums(self.features, pulls, self.data)
+        sums = self.rows.sums(moments, pulls)
         first, plain = self.regression.reduced_targets(sums)
         shares = np.minimum(np.maximum((noises - plain[x]) / (first[x] - plain[x] or np.inf), 0), 1)
         mixed = plain + shares[:, None] * (first - plain)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class PilotRows:
     """The `data` (columns, rows) of a `pilot`, and `weights` that give each sample one share."""
 
     def __init__(self, frame: ModelFrame, pilot: SamplingDesign) -> None:
-        self.frame, self.samples = frame, pilot.samples
+        self.frame, self.design, self.samples = frame, pilot, pilot.samples
         chunks = [Reader()(sample.pilot) for sample in self.samples]
         self.data = _joined([chunk.data for chunk in chunks])
         totals = (sample.total_weight * len(chunks) for sample in self.samples)
@@ -64,17 +64,24 @@ class PilotRows:
         for_each(lambda span: features.combine(data[:, span], contrasts), chunks, pieces.append)
         return _joined(pieces)
 
-    @staticmethod
-    def sums(features: Features, values: Floats, data: Floats) -> Floats:
-        """Return Σ `values` × features over some of the `data`, shape (m, k)."""
+    def sums(self, moments: Moments, values: Floats) -> Floats:
+        """Return Σ `values` × some moments' features in the treatment's sample, shape (m, k)."""
+        features, layout = moments.features(self.samples.treatment), moments.layout
+        data = self.split(self.data).treatment
         chunks = features.chunks(data.shape[1], sums=len(values))
-        return total(lambda span: features.sums(data[:, span], values[:, span]), chunks)
+        find = partial(total, lambda span: features.sums(data[:, span], values[:, span]), chunks)
+        if self.design.shared is None or moments.precision is not None:
+            return find()
+        # Another outcome's fit may have summed the same values, with its own y.
+        sums, y = self.design.once(find, "sums", layout.without_outcome, values), layout.at.outcome
+        of_outcome = values @ Features(features.items[y]).evaluate(data).T
+        return np.hstack([sums[:, : y.start], of_outcome, sums[:, y.stop :]])
 
     def effect_scale(self, slopes: Features, coef: Floats) -> EffectScale:
         """Measure an effect `coef @ slopes`, in the treatment's sample."""
         data, shares = self.split(self.data).treatment, self.split(self.weights).treatment
         shares = shares * len(self.samples)
-        means = self.samples.treatment.means(slopes)
+        means = self.design.means(slopes)
         [values] = self.combine(slopes, coef[None], data)
         return EffectScale(means, float(shares @ values**2), slopes.evaluate(_diagonal(self.frame)))
 
@@ -104,7 +111,7 @@ class PilotRows:
         )
         return FlatEffects(
             root,
-            sample.means(slopes),
+            self.design.means(slopes),
             unit,
             explained / max(noise, explained * NEGLIGIBLE, TINY) - count,
         )
@@ -170,13 +177,13 @@ class Pilot:
         moments, sample = self.complete(plan.weights), self.design.samples.outcome
         data, [weights], _ = Reader(None, moments.precision)(sample.pilot)
         contrasts = np.array([moments.regressions.outcome.of_treatment, *moments.residuals(coef)])
-        v, errors = self.rows.combine(features := moments.features(sample), contrasts, data)
+        v, errors = self.rows.combine(moments.features(sample), contrasts, data)
         if profile.heap is not None and profile.heap[0] in profile.column.bounds:
             (floor, share), sign = profile.heap, 1 if profile.heap[0] == profile.column.low else -1
             v = latent_residuals(sign * (data[TREATMENT] - floor), sign * v, share)
         v /= frame.columns[TREATMENT].scale
         pushes, kept = np.array([v, v * v]), np.r_[: self.layout.n_nuisance, at.terms, at.outcome]
-        sums = self.rows.sums(features, weighted := pushes * weights, data)[:, kept]
+        sums = self.rows.sums(moments, weighted := pushes * weights)[:, kept]
         gram = block_diagonal([weighted @ pushes.T, moments.grams.outcome[kept][:, kept]])
         gram[: len(sums), len(sums) :], gram[len(sums) :, : len(sums)] = sums, sums.T
         errors -= v * (errors @ v) / max(float(v @ v), TINY)

@@ -1,6 +1,7 @@
 """The models that compete in a sieve, and the traits by which their priors are tuned."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -162,16 +163,21 @@ def sieve_models(
     functions: CovariateFunctions, kind: str, degrees: dict[int, int] | None
 ) -> tuple[Basis, list[Model]]:
     """Return the features of a sieve, and nested models in them. The most general comes first."""
-    builder, frame, rules = SieveBuilder(functions, degrees), functions.frame, functions.rules
-    terms = builder.trend_terms(_TREND_DEGREE) if kind == "bspline" else builder.terms
-    splines = builder.splines() if kind == "bspline" or (kind == "auto" and degrees is None) else []
-    sieve = builder.build(terms, splines)
+    sieve = functions.once(partial(_build, functions, kind, degrees), "sieve")
+    frame, rules, splines = functions.frame, functions.rules, sieve.form.blocks
     polynomial = kind != "bspline" and (rules.polynomial_models or not splines)
     # Each model must tune every level of a category, so with very many, only a few compete.
     few = len(frame.indicators) > frame.room_to_grow
     polynomial = polynomial and not (few and splines)
     models = _competitors(sieve.form, rules.linear_models, polynomial, few, frame.hides_bends)
     return sieve.basis, models.sized(frame, sieve, sieve.root)
+
+
+def _build(functions: CovariateFunctions, kind: str, degrees: dict[int, int] | None) -> Sieve:
+    builder = SieveBuilder(functions, degrees)
+    terms = builder.trend_terms(_TREND_DEGREE) if kind == "bspline" else builder.terms
+    splines = builder.splines() if kind == "bspline" or (kind == "auto" and degrees is None) else []
+    return builder.build(terms, splines)
 
 
 @remembered

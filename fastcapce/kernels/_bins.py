@@ -13,6 +13,10 @@ from fastcapce.kernels._jit import kernel, routine
 from fastcapce.kernels._lanes import NARROW, load_narrow, store
 
 Places: TypeAlias = tuple[Floats, Floats, Floats]  # In x, w and z.
+# Heights (surfaces, nodes, nodes of w), linear between those; and the residual that each adds to.
+Surfaces: TypeAlias = tuple[Floats, Integers]
+# The centres of x and y, each residual's multiples of those, and surfaces over x and over z.
+ResidualTables: TypeAlias = tuple[tuple[float, float], Floats, Surfaces, Surfaces]
 
 # A row lies a share u of the way across its bin in w, and a share v in z. Each bin has three rows
 # of sums: of its columns as they are, times u, and times v. These are the first columns. Those of
@@ -22,6 +26,7 @@ N_OWN = 8
 # What a sorted row holds, beside u, v and y.
 _WEIGHT, _X = ONE, Y + 1
 RECORD = _X + 1
+_AT_ONCE = 8192  # Rows whose residuals stay in the processor's cache.
 
 
 @kernel
@@ -141,23 +146,57 @@ def sum_by_bin(
             store(slopes, line + 1, column, slope_by_u)
 
 
-@kernel
-def add_surface(first: Floats, second: Floats, surface: Floats, out: Floats) -> None:
-    """Add a `surface` over the nodes of two columns, which is linear in each between those."""
-    for i in range(len(out)):
-        up, across = max(first[i], 0.0), max(second[i], 0.0)
-        j, k, one = np.uint64(np.int64(up)), np.uint64(np.int64(across)), np.uint64(1)
-        up, across = up - np.int64(j), across - np.int64(k)
-        low = surface[j, k] + across * (surface[j, k + one] - surface[j, k])
-        high = surface[j + one, k] + across * (surface[j + one, k + one] - surface[j + one, k])
-        out[i] += low + up * (high - low)
+@routine
+def _add_surfaces(
+    first: Floats, second: Floats, surfaces: Surfaces, corners: Codes, shares: Floats, out: Floats
+) -> None:
+    """Add to `out` at some places in two columns. The `corners` and `shares` are scratch."""
+    (heights, owners), up, across = surfaces, shares[0], shares[1]
+    for i in range(len(first)):
+        row, column = max(first[i], 0.0), max(second[i], 0.0)
+        corners[i] = np.int32(row) * heights.shape[2] + np.int32(column)
+        up[i], across[i] = row - np.int32(row), column - np.int32(column)
+    one, stride = np.uint64(1), np.uint64(heights.shape[2])
+    for m in range(len(owners)):
+        own, values = heights[m].flat, out[owners[m]]
+        for i in range(len(first)):
+            k = np.uint64(corners[i])
+            low = own[k] + across[i] * (own[k + one] - own[k])
+            high = own[k + stride] + across[i] * (own[k + stride + one] - own[k + stride])
+            values[i] += low + up[i] * (high - low)
 
 
 @kernel
-def add_products_by_bin(bins: Codes, values: Floats, pairs: Integers, out: Floats) -> None:
-    """Add the product of each of some `pairs` of `values` to each row's bin, if it has one."""
-    for m in range(len(pairs)):
-        first, second, sums = values[pairs[m, 0]], values[pairs[m, 1]], out[m]
-        for i in range(len(bins)):
-            if bins[i] >= 0:
-                sums[np.uint64(bins[i])] += first[i] * second[i]
+def look_up(tables: ResidualTables, places: Places, x: Floats, y: Floats, out: Floats) -> None:
+    """Write each row's residuals to the leading columns of `out`. Those of strays are wrong."""
+    (x_center, y_center), multiples, over_x, over_z = tables
+    for m in range(len(multiples)):
+        values, by_x, by_y = out[m], multiples[m, 0], multiples[m, 1]
+        for i in range(len(x)):
+            values[i] = by_x * (x[i] - x_center) + by_y * (y[i] - y_center)
+    corners, shares = np.empty(len(x), np.int32), np.empty((2, len(x)))
+    for first, surfaces in ((places[0], over_x), (places[2], over_z)):
+        _add_surfaces(first, places[1], surfaces, corners, shares, out)
+
+
+@kernel
+def add_products_by_bin(
+    tables: ResidualTables,
+    bins: Codes,
+    places: Places,
+    x: Floats,
+    y: Floats,
+    pairs: Integers,
+    out: Floats,
+) -> None:
+    """Add the product of each of some `pairs` of residuals to each row's bin, if it has one."""
+    values = np.empty((len(tables[1]), _AT_ONCE))
+    for start in range(0, len(bins), _AT_ONCE):
+        span = slice(start, start + _AT_ONCE)
+        own, some = bins[span], (places[0][span], places[1][span], places[2][span])
+        look_up(tables, some, x[span], y[span], values)
+        for m in range(len(pairs)):
+            first, second, sums = values[pairs[m, 0]], values[pairs[m, 1]], out[m]
+            for i in range(len(own)):
+                if own[i] >= 0:
+                    sums[np.uint64(own[i])] += first[i] * second[i]

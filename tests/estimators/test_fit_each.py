@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import dataclass
+from functools import partial
 
 import dask.dataframe
 import duckdb
@@ -22,6 +23,7 @@ from fastcapce import (
     WeakInstrumentWarning,
     plots,
 )
+from fastcapce._moments.shared_sums import SharedSums
 from fastcapce._warnings import gathered
 
 ROLES = {"treatment": "x", "instrument": "z"}
@@ -111,12 +113,17 @@ def test_groups_that_are_fitted_at_once_hide_no_warning(covariance):
         (SieveCAPCE, 20_000, {"covariates": ["w", "c"], "instrument": ["z", "p"]}),
         (RKHSCAPCE, 20_000, {"covariates": "w", "weights": "p", "clusters": "g"}),
         (SieveCAPCE, 140_000, {"covariates": "w"}),
+        (SieveCAPCE, 140_000, {"weights": "p"}),
+        (partial(SieveCAPCE, equation="control_function"), 20_000, {"covariates": "w"}),
     ],
 )
 def test_outcomes_that_share_their_sums_are_as_if_alone(cls, n, roles):
     data, roles = sample(n), ROLES | roles
     data["b"] = data["b"] - data.x * data.w / 4 * (not roles.get("covariates"))
-    data["gappy"], names = data.b.where(data.p < 1.9), ["a", "b", "gappy"]
+    data["gappy"], data["far"] = data.b.where(data.p < 1.9), 1e6 + 1e3 * data.b
+    data["uneven"] = data.x + np.exp(data.z / 2) * np.random.default_rng(1).normal(size=n)
+    names, x = ["a", "far", "gappy", "uneven"], [-2, 0, 2]
+    point = dict.fromkeys(roles.get("covariates", ()), 0.5) or None
     one, two = (
         cls(missing="drop", n_threads=count).fit_each(data, outcome=names, **roles)
         for count in (1, 2)
@@ -128,6 +135,33 @@ def test_outcomes_that_share_their_sums_are_as_if_alone(cls, n, roles):
         np.testing.assert_allclose(
             one[name].average_effect_, alone.average_effect_, atol=error / 100
         )
+        lower, upper = ends = alone.marginal_effect_interval(x, point)
+        gaps = np.subtract(one[name].marginal_effect_interval(x, point), ends)
+        assert (abs(gaps) < (upper - lower) / 100).all()
+
+
+def test_eight_outcomes_find_no_more_shared_sums_than_two(monkeypatch):
+    found, once = [], SharedSums.once
+
+    def recorded(self, find, *inputs):
+        return once(self, lambda: found.append(find) or find(), *inputs)
+
+    monkeypatch.setattr(SharedSums, "once", recorded)
+    data, counts = sample(140_000), []
+    outcomes = {f"y{j}": data.b * (1 + j) + data.x * j for j in range(8)}
+    for names in (list(outcomes)[:2], list(outcomes)):
+        SieveCAPCE().fit_each(data.assign(**outcomes), outcome=names, covariates="w", **ROLES)
+        counts.append(len(found) - sum(counts))
+    assert counts[0] == counts[1] > 0
+
+
+def test_discrete_rows_give_each_outcome_its_own_pilot():
+    data = sample(20_000).round({"x": 1, "z": 0})
+    data["yes"] = 1.0 * (data.b > 0)
+    fits = SieveCAPCE().fit_each(data, outcome=["a", "yes", "b"], **ROLES)
+    for name, model in fits.items():
+        alone = SieveCAPCE().fit(data, outcome=name, **ROLES)
+        np.testing.assert_allclose(model.average_effect_, alone.average_effect_, rtol=1e-6)
 
 
 def test_outcomes_take_a_term_whose_function_cannot_be_hashed():
