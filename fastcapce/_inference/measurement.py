@@ -25,7 +25,8 @@ from fastcapce.kernels._linalg import TINY
 # Clusters whose residuals' totals have less than this share of a moment's variance had their means
 # fitted. Two clusters would leave so little by chance once in a hundred fits.
 _FITTED = 1e-4
-# With more regressors, two more residuals would cost the pass more than one of their own does.
+# With more regressors, two more residuals would cost the pass more than one of their own does,
+# unless they meet a lone instrument.
 _NARROW = 32
 
 
@@ -77,7 +78,7 @@ class Measurement:
             self.null = NullScores.of_term(moments, solution.basis, solution.coef, noise)
         elif asked and conditional and lone:
             self.null = NullScores.of_constant(solution.unweighted or moments)
-        cheap = moments.layout.n_regressors <= _NARROW or (moments.binned and design.plain)
+        cheap = moments.layout.n_regressors <= _NARROW or len(moments.layout.roles.instruments) == 1
         joins = one_term or cheap or design.streamed  # Reading a stream again costs more than both.
         if self.null is not None and self.null.moments is moments and joins:
             self._tests["null"] = self.null.scores

@@ -84,13 +84,19 @@ def products_by_bins(
     # A row's leverage varies within its bin, so any bin that comes near has its rows examined.
     leverages = precisions * squared_norms(scores.inputs.combine(points, contrasts.watched))
     bins, source = bins.coarse.shared(design)
-    residuals = TabulatedResiduals(layout, bins, contrasts.residuals, scores.given)
+    # Efficient weights and lone sides multiply a residual as they stand at its bin's middle.
+    tabulated, (owners, lone_sides) = contrasts.residuals.copy(), contrasts.multiplied.T
+    factors = np.tile(precisions, (len(tabulated), 1))
+    factors[owners] *= scores.inputs.combine(points, tabulated[lone_sides])
+    tabulated[lone_sides] = 0.0
+    if scores.given is not None:
+        factors[-1] = 1.0
+    residuals = TabulatedResiduals(layout, bins, tabulated, scores.given)
     exactly = ProductsByRow(scores._replace(riders=None), pairs)
     examined = leverages > INFLUENTIAL / 2
     sums = source.run(_ProductsByBin(bins, residuals, exactly, examined, scores.riders))
-    n_weighted = len(contrasts.residuals) - (scores.given is not None)
-    for table, pair in zip(sums.by_bin, pairs, strict=True):
-        table *= precisions ** sum(number < n_weighted for number in pair)
+    for table, (i, j) in zip(sums.by_bin, pairs, strict=True):
+        table *= factors[i] * factors[j]
     n_wide = sum(max(pair) < contrasts.n_wide for pair in pairs)
     grams = np.zeros((len(pairs), *[len(scores.features)] * 2))
     if n_wide:

@@ -113,12 +113,15 @@ class ScoreProducts:
             given = None
         sides = _shared_sides(every, n_regressors, given is not None)
         self._starts = dict(zip(sides, _starts(sides.values()), strict=False))
+        self._lone = {} if sides else _lone_sides(every)
         # Scores often share a residual, and the pass computes each only once. It takes the narrow
         # ones after the others, and a given one last.
-        residuals, widths = {id(own.residual): own.residual for own in every}, dict[int, int]()
+        residuals = {id(own.residual): own.residual for own in every}
+        residuals |= {id(own): own.ravel() for own in self._lone.values()}
+        widths = dict.fromkeys(residuals, 1)
         for score in every:
             key = id(score.residual)
-            widths[key] = max(widths.get(key, 0), self._reach(score))
+            widths[key] = max(widths[key], self._reach(score))
         last = given and id(given.contrast)
         order = sorted(widths, key=lambda key: (key == last, widths[key] == 1))
         self._numbers = {key: number for number, key in enumerate(order)}
@@ -127,12 +130,14 @@ class ScoreProducts:
         inputs = features = moments.features(sample)
         if sides or max(widths.values()) <= n_regressors:
             features = inputs.leading(n_regressors)
+        lone = [(self._numbers[key], self._numbers[id(own)]) for key, own in self._lone.items()]
         contrasts = ScoreContrasts(
             stacked(list(sides.values()), len(inputs)),
-            np.array([residuals[key] for key in order]),
+            stacked([residuals[key][None] for key in order], len(inputs)),
             stacked([] if watched is None else [watched], len(inputs)),
             len(features),
             list(widths.values()).count(1),
+            multiplied=np.array(lone, np.int64).reshape(-1, 2),
         )
         values = given and given.values
         plain = not (sample.dependent or sample.weighted or sample.within_pilot)
@@ -164,7 +169,8 @@ class ScoreProducts:
             if number not in effects:
                 width = self._products[number, number].shape[-1]
                 effects[number] = np.zeros((len(score.effect), width))
-            own, stop = (score if self._starts else score.on_features()).effect, self._reach(score)
+            on_sides = self._starts or score.sides is self._lone.get(id(score.residual))
+            own, stop = (score if on_sides else score.on_features()).effect, self._reach(score)
             effects[number][:, stop - own.shape[1] : stop] += own
         half: Floats | float = 0.0
         with np.errstate(over="ignore", invalid="ignore"):
@@ -194,6 +200,8 @@ class ScoreProducts:
         """Return how many of the pass's sides, or else of its features, a score needs."""
         if self._starts:
             return self._starts[id(score.sides)] + int(score.effect.shape[1])
+        if id(score.residual) in self._lone:
+            return 1
         return int((score.effect if score.sides is None else score.sides).shape[1])
 
 
@@ -282,6 +290,18 @@ def _shared_sides(scores: Sequence[Score], n_features: int, any_given: bool) -> 
         sides[id(own)] = _CONSTANT if own is None else own
     few = sum(map(len, sides.values())) <= max(_FEW_SIDES, n_features / _FEATURES_PER_SIDE)
     return sides if few else {}
+
+
+def _lone_sides(scores: Sequence[Score]) -> dict[int, Floats]:
+    """Return the side of each residual that meets only one, by the residual's id.
+
+    Their product is then a narrow residual, and needs no Gram matrix of the features.
+    """
+    found = {id(own.residual): own.sides for own in scores if own.sides is not None}
+    for score in scores:
+        if score.sides is not found.get(id(score.residual)) or score.effect.shape[1] != 1:
+            found.pop(id(score.residual), None)
+    return found
 
 
 def _starts(blocks: Iterable[Floats]) -> Iterable[int]:

@@ -369,6 +369,7 @@ def accumulate(
     skip: tuple[int, int, int],
     contrasts: Floats,
     given: Floats,
+    multiplied: Integers,
     pairs: Integers,
     of_sides: tuple[int, int],
     n_watched: int,
@@ -381,8 +382,9 @@ def accumulate(
     Without `contrasts`, it is that of the features under `weights[m]`. Otherwise it is under the
     square of the one weight, times the product of the contrasts in `pairs[m]`. It is then that of
     the contrasts in the range `of_sides`, or if that is empty, of the leading features. Any `given`
-    values replace those of the contrast before the last `n_watched`. The contrasts are numbered on
-    by a constant one, and then by the product of each `scored` pair, in which −1 is that one.
+    values replace those of the contrast before the last `n_watched`, and the first contrast of each
+    `multiplied` pair is multiplied by the second. The contrasts are numbered on by a constant one,
+    and then by the product of each `scored` pair, in which −1 is that one.
 
     `by_row` gets each row's leverage, which is its weight times the sum of squares of the watched
     contrasts; and if it has room, the row's weight times each of those products.
@@ -412,6 +414,10 @@ def accumulate(
             _read(weights, m, start, n, 0.0, both, m + len(pairs))
         for m in range(len(given)):
             _read(given, m, start, n, 0.0, values, watched - 1)
+        for m in range(len(multiplied)):
+            a, b = multiplied[m, 0], multiplied[m, 1]
+            for i in range(0, _whole_steps(n), WIDE):
+                store(values, a, i, load(values, a, i) * load(values, b, i))
         for i in range(0, n if len(contrasts) else 0, WIDE):
             weight, squares = load(both, len(pairs), i), repeated(0.0)
             for m in range(watched, len(contrasts)):

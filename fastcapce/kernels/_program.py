@@ -25,6 +25,8 @@ class ScoreContrasts(NamedTuple):
     n_leading: int
     n_narrow: int = 0  # The last so many residuals meet the first side alone.
     others: Floats | None = None  # More contrasts, of which some pairs are wanted for each row.
+    # Pairs of narrow residuals, of which the second is really a side, and multiplies the first.
+    multiplied: Integers = _NO_PAIRS
 
     @property
     def width(self) -> int:
@@ -81,9 +83,8 @@ class Program(NamedTuple):
         size = len(self.scales)
         out = np.zeros((len(weights), size, size))
         arguments = frozen(data), frozen(weights), *self, (*skip, len(out))
-        _fused.accumulate(
-            *arguments, _NO_VALUES, _NO_VALUES, _NO_PAIRS, (0, 0), 0, _NO_PAIRS, out, _NO_ROWS
-        )
+        scores = _NO_VALUES, _NO_VALUES, _NO_PAIRS, _NO_PAIRS, (0, 0), 0, _NO_PAIRS
+        _fused.accumulate(*arguments, *scores, out, _NO_ROWS)
         return out
 
     def score_grams(
@@ -109,7 +110,8 @@ class Program(NamedTuple):
         )
         own = _NO_VALUES if given is None else frozen(given[None])
         every = frozen(contrasts.stacked())
-        scores = every, own, places, (0, n_sides), len(contrasts.watched), scored
+        multiplied = contrasts.multiplied + contrasts.first_residual
+        scores = every, own, multiplied, places, (0, n_sides), len(contrasts.watched), scored
         program = self._only(np.asarray(every.any(axis=0))) if n_sides else self
         by_row = np.empty((1 + len(scored), n_rows))
         arguments = frozen(data), frozen(weights[None]), *program, (0, 0, n_wide), *scores
@@ -122,7 +124,8 @@ class Program(NamedTuple):
         """Return the Gram matrix of weight × each `scored` pair of contrasts, and the leverages."""
         every, count = frozen(np.concatenate([contrasts, watched])), len(scored)
         out, leverages, one = np.zeros((1, count, count)), np.empty((1, data.shape[1])), len(every)
-        scores = every, _NO_VALUES, np.array([[one, one]]), (one + 1, one + 1 + count), len(watched)
+        pairs, of_sides = np.array([[one, one]]), (one + 1, one + 1 + count)
+        scores = every, _NO_VALUES, _NO_PAIRS, pairs, of_sides, len(watched)
         arguments = frozen(data), frozen(weights[None]), *self, (0, 0, 1), *scores, scored
         _fused.accumulate(*arguments, out, leverages)
         return out[0], leverages[0]

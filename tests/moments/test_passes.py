@@ -93,6 +93,20 @@ def test_totals_by_cluster(sides, cuts):
     assert_close(found.tables().totals, 2 * expected)
 
 
+@any_cuts
+def test_a_residual_times_its_lone_side_is_narrow(cuts):
+    scores, (wide, _) = scores_of(FORMS[:0])
+    forms = np.r_[FORMS[:2], WATCHED[:1]]
+    changes = {"residuals": forms, "n_narrow": 2, "multiplied": np.array([[1, 2]])}
+    scores = scores._replace(contrasts=scores.contrasts._replace(**changes))
+    expected = (forms[1:] @ VALUES).prod(axis=0) * MASSES * VALUES[0]
+    both, alone = run(ProductsByRow(scores, [(1, 0), (1, 1)]), cuts).products
+    assert_close(both[0], wide @ expected)
+    assert_close(alone[0, 0], expected @ expected)
+    _, narrow, _ = run(TotalsByCluster(scores, 5), cuts).tables().totals
+    assert_close(narrow.ravel(), np.bincount(CLUSTERS, expected))
+
+
 @any_sides
 @any_cuts
 def test_a_given_residual_meets_the_first_side_under_the_users_weights(sides, cuts):
