@@ -143,12 +143,15 @@ class FittedModels(Mapping[Any, _Model]):
         alpha, fits = _checks.fraction("alpha", alpha), self._fits.values()
         _checks.choice("adjust", adjust, ("holm", "bonferroni", "fdr"))
         with threads(None):
-            table = pandas.DataFrame([own.numbers(alpha) for own in fits], None, _NUMBERS, float)
-        table["p_adjusted"] = adjusted(table["p_value"].to_numpy(), adjust)
+            numbers = np.array([own.numbers(alpha) for own in fits], np.float64)
+        table: dict[str, Any] = dict(
+            zip(_NUMBERS, numbers.reshape(-1, len(_NUMBERS)).T, strict=True)
+        )
+        table["p_adjusted"] = adjusted(table["p_value"], adjust)
         table["n"] = pandas.array([own.n_rows for own in fits], "Int64")
         table["warnings"] = [len(own.warnings) for own in fits]
         table["error"] = [own.error for own in fits]
-        return pandas.concat([pandas.DataFrame(self._names), table], axis=1)
+        return pandas.DataFrame(self._names | table)
 
     def _warn_once_of_each(self) -> None:
         """Raise one warning for each kind, with a count; and one for the failures."""

@@ -100,66 +100,79 @@ class Sides:
         return self.values * totals * self._expansion
 
 
-class FirstStageResiduals:
-    """The first stage's residual v on the pilot `rows`, and the `correction` that it calls for.
+class _FirstStageNoise:
+    """The first stage's residual `v` on the pilot rows, and its noise in each tier of instruments.
 
     Its robust covariances are measured in every direction of the first tier, as a jackknife would
     measure them. The other tiers are measured along their fits, which costs far less.
+
+    Attributes
+    ----------
+    along_fits, by_tier, variances : ndarray
+        The noise along each tier's fit; the same, but over the whole of the first tier; and that
+        with what fitting took out restored.
+    pulls : ndarray, shape (2, rows)
+        Their products with a column are its covariance with v: in the first tier, and plain.
     """
 
     def __init__(self, moments: Moments, rows: PilotRows) -> None:
-        self.rows, layout, counts = rows, moments.layout, moments.counts.treatment
-        self.regression = regression = moments.regressions.treatment
-        bases = _strongest_first(moments, _tiers(_factors(layout.roles, layout.stage.excluded)))
-        fits = np.array([basis @ regression.first_stage @ basis for basis in bases])
-        self.pilot, self.features = rows.samples.treatment, moments.features(rows.samples.treatment)
-        self.data, [self.weights], _ = Reader(None, moments.precision)(self.pilot.pilot)
-        self.expansion, given = counts.n_rows / self.pilot.count, bases[0]
+        layout, counts, pilot = moments.layout, moments.counts.treatment, rows.samples.treatment
+        regression, features = moments.regressions.treatment, moments.features(pilot)
+        tiers = _tiers(_factors(layout.roles, layout.stage.excluded))
+        self.bases = given, *later = _strongest_first(moments, tiers)
+        self.fits = fits = np.array([own @ regression.first_stage @ own for own in self.bases])
+        data, [self.weights], _ = Reader(None, moments.precision)(pilot.pilot)
+
+        def sides_of(values: Floats) -> Sides:
+            return Sides(pilot, values * self.weights, counts.n_rows / pilot.count)
+
+        def of_first_tier() -> Iterator[Sides]:
+            """Yield every direction of it, a few at a time."""
+            if len(given) == 1:
+                yield sides_of(first[None])
+                return
+            for start in range(0, len(given), _AT_ONCE):
+                own = given[start : start + _AT_ONCE] @ regression.instruments
+                yield sides_of(rows.combine(features.leading(own.shape[1]), own, data))
 
         directions = fits / np.sqrt(np.maximum(np.vecdot(fits, fits), TINY))[:, None]
         contrasts = [regression.of_treatment[None], directions @ regression.instruments]
-        both = stacked(contrasts, len(self.features))
-        find = partial(rows.combine, self.features, both, self.data)
-        values = rows.design.once(find, "first stage", layout.without_outcome, both)
-        self.v, first = values[:2]
-        self.sides = Sides(self.pilot, values[1:] * self.weights, self.expansion)
-        self.noises, leverages = (
-            self.sides.covariances(self.v, self.v),
-            self.sides.covariances(first, first),
-        )
-        noises, of_given = self.noises.copy(), np.zeros(self.pilot.count)
-        leverages *= [0, *map(len, bases[1:])]
-        for sides in self._sides_of(given):
+        values = rows.combine(features, stacked(contrasts, len(features)), data)
+        (self.v, first), self.sides = values[:2], sides_of(values[1:])
+        self.along_fits = self.sides.covariances(self.v, self.v)
+        leverages = self.sides.covariances(first, first) * [0, *map(len, later)]
+        of_given, n_controls = np.zeros(pilot.count), len(layout.roles.controls)
+        for sides in of_first_tier():
             of_given += sides.pulls(self.v) / len(given)
             leverages[0] += sides.covariances(first, first).sum()
-        noises[0], n_controls = of_given @ self.v, len(layout.roles.controls)
+        self.by_tier = np.array([of_given @ self.v, *self.along_fits[1:]])
+        self.pulls = np.array([of_given, self.weights * self.v / pilot.count])
         leverage = (regression.n_nuisance - n_controls) / counts.n_rows + leverages.sum()
         # Fitting takes a share of the noise out of v: most where the instruments are many.
         left = max(1 - leverage - counts.absorbed_share(n_controls), LEAST_LEFT)
-        variances, slopes = np.maximum(noises, TINY) / left, self._slopes(moments, of_given, noises)
-        self.correction = ManyInstrumentCorrection(layout.targets, bases, fits, variances, slopes)
+        self.variances = np.maximum(self.by_tier, TINY) / left
 
-    def _sides_of(self, basis: Floats) -> Iterator[Sides]:
-        """Yield every direction of the first tier, a few at a time."""
-        if len(basis) == 1:
-            yield Sides(self.pilot, self.sides.values[:1], self.expansion)
-            return
-        for start in range(0, len(basis), _AT_ONCE):
-            contrasts = basis[start : start + _AT_ONCE] @ self.regression.instruments
-            values = self.rows.combine(
-                self.features.leading(contrasts.shape[1]), contrasts, self.data
-            )
-            yield Sides(self.pilot, values * self.weights, self.expansion)
 
-    def _slopes(self, moments: Moments, of_given: Floats, noises: Floats) -> Floats:
-        """Return each target's coefficient on v, shape (tiers, targets).
+class FirstStageResiduals:
+    """That noise on the pilot `rows`, and the `correction` that it calls for."""
+
+    def __init__(self, moments: Moments, rows: PilotRows) -> None:
+        self.rows, self.features = rows, moments.features(rows.samples.treatment)
+        self.regression, layout = moments.regressions.treatment, moments.layout
+        fitted = layout.stage.features, self.regression.first_stage
+        self.noise = noise = rows.design.once(partial(_FirstStageNoise, moments, rows), "v", fitted)
+        slopes = self._slopes(rows.sums(moments, noise.pulls))
+        self.correction = ManyInstrumentCorrection(
+            layout.targets, noise.bases, noise.fits, noise.variances, slopes
+        )
+
+    def _slopes(self, sums: Floats) -> Floats:
+        """Take the features' `sums` with the pulls to each target's slope on v in each tier.
 
         The later tiers rest on a few rows in the tails, so each takes a mix of the first tier's and
         the plain one, by which of those its noise is nearer.
         """
-        x = self.regression.at.treatment
-        pulls = np.array([of_given, self.weights * self.v / self.pilot.count])
-        sums = self.rows.sums(moments, pulls)
+        x, noises = self.regression.at.treatment, self.noise.by_tier
         first, plain = self.regression.reduced_targets(sums)
         shares = np.minimum(np.maximum((noises - plain[x]) / (first[x] - plain[x] or np.inf), 0), 1)
         mixed = plain + shares[:, None] * (first - plain)
@@ -168,13 +181,15 @@ class FirstStageResiduals:
 
     def shared_with(self, coef: Floats) -> Floats:
         """Return the share of ε's noise that v explains: by tier, or overall if that is less."""
+        v, sides, weights = self.noise.v, self.noise.sides, self.noise.weights
+        data = self.rows.split(self.rows.data).treatment
         contrast = self.regression.residual(self.regression.at.error(coef), reduced=True)
-        [errors] = self.rows.combine(self.features, contrast[None], self.data)
-        slopes, v, weighted = self.correction.error_slopes(coef), self.v, self.weights * errors
-        whole, shared = self.sides.covariances(errors, errors), self.sides.covariances(errors, v)
-        explained = slopes * (2 * shared - slopes * self.noises)
+        [errors] = self.rows.combine(self.features, contrast[None], data)
+        slopes, weighted = self.correction.error_slopes(coef), weights * errors
+        whole, shared = sides.covariances(errors, errors), sides.covariances(errors, v)
+        explained = slopes * (2 * shared - slopes * self.noise.along_fits)
         by_tier = np.divide(explained, whole, out=np.ones(len(whole)), where=whole > 0)
-        overall = slopes * (2 * (weighted @ v) - slopes * ((self.weights * v) @ v))
+        overall = slopes * (2 * (weighted @ v) - slopes * ((weights * v) @ v))
         return np.asarray(np.minimum(by_tier, overall / max(float(weighted @ errors), TINY)))
 
 
