@@ -36,13 +36,13 @@ def every_model(data):
 
 
 def line(label, ours, loop, peer):
-    ours, loop, peer = best_times(ours, loop, peer, rounds=3, budget=0)
+    ours, loop, peer = best_times(ours, loop, peer, rounds=5, budget=0)
     return [label, duration(ours), duration(loop), f"**{ours / loop:.2f}**", duration(peer)]
 
 
 def many_fits():
     rows, in_pyfixest = [], partial(pyfixest.feols, vcov="hetero")
-    for count in (1, 3):
+    for count in (1, 2, 3):
         data = pd.DataFrame(metrics(N_ROWS, count))
         controls = " + ".join(f"w{j}" for j in range(count))
         peer = partial(in_pyfixest, f"{' + '.join(OUTCOMES)} ~ {controls} | x ~ z", data)

@@ -105,8 +105,9 @@ class Sketch:
         sketched = [*range(frame.n_queried), *frame.roles.instruments]
         percentiles = np.array([frame.profiles[j].quantiles(PERCENTS) for j in sketched])
         percentiles[:, [LEAST, GREATEST]] = [frame.columns[j].bounds for j in sketched]
-        index, find = layout.with_targets(count), partial(binned_residuals, frame, moments)
-        first_stage = layout.stage.features, layout.grouping, regression.first_stage
+        index, contrast = layout.with_targets(count), _residual(moments)
+        find = partial(binned_residuals, frame, moments, contrast)
+        residual = layout.stage.features, layout.grouping, contrast[layout.at.regressors]
         return cls(
             frame.variables,
             frame.columns,
@@ -117,7 +118,7 @@ class Sketch:
             gram[CONSTANT, layout.n_nuisance :].take(index) / total_weight(gram),
             regression.partialled.take(index, 0).take(index, 1),
             moments.counts.treatment.residual_df(regression.n_nuisance + count),
-            frame.design.once(find, "sketch", first_stage),
+            frame.design.once(find, "sketch", residual),
             frame.control_names,
             frame.swaps,
             total_weight(gram),
@@ -235,14 +236,13 @@ def _is_whole(frame: ModelFrame) -> bool:
     return not (frame.design.samples.outcome.pilot.column(frame.roles.outcome) % 1).any()
 
 
-def binned_residuals(frame: ModelFrame, moments: Moments) -> tuple[Floats, ...]:
+def binned_residuals(frame: ModelFrame, moments: Moments, contrast: Floats) -> tuple[Floats, ...]:
     """Return, for each instrument, an array of shape (4, bins).
 
     It has the instrument's mean and spread, and the mean residual with its standard error. They are
-    of the pilot rows, and of x's fit on the nuisance and the functions of z alone.
+    of the pilot rows, and of the residual that has some `contrast`.
     """
     sample = frame.design.samples.treatment
-    contrast = _residual(moments)
     data, [weights], _ = moments.reader(sample.pilot)
     features, weights = moments.features(sample), frozen(weights / sample.mean_weight)
     if features.computed:  # A kernel's landmarks would cost more than all the rest.
@@ -262,6 +262,7 @@ def binned_residuals(frame: ModelFrame, moments: Moments) -> tuple[Floats, ...]:
 
 
 def _residual(moments: Moments) -> Floats:
+    """Return the contrast of x less its fit on the nuisance and the functions of z alone."""
     regression = moments.regressions.treatment.plain
     basis = regression.leading(moments.layout.stage.n_main)
     coef = basis @ regression.first_stage @ basis @ regression.whiten

@@ -82,9 +82,12 @@ class PatternScores(NamedTuple):
 
     @classmethod
     def of(cls, moments: Moments, sample: Sample, residual: Floats) -> "PatternScores":
-        """Take a contrast in the features of some moments."""
-        contrasts = np.array([residual, moments.regressions.treatment.prediction])
-        return cls(moments.features(sample), contrasts, moments.reader, moments.rounding)
+        """Take a contrast in the features of some moments: a residual of y, or else of x."""
+        fit, rounding = moments.regressions.treatment, moments.rounding
+        if not residual[moments.layout.at.outcome].any():
+            rounding = ROUNDING * fit.target_squares[fit.at.treatment]
+        contrasts = np.array([residual, fit.prediction])
+        return cls(moments.features(sample), contrasts, moments.reader, rounding)
 
 
 class Growth:
@@ -322,9 +325,7 @@ def screen_covariates(functions: CovariateFunctions) -> InactiveCovariates:
     of_outcome = regression.residual(regression.at.error(coef), reduced=True)
     sample = frame.design.samples.outcome
     in_y = _lone_patterns(frame, PatternScores.of(moments, sample, of_outcome))
-    of_x = PatternScores.of(moments, sample, regression.of_treatment)._replace(
-        rounding=ROUNDING * regression.target_squares[regression.at.treatment]
-    )
+    of_x = PatternScores.of(moments, sample, regression.of_treatment)
     in_x = frame.design.once(partial(_lone_patterns, frame, of_x), "patterns in x")
     effect = frozenset(functions.continuous) - {j for test, j in in_y if test == PRODUCT}
     instruments = effect - {j for test, j in in_x if test == PRODUCT} - _shifters(frame)

@@ -159,7 +159,7 @@ class FirstStageResiduals:
     def __init__(self, moments: Moments, rows: PilotRows) -> None:
         self.rows, self.features = rows, moments.features(rows.samples.treatment)
         self.regression, layout = moments.regressions.treatment, moments.layout
-        fitted = layout.stage.features, self.regression.first_stage
+        fitted = layout.without_outcome, self.regression.first_stage
         self.noise = noise = rows.design.once(partial(_FirstStageNoise, moments, rows), "v", fitted)
         slopes = self._slopes(rows.sums(moments, noise.pulls))
         self.correction = ManyInstrumentCorrection(

@@ -125,11 +125,13 @@ def test_outcomes_that_share_their_sums_are_as_if_alone(cls, n, roles):
     names, x = ["a", "far", "gappy", "uneven"], [-2, 0, 2]
     point = dict.fromkeys(roles.get("covariates", ()), 0.5) or None
     one, two = (
-        cls(missing="drop", n_threads=count).fit_each(data, outcome=names, **roles)
-        for count in (1, 2)
+        cls(missing="drop", n_threads=count).fit_each(data, outcome=order, **roles)
+        for count, order in ((1, names), (2, names[::-1]))
     )
-    pd.testing.assert_frame_equal(one.tidy(), two.tidy(), check_exact=True)
+    reordered = two.tidy()[::-1].reset_index(drop=True)
+    pd.testing.assert_frame_equal(one.tidy(), reordered, check_exact=True)
     for name in names:
+        np.testing.assert_array_equal(one[name].cov_, two[name].cov_)
         alone = cls(missing="drop").fit(data, outcome=name, **roles)
         error = alone.average_effect_.std_error
         np.testing.assert_allclose(
