@@ -24,6 +24,7 @@ from benchmarks.tools.reporting import (
 from benchmarks.tracked.common import seconds
 from fastcapce import ParametricCAPCE, SieveCAPCE
 from fastcapce._data.survey import Scans
+from fastcapce._selection.plan import Rules
 
 N_FILES, ROWS = 100, 10**6
 ROLES = {"outcome": "y", "treatment": "x", "instrument": "z", "covariates": "w"}
@@ -31,6 +32,13 @@ COLUMNS = list(ROLES.values())
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "33554432", "MALLOC_TRIM_THRESHOLD_": "134217728"}
 N_FIRMS, DAYS, WAYS = 10_000, (1_200, 3_600), ["firm", "day"]
 ENGINES = ["Polars", "DuckDB", "Arrow", "Dask"]
+PROJECTED_ROWS = 10**10
+
+
+class ExactSieve(SieveCAPCE):
+    """Sums every row, as a fit of the projected size would."""
+
+    _rules = Rules(binning=False)
 
 
 def write(folder, rows):
@@ -104,9 +112,10 @@ def in_memory(folder):
     return fitted({name: files.to_table(columns=[name])[name].to_numpy() for name in COLUMNS})
 
 
-def streamed(engine, folder):
+def streamed(engine, folder, exact=False):
     lazy, scan = opened(engine, folder)
-    return fitted(lazy) | {"bytes": peak_bytes(), "scan": min(seconds(scan), seconds(scan))}
+    found = fitted(lazy, ExactSieve() if exact else None)
+    return found | {"bytes": peak_bytes(), "scan": min(seconds(scan), seconds(scan))}
 
 
 def panel(folder, held):
@@ -116,7 +125,7 @@ def panel(folder, held):
     return found | {"bytes": peak_bytes(), "rows": lazy.count_rows()}
 
 
-def on_workers(count, folder, variables=()):
+def on_workers(count, folder, variables=(), exact=False):
     from distributed import Client
 
     os.environ.update(variables)
@@ -126,9 +135,10 @@ def on_workers(count, folder, variables=()):
 
     with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
         lazy, _ = opened("Dask", folder)
-        SieveCAPCE().fit(lazy.partitions[:4], **ROLES)  # The workers load their kernels.
+        model = ExactSieve() if exact else SieveCAPCE()
+        model.fit(lazy.partitions[:4], **ROLES)  # The workers load their kernels.
         before = sum(client.run(sent).values())
-        found = fitted(lazy)
+        found = fitted(lazy, model)
         found["sent"] = sum(client.run(sent).values()) - before
         return found | {"bytes": max(client.run(peak_bytes).values())}
 
@@ -176,6 +186,25 @@ def on_a_cluster(folder, short, held):
     return table(["Cluster", "Fit", "Speed-up", "A worker's memory", "Sent per file", "Gap"], rows)
 
 
+def projection(folder):
+    """Scale exact fits up by their rows, and a cluster's down by its workers."""
+    scale = PROJECTED_ROWS / (N_FILES * ROWS)
+    alone, two = (
+        apart(streamed, "Arrow", folder, True),
+        apart(on_workers, 2, folder, KEEP_MEMORY, True),
+    )
+    cases = {"One process on two cores, through Arrow": (alone, 1)}
+    cases |= {f"{count} workers, with those variables": (two, count / 2) for count in (16, 64)}
+    rows = [
+        [label, f"{figure(own['seconds'] * scale / gain / 60, 2)} minutes", megabytes(own["bytes"])]
+        for label, (own, gain) in cases.items()
+    ]
+    sent = f"{figure(two['sent'] * scale / 1e9, 2)} GB"
+    return table(["Where", "Time", "Each process's memory"], rows), (
+        f"There are {two['passes']} passes, and about {sent} of sums travel."
+    )
+
+
 def of_panels(root):
     rows = []
     for n_days in DAYS:
@@ -196,6 +225,7 @@ def main():
         publish("large-data.md", "engines", through_engines(folder, held), first)
         machine = hardware("polars", "duckdb", "pyarrow", "dask")
         publish("large-data.md", "cluster", on_a_cluster(folder, short, held), machine)
+        publish("large-data.md", "projection", *projection(folder))
         publish("large-data.md", "panels", of_panels(root))
 
 
