@@ -102,10 +102,10 @@ def choose_pilot(
     numeric = [label for label in roles if table.ranges.get(label, (0, 1)) != (0, 1)]
     for count in (len(_ROLES) - 1, len(_ROLES)):
         salts = {own: _ROLES.index(roles[own]) for own in numeric if roles[own] in _ROLES[:count]}
-        hashes = RowHashes.of_numbers(table, salts, coarse=count < len(_ROLES))
+        hashes = RowHashes.of_numbers(table, salts, coarse=(without_outcome := count < len(_ROLES)))
         if not hashes.keys.rulers:
             continue
-        rule = _Least(hashes, share, shared)
+        rule = _Least(hashes, share, shared if without_outcome else None)
         drawn: _Drawn | None = table.blocks.run(partial(_draw, rule, encode))
         if drawn is not None and fewest < n_different(drawn.tickets) <= len(drawn.tickets) < most:
             return drawn.first(PILOT_ROWS)
@@ -145,13 +145,11 @@ class _Least:
 
     hashes: RowHashes | None
     share: float
-    shared: SharedSums | None = None  # With the fits of other outcomes on the same rows.
+    shared: SharedSums | None = None  # With the fits of other outcomes, which hash alike.
 
     def offer(self, block: Block, start: int) -> tuple[Integers, Keys]:
         find = partial(self._below_share, block, start)
-        if self.shared is None or self.hashes is None:
-            return find()
-        return self.shared.once(find, "pilot", self.hashes.labels, self.hashes.keys, start)
+        return find() if self.shared is None else self.shared.once(find, "pilot", start)
 
     def _below_share(self, block: Block, start: int) -> tuple[Integers, Keys]:
         keys = _lots(block, start) if self.hashes is None else self.hashes(block)

@@ -363,6 +363,7 @@ class Estimator(SharedArguments, Results, Routed, Pickled):
             coded = coded._replace(design=coded.design.evenly_weighted())
         frame = build_frame(coded, recodes=self._may_recode())
         if shared is not None:
+            shared = shared.for_pilot(frame.design.samples.outcome.pilot)
             frame = replace(frame, design=replace(frame.design, shared=shared))
         return replace(frame, control_function=True) if two_steps else frame
 

@@ -42,6 +42,14 @@ class SharedSums:
                     kept.append(find())
         return cast(Kept, kept[0])
 
+    def for_pilot(self, pilot: Rows) -> "SharedSums":
+        """Return itself if a fit has the first one's `pilot`, or else a store that goes with it.
+
+        Where rows tie, the outcome helps to choose the pilot, and no other fit would want its sums.
+        """
+        own = self._contents(pilot)
+        return self if self.once(lambda: own, "first pilot") == own else SharedSums()
+
     def _key(self, given: Any) -> Hashable:
         if isinstance(given, np.ndarray):
             return given.shape, _Bytes(given.data)

@@ -160,7 +160,10 @@ class FirstStageResiduals:
         self.rows, self.features = rows, moments.features(rows.samples.treatment)
         self.regression, layout = moments.regressions.treatment, moments.layout
         fitted = layout.without_outcome, self.regression.first_stage
-        self.noise = noise = rows.design.once(partial(_FirstStageNoise, moments, rows), "v", fitted)
+        find = partial(_FirstStageNoise, moments, rows)
+        # Efficient weights are one outcome's own, so what they give is not kept for the others.
+        noise = rows.design.once(find, "v", fitted) if moments.precision is None else find()
+        self.noise = noise
         slopes = self._slopes(rows.sums(moments, noise.pulls))
         self.correction = ManyInstrumentCorrection(
             layout.targets, noise.bases, noise.fits, noise.variances, slopes

@@ -157,6 +157,22 @@ def test_eight_outcomes_find_no_more_shared_sums_than_two(monkeypatch):
     assert counts[0] == counts[1] > 0
 
 
+@pytest.mark.parametrize("kind", ["ties", "uneven noise"])
+def test_what_only_one_outcome_can_use_is_not_kept(kind, monkeypatch):
+    stores, for_pilot = [], SharedSums.for_pilot
+    monkeypatch.setattr(
+        SharedSums, "for_pilot", lambda self, pilot: stores.append(self) or for_pilot(self, pilot)
+    )
+    data, noises = sample(20_000), np.random.default_rng(1).normal(size=(4, 20_000))
+    data = data.round({"x": 1, "z": 0}) if kind == "ties" else data
+    outcomes = {f"y{j}": data.x + np.exp(data.z / 2) * own for j, own in enumerate(noises)}
+    sizes = []
+    for names in (list(outcomes)[:2], list(outcomes)):
+        SieveCAPCE(n_threads=1).fit_each(data.assign(**outcomes), outcome=names, **ROLES)
+        sizes.append(sum("sketch" not in key for key in stores[-1]._slots))
+    assert sizes[0] == sizes[1]
+
+
 def test_discrete_rows_give_each_outcome_its_own_pilot():
     data = sample(20_000).round({"x": 1, "z": 0})
     data["yes"] = 1.0 * (data.b > 0)
