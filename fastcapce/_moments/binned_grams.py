@@ -47,7 +47,7 @@ def sum_by_bins(
 ) -> tuple[Floats, Binned]:
     """Return the features' Gram matrix, in which the terms meet only the regressors."""
     sample = design.samples.outcome
-    if design.shared is None or precision is not None:
+    if design.under(precision).shared is None:
         gram, slopes, _ = _sum_by_bins(sample, layout, bins, precision)
         return gram, Binned(bins, slopes)
 

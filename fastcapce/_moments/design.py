@@ -415,6 +415,10 @@ class SamplingDesign:
         sample = self.samples.outcome
         return self.shared.once(find, sample.count, sample.pilot, *inputs)
 
+    def under(self, precision: Precision | None) -> "SamplingDesign":
+        """Return the design for sums under any efficient weights, which no other outcome has."""
+        return self if precision is None or self.shared is None else replace(self, shared=None)
+
     def means(self, slopes: Features) -> Floats:
         """Return the means of some slopes in the treatment's sample."""
         return self.once(partial(self.samples.treatment.means, slopes), "means", slopes)

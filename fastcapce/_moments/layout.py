@@ -137,10 +137,9 @@ class Layout:
         x = self.roles.treatment
         treatment = members(Polynomials(x, self.roles.columns[x].center), [LINEAR])
         outcome = members(Polynomials(self.roles.outcome, self.outcome_center), [LINEAR])
-        regressors = (*self.stage.nuisance, *self.stage.excluded)
         others = (Polynomials(j, self.roles.columns[j].center) for j in self.roles.endogenous)
         endogenous = (Feature(((family, LINEAR),)) for family in others)
-        return Features((*regressors, *self.terms, *treatment, *outcome, *endogenous))
+        return Features((*self.stage.features, *self.terms, *treatment, *outcome, *endogenous))
 
     @property
     def without_outcome(self) -> tuple[Features, Features]:

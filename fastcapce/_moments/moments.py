@@ -291,7 +291,7 @@ def accumulate(
 ) -> Moments:
     """Return the moments of some rows, from one pass over each sample; see `Layout.stacks`."""
     stack = partial(layout.stacks, design, precision, moments_only=moments_only)
-    if design.shared is None or precision is not None:
+    if design.under(precision).shared is None:
         return Moments(layout, design.counts, stack().map(itemgetter(0)), precision).checked()
     stacks = design.once(stack, "gram", layout.without_outcome, moments_only)
     sample = design.samples.outcome

@@ -118,7 +118,7 @@ class Sketch:
             gram[CONSTANT, layout.n_nuisance :].take(index) / total_weight(gram),
             regression.partialled.take(index, 0).take(index, 1),
             moments.counts.treatment.residual_df(regression.n_nuisance + count),
-            frame.design.once(find, "sketch", residual),
+            frame.design.under(moments.precision).once(find, "sketch", residual),
             frame.control_names,
             frame.swaps,
             total_weight(gram),

@@ -161,9 +161,7 @@ class FirstStageResiduals:
         self.regression, layout = moments.regressions.treatment, moments.layout
         fitted = layout.without_outcome, self.regression.first_stage
         find = partial(_FirstStageNoise, moments, rows)
-        # Efficient weights are one outcome's own, so what they give is not kept for the others.
-        noise = rows.design.once(find, "v", fitted) if moments.precision is None else find()
-        self.noise = noise
+        self.noise = noise = rows.design.under(moments.precision).once(find, "v", fitted)
         slopes = self._slopes(rows.sums(moments, noise.pulls))
         self.correction = ManyInstrumentCorrection(
             layout.targets, noise.bases, noise.fits, noise.variances, slopes

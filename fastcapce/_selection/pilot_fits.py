@@ -70,7 +70,7 @@ class PilotRows:
         data = self.split(self.data).treatment
         chunks = features.chunks(data.shape[1], sums=len(values))
         find = partial(total, lambda span: features.sums(data[:, span], values[:, span]), chunks)
-        if self.design.shared is None or moments.precision is not None:
+        if self.design.under(moments.precision).shared is None:
             return find()
         # Another outcome's fit may have summed the same values, with its own y.
         sums, y = self.design.once(find, "sums", layout.without_outcome, values), layout.at.outcome

@@ -122,7 +122,7 @@ def test_outcomes_that_share_their_sums_are_as_if_alone(cls, n, roles):
     data["b"] = data["b"] - data.x * data.w / 4 * (not roles.get("covariates"))
     data["gappy"], data["far"] = data.b.where(data.p < 1.9), 1e6 + 1e3 * data.b
     data["uneven"] = data.x + np.exp(data.z / 2) * np.random.default_rng(1).normal(size=n)
-    names, x = ["a", "far", "gappy", "uneven"], [-2, 0, 2]
+    names, x = ["a", "b", "far", "gappy", "uneven"], [-2, 0, 2]
     point = dict.fromkeys(roles.get("covariates", ()), 0.5) or None
     one, two = (
         cls(missing="drop", n_threads=count).fit_each(data, outcome=order, **roles)
@@ -169,7 +169,7 @@ def test_what_only_one_outcome_can_use_is_not_kept(kind, monkeypatch):
     sizes = []
     for names in (list(outcomes)[:2], list(outcomes)):
         SieveCAPCE(n_threads=1).fit_each(data.assign(**outcomes), outcome=names, **ROLES)
-        sizes.append(sum("sketch" not in key for key in stores[-1]._slots))
+        sizes.append(len(stores[-1]._slots))
     assert sizes[0] == sizes[1]
 
 
